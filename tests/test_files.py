@@ -104,7 +104,8 @@ def test_nothing_in_a_file_causes_a_traceback(tmp_path, text):
 
 
 def test_the_public_lists_load(public_data):
-    lists = {file.name: read_places(file) for file in (public_data / "ground").iterdir()}
+    names = ("hypatia_top_100.txt", "leocraft_top_100.csv", "brahe_aws.json")
+    lists = {name: read_places(public_data / "ground" / name) for name in names}
     assert lists["hypatia_top_100.txt"] == lists["leocraft_top_100.csv"]
     assert (len(lists["hypatia_top_100.txt"]), len(lists["brahe_aws.json"])) == (100, 12)
     assert lists["brahe_aws.json"][0] == ("Alaska", 71.29, -149.9)
