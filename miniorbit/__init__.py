@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from miniorbit import moves
 from miniorbit.errors import InputError, InputWarning, RunError
 
 if TYPE_CHECKING:
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
     from miniorbit.runs import compare, describe, emulate, network, repeat, simulate
     from miniorbit.scenario import load_scenario
     from miniorbit.sweeps.sweep import sweep
+
+moves.install()
 
 __all__ = [
     "InputError",

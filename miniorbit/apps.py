@@ -14,12 +14,14 @@ from miniorbit.errors import InputError, suggest
 from miniorbit.routing import Policy
 from miniorbit.routing.central import Central
 from miniorbit.routing.elb import Elb
-from miniorbit.routing.idlb import Idlb
+from miniorbit.routing.idlb import PublishedIdlb
 from miniorbit.routing.minhop import MinHop
+from miniorbit.routing.reactive import ReactiveIdlb
 from miniorbit.routing.spf import Spf
 
 BUILT_IN: dict[str, type[Policy]] = {
-    "idlb": Idlb,
+    "idlb": PublishedIdlb,
+    "idlb-reactive": ReactiveIdlb,
     "spf": Spf,
     "minhop": MinHop,
     "elb": Elb,

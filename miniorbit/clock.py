@@ -10,9 +10,12 @@ class Clock:
     """The value of `time.monotonic()` at scenario time 0."""
     slowdown: float = 1.0
     """Real seconds per scenario second."""
+    held: bool = False
+    """While the controllers install their first rules, the clock stops just short of 0."""
 
     def now(self) -> float:
-        return self.at(time.monotonic())
+        time_s = self.at(time.monotonic())
+        return min(time_s, -1e-3) if self.held else time_s
 
     def at(self, monotonic: float) -> float:
         return (monotonic - self.zero) / self.slowdown

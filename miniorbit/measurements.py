@@ -129,3 +129,5 @@ class Measurements:
     error: str | None = None
     details: dict[str, Any] = field(default_factory=dict)
     """What only this engine knows; it goes into the summary as it is."""
+    signalling_bytes: dict[str, int] = field(default_factory=dict)
+    """The control messages' bytes times their hops, by kind."""

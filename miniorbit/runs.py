@@ -92,10 +92,10 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     """Run again what a folder holds, with the same engine, app and slowdown."""
     earlier = load_run(run)
     summary = earlier.summary
-    if not summary.get("app_parts"):
+    if not earlier.app_parts:
         raise InputError(f"{run}: its controller was started by hand, so repeat it by hand")
     options = {key: summary[key] for key in ("slowdown",) if key in summary}
-    app = App.find(located(earlier.folder, summary["app_parts"]))
+    app = App.find(located(earlier.folder, earlier.app_parts))
     plan = Plan(earlier.scenario, summary["engine"], app, options)
     return plan.run(claim(out, app.name), progress)
 

@@ -4,12 +4,16 @@ import pickle
 import socket
 import struct
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 LENGTH = struct.Struct("!I")
 OPENFLOW_HEADER = struct.Struct("!BBHI")  # version, kind, length, transaction id
 POLL_XID = 0xFFFF_FFFE
 """The OpenFlow transaction id with which a policy's controller polls the counters."""
+
+
+class Settle(NamedTuple):
+    """Asks a controller, before time 0, to say when its switches hold all that it has sent."""
 
 
 def pack(message: object) -> bytes:

@@ -1,6 +1,5 @@
 """Binds a routing policy to OpenFlow: messages become events, and rules become messages."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, cast
@@ -14,13 +13,27 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from miniorbit.clock import Clock
 from miniorbit.errors import RunError
 from miniorbit.ground.addresses import is_address
-from miniorbit.routing import Alarm, Event, Match, Message, Policy, Reports, Rule, Send, Tick, Wake
+from miniorbit.routing import (
+    Event,
+    Match,
+    Message,
+    Policy,
+    RemoveTableRule,
+    Reports,
+    Rule,
+    Send,
+    TableRule,
+    Tick,
+    Wake,
+)
 from miniorbit.routing.controller import Controller
+from miniorbit.wire import Settle
 
-from . import pipeline, station
+from . import pipeline, station, table_entries
 from .handlers import set_ev_cls
 from .inheritance import Inheritance
 from .monitor import AllReplied, Deadline, Monitor, Poll, SharedLoads
+from .outlet import OpenFlowOutlet
 from .supervisor import Probe
 
 
@@ -47,12 +60,19 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         self._station = here = station.current()
         self._switches: dict[int, pipeline.Switch] = {}
         self._monitor = Monitor(here, self.policy, self._switches)
+        self._outlet = OpenFlowOutlet(
+            here, self._switches, self._monitor, connections=self.policy.tells_connections_apart
+        )
         self._controller: Controller[bytes] = Controller(
             self.policy(here.knowledge, here.cluster), self
         )
-        here.signalling = self._controller.signalling
+        here.signalling = self._signalling
         self._inheritance = Inheritance(here) if here.is_successor else None
         here.listeners.append(self._from_relay)
+
+    def _signalling(self) -> dict[str, int]:
+        in_bytes = self._controller.signalling_bytes().items()
+        return self._controller.signalling() | {f"{kind}_bytes": count for kind, count in in_bytes}
 
     def _from_relay(self, content: object) -> None:
         if not isinstance(content, Probe):
@@ -67,7 +87,9 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
     def _take_over(self, inheritance: Inheritance, briefing: list[Event]) -> None:
         now, self._inheritance = self._station.clock.now(), None
         self._monitor.adopt(inheritance.counters, now)
-        self._controller.take_over(briefing, inheritance.rules, now)
+        for rule, _ in inheritance.table_rules:
+            self._monitor.watch_table_rule(rule)
+        self._controller.take_over(briefing, inheritance.rules, now, inheritance.table_rules)
         self._station.tell("resumed", now)
         for call in inheritance.backlog:
             call()
@@ -77,7 +99,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         switch = event.msg.datapath
         self._switches[event.msg.datapath_id - 1] = switch
         switch.counter_readers.append(self._on_counters)
-        for message in pipeline.initial_messages(switch):
+        for message in pipeline.initial_messages(switch, self._station.knowledge.hop_limit):
             switch.send_msg(message)
 
     @set_ev_cls(ofp_event.EventOFPStateChange, MAIN_DISPATCHER)
@@ -92,7 +114,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         message, here = event.msg, self._station
         switch, frame = message.datapath, bytes(message.data)
         if message.reason == of.OFPR_INVALID_TTL:
-            here.counts["hop_limit"] += 1
+            switch.send_msg(pipeline.discard(switch, frame, pipeline.HOP_LIMIT_SOURCE))
         elif pipeline.ethertype(frame) == pipeline.ARP:
             if reply := pipeline.answer_arp(switch, frame, here.directory):
                 switch.send_msg(reply)
@@ -101,20 +123,33 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             if is_address(match.source, len(here.directory)) and is_address(
                 match.destination, len(here.directory)
             ):
-                self._controller.packet_in(match, frame, here.clock.now())
+                by_connection = self.policy.tells_connections_apart
+                connection = pipeline.connection_of_frame(frame) if by_connection else 0
+                self._controller.packet_in(match, frame, here.clock.now(), connection)
             else:
                 self.discard(match, frame)
+            self._outlet.flush()
 
     @set_ev_cls(ofp_event.EventOFPFlowRemoved, MAIN_DISPATCHER)
     def on_rule_expired(self, event: Any) -> None:
         if self._postponed(self.on_rule_expired, event):
             return
-        if event.msg.priority == pipeline.FLOW_PRIORITY and event.msg.cookie:
-            match = pipeline.match_of_rule(event.msg.datapath, event.msg.match)
+        entry, now = event.msg, self._station.clock.now()
+        if table_entries.is_table_rule(entry):
+            satellite, pattern = (
+                pipeline.satellite_of(entry.datapath),
+                table_entries.pattern_of(entry),
+            )
+            self._controller.table_rule_expired(satellite, pattern, entry.cookie >> 1, now)
+            if self._controller.tables.serial(satellite, pattern) is None:
+                self._outlet.log("remove_table_rule", ([satellite], pattern))
+        elif pipeline.is_exact_rule(entry):
+            match = pipeline.match_of_rule(entry.datapath, entry.match)
             self._monitor.forget(match)
-            self._controller.rule_expired(match, event.msg.cookie >> 1, self._station.clock.now())
+            self._controller.rule_expired(match, entry.cookie >> 1, now)
             if replacement := self._controller.rules.get(match):
-                self._monitor.watch(replacement[0], self._station.clock.now())
+                self._monitor.watch(replacement[0], now)
+        self._outlet.flush()
 
     def _on_counters(self, switch: pipeline.Switch, reply: bytes) -> None:
         if self._monitor.receive(switch, reply):
@@ -139,6 +174,9 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
                 self._postponed(self.on_relay, event)
         elif isinstance(content, Clock):
             self._monitor.start(now)
+        elif isinstance(content, Settle):
+            if self._outlet.ask_for_confirmation():
+                self._settled()
         elif isinstance(content, Poll):
             self._report(self._monitor.poll(content.round, self._controller.rules, now))
         elif isinstance(content, AllReplied):
@@ -151,6 +189,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             self._report(self._monitor.shared_loads(content))
         else:
             self._controller.handle(cast(Event, content), now)
+        self._outlet.flush()
         if isinstance(content, Tick):
             here = self._station
             turn = (1 + here.cluster) / (1 + here.knowledge.clusters.count)
@@ -158,34 +197,41 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
                 now + 0.7 * turn * here.knowledge.ephemeris.step_s, LookAhead(content.step + 1)
             )
 
+    @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
+    def on_barrier(self, event: Any) -> None:
+        if self._outlet.confirmed(pipeline.satellite_of(event.msg.datapath), event.msg.xid):
+            self._settled()
+
+    def _settled(self) -> None:
+        self._station.tell("settled", self._outlet.has_acted)
+        self._outlet.has_acted = False
+
     def _report(self, reports: Reports | None) -> None:
         if reports:
             self._controller.handle(reports, self._station.clock.now())
 
-    # The controller's Outlet.
+    # The controller's Outlet. A subclass may override these to see or change what is sent.
 
     def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None:
-        here, switch = self._station, self._switches[rule.match.satellite]
-        timeout_s = min(math.ceil(idle_timeout_s * here.clock.slowdown), 0xFFFF)
-        switch.send_msg(pipeline.install(switch, rule, serial, timeout_s, here.knowledge.hop_limit))
-        self._monitor.watch(rule, now := here.clock.now())
-        if here.rule_log:
-            print(now, *rule.match, rule.out_port, rule.label, file=here.rule_log)
+        self._outlet.install(rule, serial, idle_timeout_s)
 
     def remove(self, match: Match) -> None:
-        switch = self._switches[match.satellite]
-        switch.send_msg(pipeline.remove(switch, match))
-        self._monitor.forget(match)
+        self._outlet.remove(match)
+
+    def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None:
+        self._outlet.install_table_rule(rule, serial, idle_timeout_s)
+
+    def remove_table_rule(self, removal: RemoveTableRule) -> None:
+        self._outlet.remove_table_rule(removal)
 
     def resubmit(self, match: Match, packet: bytes) -> None:
-        switch = self._switches[match.satellite]
-        switch.send_msg(pipeline.resubmit(switch, match.in_port, packet))
+        self._outlet.resubmit(match, packet)
 
     def discard(self, match: Match, packet: bytes) -> None:
-        self._station.counts["no_route"] += 1
+        self._outlet.discard(match, packet)
 
     def send(self, message: Send) -> None:
-        self._station.send(message.clusters, Message(self._station.cluster, message.content))
+        self._outlet.send(message)
 
     def wake(self, wake: Wake) -> None:
-        self._station.wake(wake.at_s, Alarm(wake.reason))
+        self._outlet.wake(wake)

@@ -1,9 +1,9 @@
-"""IDLB as a Ryu app."""
+"""IDLB, as published, as a Ryu app."""
 
-from miniorbit.routing.idlb import Idlb
+from miniorbit.routing.idlb import PublishedIdlb
 
 from .adapter import PolicyApp
 
 
 class IdlbApp(PolicyApp):
-    policy = Idlb
+    policy = PublishedIdlb

@@ -7,16 +7,20 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.routing import Match, Rule
+from miniorbit.routing.flow_tables import Installation
 
-from . import pipeline
+from . import pipeline, table_entries
 from .station import Station
 
 
 class Inheritance:
+    """The rules found so far, and the events that must wait until all have been found."""
+
     def __init__(self, station: Station) -> None:
         self._station = station
         self._awaited = set(station.knowledge.clusters.members[station.cluster].tolist())
         self.rules: list[tuple[Rule, int]] = []
+        self.table_rules: list[Installation] = []
         self.counters: dict[Match, tuple[int, int]] = {}
         self.backlog: list[Callable[[], None]] = []
         """What came meanwhile."""
@@ -26,7 +30,9 @@ class Inheritance:
 
     def hear(self, reply: Any) -> None:
         for entry in reply.body:
-            if entry.priority == pipeline.FLOW_PRIORITY and entry.cookie:
+            if table_entries.is_table_rule(entry):
+                self.table_rules.append(table_entries.rule_of(reply.datapath, entry))
+            elif pipeline.is_exact_rule(entry):
                 self.rules.append(found := pipeline.rule_of(reply.datapath, entry))
                 if found[0].watched:
                     self.counters[found[0].match] = entry.byte_count, entry.packet_count

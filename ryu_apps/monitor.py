@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from miniorbit.routing import Match, Policy, Reports, Rule
-from miniorbit.routing.controller import SHORTEST_SAMPLE
+from miniorbit.routing import FlowKey, Match, Policy, Reports, Rule, TableRule
+from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
 from miniorbit.space.ports import GROUND, PORTS
 
 from . import pipeline
@@ -44,7 +44,10 @@ class Reading(NamedTuple):
 
 
 class Monitor:
-    """Methods that may complete a round return its Reports."""
+    """Polls a cluster's switches, and swaps its interface nodes' loads with the neighbours.
+
+    Methods that may complete a round return its Reports.
+    """
 
     def __init__(self, station: Station, policy: type[Policy], switches: Mapping[int, Any]) -> None:
         self._station, self._switches = station, switches
@@ -65,7 +68,11 @@ class Monitor:
         }
         self._port_readings: dict[tuple[int, int], Reading] = {}
         self._rule_readings: dict[Match, Reading] = {}
-        self._steady_since: dict[Match, Reading] = {}
+        self._flow_readings: dict[int, dict[FlowKey, Reading]] = {}  # by satellite
+        self._steady_since: dict[Match | FlowKey, Reading] = {}
+        self._with_table_rules: set[int] = set()
+        self._counting: set[int] = set()
+        self._flows_bps: dict[FlowKey, float] = {}
         self._loads: dict[int, list[float]] = {}
         self._rates_bps: dict[Match, float] = {}
         self._awaited_replies: set[tuple[int, int]] = set()
@@ -93,6 +100,12 @@ class Monitor:
         else:
             self.forget(rule.match)
 
+    def watch_table_rule(self, rule: TableRule) -> None:
+        """Its satellites are polled from now on."""
+        self._with_table_rules.update(rule.satellites)
+        if rule.counts_flows:
+            self._counting.update(rule.satellites)
+
     def forget(self, match: Match) -> None:
         self._rule_readings.pop(match, None)
         self._steady_since.pop(match, None)
@@ -104,8 +117,8 @@ class Monitor:
         overdue = {satellite for satellite, _ in self._awaited_replies.copy()} | self._silent
         self._silent = overdue - self._answered
         self._answered.clear()
-        in_use = {match.satellite for match in rules} | self._silent
-        watched = {match.satellite for match in self._rule_readings} & in_use
+        in_use = {match.satellite for match in rules} | self._with_table_rules | self._silent
+        watched = {match.satellite for match in self._rule_readings} & in_use | self._counting
         self._awaited_replies = {(satellite, of.OFPMP_FLOW) for satellite in watched} | {
             (satellite, of.OFPMP_PORT_STATS) for satellite in in_use - self._silent
         }
@@ -153,8 +166,26 @@ class Monitor:
                 reading = Reading(reply.time_s, self._payload(frame_bytes, frames, match.label > 0))
                 self._rule_readings[match] = reading
                 self._rates_bps[match] = self._rule_bps(match, last, reading)
+        self._read_flows(reply)
 
-    def _rule_bps(self, match: Match, last: Reading, reading: Reading) -> float:
+    def _read_flows(self, reply: Reply) -> None:
+        satellite, slowdown = pipeline.satellite_of(reply.switch), self._station.clock.slowdown
+        readings = self._flow_readings.setdefault(satellite, {})
+        for flow, age_s, frames, frame_bytes in reply.flows():
+            reading = Reading(
+                reply.time_s, self._payload(frame_bytes, frames, flow.in_port != GROUND)
+            )
+            last = readings.get(flow)
+            if not last or reply.time_s - age_s / slowdown > last.time_s:  # the counter is new
+                span_s = max(age_s / slowdown, SHORTEST_COUNT * self._interval_s)
+                last = Reading(reply.time_s - span_s, 0)
+            readings[flow], self._flows_bps[flow] = reading, self._rule_bps(flow, last, reading)
+        if reply.is_last:
+            for flow in [flow for flow in readings if flow not in self._flows_bps]:
+                del readings[flow]
+                self._steady_since.pop(flow, None)
+
+    def _rule_bps(self, match: Match | FlowKey, last: Reading, reading: Reading) -> float:
         """Counters are stale by an unknown time, which matters less over a longer span. So the
         span grows for as long as that staleness can explain the difference."""
         recent, since = _bps(last, reading), self._steady_since.get(match)
@@ -195,7 +226,8 @@ class Monitor:
         self._share()
         answered = [satellite for satellite in self._monitored if satellite in self._loads]
         load = np.array([self._loads[satellite] for satellite in answered]).reshape(-1, PORTS)
-        reports = Reports(np.array(answered, np.int64), load, self._rates_bps)
+        reports = Reports(np.array(answered, np.int64), load, self._rates_bps, self._flows_bps)
+        self._flows_bps = {}
         self._open, self._loads, self._rates_bps, self._heard_from = False, {}, {}, set()
         return reports
 

@@ -1,12 +1,17 @@
-"""The whole OpenFlow 1.3 pipeline of a satellite. It has one table.
+"""The whole OpenFlow 1.3 pipeline of a satellite.
 
-    priority  match                                     actions
-    100       in_port, source, destination, label       relabel, count the hop, output
-    10        any other IPv4 packet                     to the controller
-    10        ARP from the ground                       to the controller, which answers
+    table     priority  match                                 actions
+    0         100       in_port, source, destination, label   a policy's `Rule`
+    0         11        any other IPv4 from the ground        set the TTL, go to table 1
+    0         10        any other IPv4                        go to table 1
+    0         10        ARP from the ground                   to the controller, which answers
+    1 to 100  1 and up  a `Pattern`                           a `TableRule`: see table_entries.py
+    1 to 100  0         anything else                         to the controller
+    200                 one flow                              counts it: see flow_counters.py
 
-The label is a VLAN id, put on at the ingress and taken off at the last satellite. The hop limit is
-the IP TTL, which the ingress sets.
+The label is a VLAN tag, put on at the ingress and taken off at the last satellite. The hop limit is
+the IP TTL, which the ingress sets. A packet is discarded by handing it to the link engine with a
+special source address, so that the engine counts it even while the controller is down.
 """
 
 import struct
@@ -17,12 +22,14 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.ground.addresses import FIRST_IP, mac
 from miniorbit.routing.actions import UNLABELLED, Match, Rule
+from miniorbit.routing.table_rules import TCP, UDP, connection_of
 from miniorbit.space.ports import GROUND
 
 IPV4, ARP, VLAN = 0x0800, 0x0806, 0x8100
 FLOW_PRIORITY, MISS_PRIORITY = 100, 10
 ETHERNET_BYTES, LABEL_BYTES = 14, 4
 WATCHED = 1  # the lowest bit of a rule's cookie; the others hold its serial number
+NO_ROUTE_SOURCE, HOP_LIMIT_SOURCE = "06:00:00:00:00:01", "06:00:00:00:00:02"  # as in engine/links.c
 ARP_FRAME = struct.Struct("!6s6s8sH6sI6sI")
 ARP_REQUEST, ARP_REPLY = 1, 2
 
@@ -34,17 +41,35 @@ def satellite_of(switch: Switch) -> int:
     return int(switch.id) - 1
 
 
-def initial_messages(switch: Switch) -> list[OpenFlowMessage]:
-    to_controller = _apply([parser.OFPActionOutput(of.OFPP_CONTROLLER, of.OFPCML_NO_BUFFER)])
-    misses = [parser.OFPMatch(eth_type=IPV4), parser.OFPMatch(in_port=GROUND, eth_type=ARP)]
+def to_bytes(message: OpenFlowMessage, xid: int = 0) -> bytes:
+    message.set_xid(xid)
+    message.serialize()
+    return bytes(message.buf)
+
+
+def initial_messages(switch: Switch, hop_limit: int = 60) -> list[OpenFlowMessage]:
+    """What every switch is sent when it connects."""
+    to_tables = [parser.OFPInstructionGotoTable(1)]
+    set_ttl = apply([parser.OFPActionSetNwTtl(hop_limit + 1)])  # a TTL must not reach 0
+    defaults = [
+        (MISS_PRIORITY + 1, parser.OFPMatch(in_port=GROUND, eth_type=IPV4), set_ttl + to_tables),
+        (MISS_PRIORITY, parser.OFPMatch(eth_type=IPV4), to_tables),
+        (MISS_PRIORITY, parser.OFPMatch(in_port=GROUND, eth_type=ARP), _to_controller()),
+    ]
     packets = 1 << of.OFPR_NO_MATCH | 1 << of.OFPR_ACTION | 1 << of.OFPR_INVALID_TTL
     return [
         parser.OFPSetAsync(switch, [packets, 0], [0, 0], [1 << of.OFPRR_IDLE_TIMEOUT, 0]),
+        table_miss(switch, 1),
         *(
-            parser.OFPFlowMod(switch, priority=MISS_PRIORITY, match=m, instructions=to_controller)
-            for m in misses
+            parser.OFPFlowMod(switch, priority=priority, match=match, instructions=instructions)
+            for priority, match, instructions in defaults
         ),
     ]
+
+
+def table_miss(switch: Switch, table: int) -> OpenFlowMessage:
+    """The rule that sends to the controller what nothing else in the table matches."""
+    return parser.OFPFlowMod(switch, table_id=table, priority=0, instructions=_to_controller())
 
 
 def install(
@@ -53,16 +78,11 @@ def install(
     match, actions = rule.match, []
     label = UNLABELLED if rule.out_port == GROUND else rule.label
     if match.in_port == GROUND:
-        actions.append(parser.OFPActionSetNwTtl(hop_limit + 1))  # a TTL must not reach 0
+        actions.append(parser.OFPActionSetNwTtl(hop_limit + 1))
     if rule.out_port != GROUND:
         actions.append(parser.OFPActionDecNwTtl())
     if label != match.label:
-        if match.label == UNLABELLED:
-            actions.append(parser.OFPActionPushVlan(VLAN))
-        if label == UNLABELLED:
-            actions.append(parser.OFPActionPopVlan())
-        else:
-            actions.append(parser.OFPActionSetField(vlan_vid=of.OFPVID_PRESENT | label))
+        actions += relabel(label, labelled=match.label != UNLABELLED)
     turns_back = rule.out_port == match.in_port
     actions.append(parser.OFPActionOutput(of.OFPP_IN_PORT if turns_back else rule.out_port))
     return parser.OFPFlowMod(
@@ -72,18 +92,23 @@ def install(
         idle_timeout=idle_timeout_s,
         flags=of.OFPFF_SEND_FLOW_REM,
         match=_openflow_match(match),
-        instructions=_apply(actions),
+        instructions=apply(actions),
     )
 
 
 def remove(switch: Switch, match: Match) -> OpenFlowMessage:
+    return delete_entry(switch, 0, FLOW_PRIORITY, _openflow_match(match))
+
+
+def delete_entry(switch: Switch, table: int, priority: int, fields: Any) -> OpenFlowMessage:
     return parser.OFPFlowMod(
         switch,
+        table_id=table,
         command=of.OFPFC_DELETE_STRICT,
-        priority=FLOW_PRIORITY,
+        priority=priority,
         out_port=of.OFPP_ANY,
         out_group=of.OFPG_ANY,
-        match=_openflow_match(match),
+        match=fields,
     )
 
 
@@ -92,25 +117,71 @@ def resubmit(switch: Switch, in_port: int, frame: bytes) -> OpenFlowMessage:
     return parser.OFPPacketOut(switch, of.OFP_NO_BUFFER, in_port, actions, frame)
 
 
+def discard(switch: Switch, frame: bytes, source: str = NO_ROUTE_SOURCE) -> OpenFlowMessage:
+    actions = [parser.OFPActionSetField(eth_src=source), parser.OFPActionOutput(GROUND)]
+    return parser.OFPPacketOut(switch, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, actions, frame)
+
+
+def relabel(label: int, *, labelled: bool) -> list[Any]:
+    """A label's low 12 bits are the tag's VLAN id, and the next 3 its priority field."""
+    if label == UNLABELLED:
+        return [parser.OFPActionPopVlan()] * labelled
+    return [
+        *[parser.OFPActionPushVlan(VLAN)] * (not labelled),
+        parser.OFPActionSetField(vlan_vid=of.OFPVID_PRESENT | label & 0xFFF),
+        parser.OFPActionSetField(vlan_pcp=label >> 12),
+    ]
+
+
+def label_in(fields: Any) -> int:
+    """The label in the fields of a match, or in those that a rule's actions set."""
+    vlan_id = fields["vlan_vid"]
+    vlan_id = vlan_id[0] if isinstance(vlan_id, tuple) else vlan_id
+    return int(vlan_id & 0xFFF | fields.get("vlan_pcp", 0) << 12)
+
+
+def fields_set_by(actions: list[Any]) -> dict[str, Any]:
+    return {a.key: a.value for a in actions if isinstance(a, parser.OFPActionSetField)}
+
+
+def address_in(field: str) -> int:
+    """The number that routing uses for a MAC address."""
+    return int(field.replace(":", ""), 16)
+
+
+def is_exact_rule(entry: Any) -> bool:
+    """Whether a flow entry, or a notice of its removal, comes from `install`."""
+    return bool(entry.table_id == 0 and entry.priority == FLOW_PRIORITY and entry.cookie)
+
+
 def match_of_rule(switch: Switch, fields: Any) -> Match:
-    source, destination = (int(fields[end].replace(":", ""), 16) for end in ("eth_src", "eth_dst"))
-    label = fields["vlan_vid"] & ~of.OFPVID_PRESENT
-    return Match(satellite_of(switch), fields["in_port"], source, destination, label)
+    source, destination = address_in(fields["eth_src"]), address_in(fields["eth_dst"])
+    return Match(satellite_of(switch), fields["in_port"], source, destination, label_in(fields))
 
 
 def rule_of(switch: Switch, entry: Any) -> tuple[Rule, int]:
     """What `install` was given for this entry of a switch's table: the rule and its serial."""
     match, actions = match_of_rule(switch, entry.match), entry.instructions[0].actions
     port = match.in_port if actions[-1].port == of.OFPP_IN_PORT else actions[-1].port
-    written = [a.value & 0xFFF for a in actions if isinstance(a, parser.OFPActionSetField)]
-    label = UNLABELLED if port == GROUND else (written or [match.label])[0]
+    label = label_in(written) if (written := fields_set_by(actions)) else match.label
+    label = UNLABELLED if port == GROUND else label
     return Rule(match, port, label, bool(entry.cookie & WATCHED)), entry.cookie >> 1
 
 
 def match_of_frame(switch: Switch, in_port: int, frame: bytes) -> Match:
-    label = int.from_bytes(frame[14:16]) & 0xFFF if ethertype(frame) == VLAN else UNLABELLED
+    tag = int.from_bytes(frame[14:16]) if ethertype(frame) == VLAN else 0
     source, destination = int.from_bytes(frame[6:12]), int.from_bytes(frame[:6])
-    return Match(satellite_of(switch), in_port, source, destination, label)
+    return Match(satellite_of(switch), in_port, source, destination, tag >> 13 << 12 | tag & 0xFFF)
+
+
+def connection_of_frame(frame: bytes) -> int:
+    """As Open vSwitch sees it: no fragment of a packet has ports."""
+    packet = frame[ETHERNET_BYTES + LABEL_BYTES * (ethertype(frame) == VLAN) :]
+    protocol, is_fragment = int.from_bytes(packet[9:10]), int.from_bytes(packet[6:8]) & 0x3FFF
+    if protocol not in (TCP, UDP) or is_fragment:
+        return connection_of(protocol)
+    ports = packet[4 * (packet[0] & 0xF) :]
+    return connection_of(protocol, int.from_bytes(ports[:2]), int.from_bytes(ports[2:4]))
 
 
 def ethertype(frame: bytes) -> int:
@@ -132,15 +203,17 @@ def answer_arp(switch: Switch, frame: bytes, directory: list[int]) -> OpenFlowMe
     return parser.OFPPacketOut(switch, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, actions, reply)
 
 
-def _openflow_match(match: Match) -> Any:
-    return parser.OFPMatch(
-        in_port=match.in_port,
-        eth_type=IPV4,
-        eth_src=mac(match.source),
-        eth_dst=mac(match.destination),
-        vlan_vid=of.OFPVID_NONE if match.label == UNLABELLED else of.OFPVID_PRESENT | match.label,
-    )
-
-
-def _apply(actions: list[Any]) -> list[Any]:
+def apply(actions: list[Any]) -> list[Any]:
+    """The instructions that carry out these actions at once."""
     return [parser.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions)]
+
+
+def _to_controller() -> list[Any]:
+    return apply([parser.OFPActionOutput(of.OFPP_CONTROLLER, of.OFPCML_NO_BUFFER)])
+
+
+def _openflow_match(match: Match) -> Any:
+    fields = {"eth_src": mac(match.source), "eth_dst": mac(match.destination)}
+    tag = {"vlan_vid": of.OFPVID_PRESENT | match.label & 0xFFF, "vlan_pcp": match.label >> 12}
+    tag = tag if match.label else {"vlan_vid": of.OFPVID_NONE}
+    return parser.OFPMatch(in_port=match.in_port, eth_type=IPV4, **fields, **tag)

@@ -50,7 +50,7 @@ def app_modules(app: App) -> list[str]:
         if part in ryu_parts:
             module = import_file(part) if isinstance(part, Path) else _import_module(app, part)
         elif isinstance(part, str):
-            module = importlib.import_module(f".{part}", __package__)
+            module = importlib.import_module(f".{part.replace('-', '_')}", __package__)
         else:
             module = sys.modules["miniorbit_policy_app"] = ModuleType("miniorbit_policy_app")
             members = {"policy": app.policy(), "__module__": module.__name__}

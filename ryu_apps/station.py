@@ -29,6 +29,7 @@ class Station:
     """How far the orbits are behind the clock, and since when they are paused, if they are."""
     counts: Counter[str] = field(default_factory=Counter)
     signalling: Callable[[], dict[str, int]] = dict
+    """The policy's counts of control messages and their bytes. It is `dict` without a policy."""
     rule_log: TextIO | None = None
     listeners: list[Callable[[object], None]] = field(default_factory=list)
     """Called with each event that is not OpenFlow, and with the Clock once the run has started."""
@@ -59,6 +60,8 @@ class Station:
             elif kind == "start":
                 self.clock = content[0]
                 self._spread(self.clock)
+            elif kind == "prepare":
+                self.clock = content[0]
             elif kind == "orbit_time":
                 self.orbit_time = content[0]
             else:

@@ -8,6 +8,7 @@ from os_ken.controller import ofp_event
 from os_ken.controller.handler import MAIN_DISPATCHER
 
 from miniorbit.clock import Clock
+from miniorbit.wire import Settle
 
 from . import constellation, station
 from .handlers import set_ev_cls
@@ -53,6 +54,8 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
             )
 
     def _on_relay(self, content: object) -> None:
+        if isinstance(content, Settle) and self._here.signalling is dict:  # no policy will answer
+            self._here.tell("settled", False)
         if isinstance(content, Probe) and (switch := self._own_switch):
             barrier = switch.ofproto_parser.OFPBarrierRequest(switch)
             self._probes[switch.set_xid(barrier)] = content.due_s

@@ -22,7 +22,7 @@ def border(planes, slots):
     ]
 
 
-@pytest.mark.parametrize("app", ["idlb", "spf"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_delivery_with_5_percent_failed_and_a_whole_border_cut(tmp_path, app):
     failures = [{"share_of_satellites": 0.05}, *border([11], range(8)), *border([17], range(8, 16))]
     settings = scenario(
@@ -32,7 +32,8 @@ def test_delivery_with_5_percent_failed_and_a_whole_border_cut(tmp_path, app):
 
 
 @pytest.mark.parametrize("preset", ["starlink", "kuiper", "oneweb"])
-def test_idlb_delivers_on_other_constellations(tmp_path, preset, request):
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive"])
+def test_idlb_delivers_on_other_constellations(tmp_path, app, preset, request):
     constellation = {}
     if preset == "oneweb":
         constellation["orbits_file"] = str(
@@ -45,7 +46,7 @@ def test_idlb_delivers_on_other_constellations(tmp_path, preset, request):
         ground={"terminals": 2, "terminal_elevation_deg": 0},
         traffic=MANY_LIGHT | {"gateway_share": 1.0, "sessions": 200},
     )
-    assert_all_delivered(miniorbit.simulate(settings, out=tmp_path).summary)
+    assert_all_delivered(miniorbit.simulate(settings, app, out=tmp_path).summary)
 
 
 def one_ping(**tables):
@@ -61,7 +62,7 @@ def one_ping(**tables):
     )
 
 
-@pytest.mark.parametrize("app", ["idlb", "spf", "minhop", "elb", "central"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf", "minhop", "elb", "central"])
 @pytest.mark.parametrize("victim", [0, 3, -1])
 def test_traffic_gets_round_a_failed_satellite_and_the_time_is_reported(tmp_path, app, victim):
     before = miniorbit.simulate(one_ping(stop_s=3), app, out=tmp_path / "before")
@@ -78,7 +79,7 @@ def test_traffic_gets_round_a_failed_satellite_and_the_time_is_reported(tmp_path
     assert float(failure["recover_s"]) == pytest.approx(max(lost_s) - 3, abs=0.25)
 
 
-@pytest.mark.parametrize("app", ["idlb", "spf"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_flows_outlive_their_controllers_and_successors_route_anew(tmp_path, app):
     failures = [{"at_s": 1.2, "share_of_controllers": 1.0, "duration_s": 2}]
     settings = miniorbit.load_scenario(
@@ -90,7 +91,7 @@ def test_flows_outlive_their_controllers_and_successors_route_anew(tmp_path, app
     assert run.tables["failures"]["recover_s"] == pytest.approx([2.1] * 12, abs=0.1)
 
 
-@pytest.mark.parametrize("app", ["idlb", "spf"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_a_travelling_terminal_loses_nothing(tmp_path, app):
     settings = miniorbit.load_scenario(
         one_ping(motion={"orbit_speed": 10, "step_s": 1}),

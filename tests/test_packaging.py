@@ -7,6 +7,8 @@ import tomllib
 
 from support import ROOT, cannot_run
 
+from miniorbit.apps import BUILT_IN
+
 
 def test_every_package_is_listed_for_the_wheel():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
@@ -25,6 +27,15 @@ def test_policies_import_no_engine():
     imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "numpy" in imported
     assert not {"numba", "mininet", "os_ken"} & set(imported)
+
+
+def test_the_released_name_idlb_is_still_the_reactive_class():
+    from miniorbit.routing.idlb.balancer import Balancer
+
+    from miniorbit.routing.idlb import Idlb, policy
+
+    assert Idlb is policy.Idlb is BUILT_IN["idlb-reactive"]
+    assert Balancer.__module__ == "miniorbit.routing.reactive.balancer"
 
 
 def test_the_vagrantfile_is_valid(tmp_path):

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from support import scenario, sites
 
 from miniorbit.apps import BUILT_IN
+from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
 places = st.one_of(
@@ -88,9 +89,10 @@ def assert_first_packets_arrive(app, shape, start_s, ends):
     for packet, expected in packets:
         assert (packet.fate == "delivered") == expected, packet
         assert_no_loop(packet)
+        assert app != "idlb" or set(packet.waits) <= {GROUND}
 
 
-@pytest.mark.parametrize("app", ["idlb", "spf"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 @settings(max_examples=25)
 @given(
     st.lists(st.integers(8, 14), min_size=3, max_size=8),
@@ -106,7 +108,7 @@ def test_uneven_fleets_deliver_too(tmp_path_factory, app, counts, spread, gaps, 
     assert_first_packets_arrive(app, {"constellation": {"orbits_file": str(file)}}, start_s, ends)
 
 
-@pytest.mark.parametrize("app", ["idlb", "spf", "elb"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf", "elb"])
 @settings(max_examples=15)
 @given(shapes(), st.floats(0, 200_000), st.lists(places, min_size=1, max_size=2))
 def test_no_packet_loops_while_the_orbits_move(app, shape, start_s, ends):
@@ -121,7 +123,17 @@ def test_no_packet_loops_while_the_orbits_move(app, shape, start_s, ends):
         assert_no_loop(packet)
 
 
-@pytest.mark.parametrize(("app", "seed"), [("idlb", 1), ("idlb", 2), ("spf", 1), ("minhop", 3)])
+@pytest.mark.parametrize(
+    ("app", "seed"),
+    [
+        ("idlb", 1),
+        ("idlb", 2),
+        ("idlb-reactive", 1),
+        ("idlb-reactive", 2),
+        ("spf", 1),
+        ("minhop", 3),
+    ],
+)
 def test_handovers_and_shutdowns_lose_no_packet(app, seed):
     world = World(scenario("demo", seed=seed, ground={"terminals": 0}))
     network, packets = FakeNetwork(world, BUILT_IN[app]), []

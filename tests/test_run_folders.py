@@ -61,6 +61,28 @@ def test_a_folder_of_format_1_opens_whole(tmp_path):
     assert miniorbit.repeat(stored, out=tmp_path / "again").summary["complete"]
 
 
+def test_idlb_in_a_folder_of_format_1_is_the_reactive_protocol(tmp_path):
+    stored = ROOT / "tests/stored/format1"
+    again = miniorbit.repeat(stored, out=tmp_path / "again")
+    assert (miniorbit.load_run(stored).summary["app"], again.summary["app"]) == (
+        "idlb",
+        "idlb-reactive",
+    )
+    published = miniorbit.simulate(again.scenario, "idlb", out=tmp_path / "published")
+    assert miniorbit.repeat(published.folder, out=tmp_path / "twice").summary["app"] == "idlb"
+    page = miniorbit.write_report([stored, published], tmp_path / "report.html").read_text()
+    assert "idlb-reactive" in page
+
+
+def test_a_sweep_does_not_mix_the_two_idlbs(tmp_path):
+    short = scenario("demo", stop_s=1)
+    miniorbit.sweep(short, ["idlb"], out=tmp_path)
+    (summary,) = tmp_path.rglob("summary.json")
+    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format_version": 1}))
+    with pytest.raises(miniorbit.InputError, match="is now called 'idlb-reactive'"):
+        miniorbit.sweep(short, ["idlb"], out=tmp_path, seeds=2)
+
+
 def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(miniorbit.InputError, match="format 99, which needs a later miniorbit"):

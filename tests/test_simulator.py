@@ -96,7 +96,7 @@ def test_loops_are_noticed_and_end_at_the_hop_limit(tmp_path):
         10,
         400,
     )
-    assert measured.details["loops"] >= 10
+    assert measured.details["loops"] == 10
 
 
 @settings(max_examples=25)
@@ -145,7 +145,7 @@ def test_a_seed_gives_one_result_and_every_app_the_same_traffic(tmp_path):
     assert other.summary["packets_sent"] != runs["idlb1"].summary["packets_sent"]
 
 
-@pytest.mark.parametrize("app", ["idlb", "central"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "central"])
 @pytest.mark.parametrize("routing", [{}, {"path_selection": "min_cut"}, {"share_loads": True}])
 def test_load_aware_routing_avoids_the_demos_hot_spot(app, routing):
     def loss(name):

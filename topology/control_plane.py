@@ -17,8 +17,8 @@ from miniorbit.clock import Clock
 from miniorbit.errors import InputError, RunError
 from miniorbit.measurements import Succession
 from miniorbit.routing import Handover
-from miniorbit.routing.notices import briefing, notices
-from miniorbit.wire import Wire
+from miniorbit.routing.notices import briefing, notices, warm_up_s
+from miniorbit.wire import Settle, Wire
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
@@ -28,6 +28,7 @@ from .ovs import switch_socket
 from .sandbox import RUN_DIR, Sandbox, hurry
 
 FIRST_PORT = 6653  # on the sandbox's own loopback
+SETTLING_ROUNDS = 5  # after these the run starts, even if the controllers are still sending
 WIRE_SOCKET = RUN_DIR / "controllers.wire"
 ORDERS = RUN_DIR / "controllers.orders"
 
@@ -47,6 +48,8 @@ def check_imports(app: App, options: Options) -> None:
 
 
 class ControlPlane:
+    """The emulation's end of the relay: it tells the controllers what happens, and hears back."""
+
     def __init__(
         self, world: World, sandbox: Sandbox, app: App, options: Options, *, log_rules: bool
     ) -> None:
@@ -113,6 +116,30 @@ class ControlPlane:
         dead = set(np.flatnonzero(~motion.alive).tolist())
         self._send("delays", own.tolist(), delays_s[:, motion.controller_at].tolist(), dead)
 
+    def prepare(self, motion: Motion, news: News) -> None:
+        """Announces step 0, and waits until the switches hold the rules that follow from it.
+
+        In the model that takes the warm-up time. The machine may need much longer for a proactive
+        policy's rules, so the clock is held meanwhile.
+        """
+        slowdown, crossing_s = self._slowdown, self._world.ephemeris.crossing_s
+        held = Clock(time.monotonic() + warm_up_s(self._world) * slowdown, slowdown, held=True)
+        self._send("prepare", held)
+        self.announce(motion, dataclasses.replace(news, lost_controllers=[]), 0)
+        time.sleep(max(0.0, held.zero - time.monotonic()))
+        for attempt in range(1, SETTLING_ROUNDS + 1):
+            self._heard["acted"] = 0
+            self._send("broadcast", "event", pickle.dumps(Settle()))
+            complaint = "the switches did not take their first rules"
+            self._wait_for("settled", attempt * self.controllers, complaint)
+            if not self._heard["acted"]:
+                return
+            time.sleep(crossing_s * slowdown)  # for messages between controllers
+
+    def fail_controllers(self, news: News, behind_s: float) -> None:
+        for cluster, until_s in news.lost_controllers:
+            self._send("kill", cluster, until_s + behind_s)
+
     def begin(self, clock: Clock) -> None:
         self._clock = clock
         self._send("start", clock)
@@ -123,8 +150,7 @@ class ControlPlane:
     def announce(self, motion: Motion, news: News, behind_s: float) -> None:
         """The motion's time is `behind_s` behind the clock's."""
         self.set_delays(motion)
-        for cluster, until_s in news.lost_controllers:
-            self._send("kill", cluster, until_s + behind_s)
+        self.fail_controllers(news, behind_s)
         packed = []
         for due_s, cluster, event in notices(self._world, motion, news):
             if behind_s and isinstance(event, Handover):
@@ -165,6 +191,8 @@ class ControlPlane:
             raise RunError(f"the controller of cluster {cluster} failed:\n{details[0].rstrip()}")
         if kind in ("counts", "last_counts"):
             self.counts.update(details[0])
+        elif kind == "settled":
+            self._heard["acted"] += details[0]
         elif kind == "lag":
             self.lag_ms.append(details[0])
         elif kind == "lost":

@@ -10,7 +10,6 @@ from typing import Self
 from miniorbit.apps import App
 from miniorbit.clock import Clock
 from miniorbit.errors import RunError
-from miniorbit.routing.notices import warm_up_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
@@ -26,6 +25,8 @@ from .sandbox import Sandbox
 from .steal import StealMeter
 from .topo import ConstellationTopo
 from .trunk import engine_end
+
+START_NOTICE_S = 0.1  # for every process to hear when time 0 is
 
 
 class Emulation:
@@ -95,12 +96,13 @@ class Emulation:
         self.backend.switches_started(instances)
         self.backend.update(motion)
         stack.enter_context(capturing(self))
+        control.prepare(motion, first_news)
         self.setup_s = time.monotonic() - self._began
 
-        self.clock = Clock(time.monotonic() + warm_up_s(world) * slowdown, slowdown)
+        self.clock = Clock(time.monotonic() + START_NOTICE_S * slowdown, slowdown)
         self.steal = StealMeter()
         control.begin(self.clock)
-        control.announce(motion, first_news, 0)
+        control.fail_controllers(first_news, 0)
         self.engine.begin(self.clock)
         self.orbits = Orbits(world, motion, self.backend, control, self.clock)
         stack.callback(self.orbits.stop)

@@ -100,7 +100,12 @@ class KernelBackend(Backend):
         return totals
 
     def paths(self) -> list[PathChange]:
-        return paths_by_rules(self.world.constellation, self.sandbox.logs, self.engine.paths())
+        return paths_by_rules(
+            self.world.constellation,
+            self.sandbox.logs,
+            self.engine.paths(),
+            self.world.terminals.addresses,
+        )
 
     @property
     def _bps(self) -> int:

@@ -51,6 +51,7 @@ def measure(emulation: Emulation, traffic: Traffic, duration_s: float) -> Measur
         handovers=[change for change in emulation.orbits.handovers if change.time_s < duration_s],
         paths=backend.paths(),
         signalling={kind: control.counts[kind] for kind in KINDS},
+        signalling_bytes={kind: control.counts[f"{kind}_bytes"] for kind in KINDS},
         takeovers=control.takeovers,
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
         pings=[ping.result(emulation.clock) for ping in traffic.pings],
@@ -58,6 +59,7 @@ def measure(emulation: Emulation, traffic: Traffic, duration_s: float) -> Measur
     lost_by_machine = max(0, missing) if control.counts_every_drop else None
     measurements.details = {
         "controllers": control.controllers or 1,
+        "loops": int(header["loops"]) if backend.stamps_paths else None,
         "backend": backend.name,
         "slowdown": emulation.options.slowdown,
         "fidelity": fidelity(emulation, sent, lost_by_machine),

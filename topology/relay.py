@@ -44,6 +44,7 @@ class Relay:
         self._switches: dict[int, SwitchEnd] = {}
         self._lines: dict[tuple[int, int], DelayLine] = {}
         self._clock: Clock | None = None
+        self._early_wakes: list[tuple[WireEnd, float, bytes]] = []  # asked for before the start
         self._orbit_time: tuple[float, float | None] = (0.0, None)
         self.configured: asyncio.Future[None] = self._loop.create_future()
 
@@ -81,8 +82,14 @@ class Relay:
     ) -> None:
         self._delays_s, self._peer_delays_s, self.dead = satellites_s, peers_s, dead
 
+    def on_prepare(self, sender: WireEnd, clock: Clock) -> None:
+        self._clock = clock
+        self.on_broadcast(sender, "prepare", clock)
+
     def on_start(self, sender: WireEnd, clock: Clock) -> None:
         self._clock = clock
+        while self._early_wakes:
+            self.on_wake(*self._early_wakes.pop(0))
         gc.freeze()  # a full collection over all the connections would delay messages
         self.on_broadcast(sender, "start", clock)
 
@@ -130,7 +137,10 @@ class Relay:
             self._lines[pair].put(now + self._peer_delays_s[sender.cluster][cluster], message)
 
     def on_wake(self, sender: WireEnd, at_s: float, event: bytes) -> None:
-        self._loop.call_at(self._monotonic(at_s), sender.write, pack(("event", event)))
+        if at_s >= 0 and self._clock and self._clock.held:
+            self._early_wakes.append((sender, at_s, event))
+        else:
+            self._loop.call_at(self._monotonic(at_s), sender.write, pack(("event", event)))
 
     def on_tell(self, sender: WireEnd, *message: object) -> None:
         self.emulation.write(pack((sender.cluster, *message)))

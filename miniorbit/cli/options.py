@@ -17,7 +17,8 @@ AppNames = Annotated[
     Option(
         "--app",
         metavar="NAME|FILE.py",
-        help="idlb (the default), spf, minhop, elb, central or a file. Repeat it to load several.",
+        help="idlb (the default), idlb-reactive, spf, minhop, elb, central or a file. "
+        "Repeat it to load several.",
     ),
 ]
 AppList = Annotated[str, Option(metavar="A,B", help="Names or files.")]

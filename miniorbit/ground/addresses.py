@@ -9,6 +9,7 @@ from ipaddress import IPv4Address
 from miniorbit.ground.areas import AREAS
 
 LOCAL_UNICAST = 0x02 << 40
+AREA_BITS = 0xFFFF << 24
 FIRST_IP = int(IPv4Address("10.0.0.1"))
 IP_PREFIX_BITS = 8
 

@@ -183,7 +183,7 @@ def _signalling(study: Study) -> Chart:
     for app, run in study.shown.items():
         if total := sum((counted := lookup(run.summary, "signalling.counted") or {}).values()):
             per_update = (lookup(run.summary, "signalling.counted_per_update") or 0) / total
-            values = [round(counted[kind] * per_update, 1) for kind in KINDS]
+            values = [round(counted.get(kind, 0) * per_update, 1) for kind in KINDS]
             data.append(
                 _bars(
                     study,

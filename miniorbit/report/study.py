@@ -42,9 +42,7 @@ class Study:
         settings = [
             dict(_flatten(tomllib.loads(read_text(r.folder / "scenario.toml")))) for r in runs
         ]
-        labels = [
-            run.summary["app"] + f" ({run.summary['engine']})" * (len(engines) > 1) for run in runs
-        ]
+        labels = [run.app + f" ({run.summary['engine']})" * (len(engines) > 1) for run in runs]
         order = [*BUILT_IN, *labels]
         self.apps = sorted(set(labels), key=order.index)
         # Apps may set keys of their own, so only differences within one app count.

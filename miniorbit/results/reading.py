@@ -16,6 +16,8 @@ Table = dict[str, list[Any]]
 TEXT_COLUMNS = {"name", "kind", "ip", "mac", "port", "path", "protocol", "error", "subject"}
 NAMED_ENDS = {"flows", "pings"}  # their source and destination are names, not numbers
 REQUIRED = ("complete", "engine", "app", "seed", "drops", "latency_ms", "duration_s")
+RENAMED_APPS = {1: {"idlb": "idlb-reactive"}}
+"""By format version: the built-in apps that have had another name since."""
 
 
 class Tables(Mapping[str, Table]):
@@ -40,8 +42,25 @@ class Tables(Mapping[str, Table]):
 
 @dataclass(frozen=True)
 class Run:
+    """A run's folder, with its summary, its scenario and its tables."""
+
     folder: Path
     summary: dict[str, Any]
+
+    @property
+    def app(self) -> str:
+        """The name that the run's app has today. The summary keeps the name it was run under."""
+        return "+".join(self._renamed(self.summary["app"].split("+")))
+
+    @property
+    def app_parts(self) -> list[str]:
+        """What to load to repeat the run. Empty if its controller was started by hand."""
+        return self._renamed(self.summary.get("app_parts") or [])
+
+    def _renamed(self, names: list[str]) -> list[str]:
+        renamed = RENAMED_APPS.get(self.summary.get("format_version", FORMAT_VERSION), {})
+        built_in = self.summary.get("app_parts", names)  # a user's idlb.py is listed as a file
+        return [renamed.get(name, name) if name in built_in else name for name in names]
 
     @cached_property
     def scenario(self) -> Scenario:
@@ -64,7 +83,7 @@ def load_run(folder: str | Path) -> Run:
     version = summary.get("format_version") if isinstance(summary, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{file}: has format {version}, which needs a later miniorbit")
-    if version != FORMAT_VERSION or not all(key in summary for key in REQUIRED):
+    if version not in range(1, FORMAT_VERSION + 1) or not all(key in summary for key in REQUIRED):
         raise InputError(f"{file}: is not the summary of a miniorbit run")
     return Run(Path(folder), summary)
 

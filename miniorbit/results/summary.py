@@ -95,6 +95,8 @@ def _signalling(world: World, measured: Measurements) -> dict[str, Any]:
     return {
         "counted": measured.signalling,
         "counted_per_update": _ratio(sum(measured.signalling.values()), updates),
+        "counted_bytes": measured.signalling_bytes,
+        "counted_bytes_per_update": _ratio(sum(measured.signalling_bytes.values()), updates),
         "formula_per_update": formula(world.constellation, world.clusters),
     }
 

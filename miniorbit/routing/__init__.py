@@ -11,30 +11,48 @@ from miniorbit.routing.events import (
     Reports,
     RuleExpired,
     ShutdownWarning,
+    TableRuleExpired,
     Takeover,
     Tick,
 )
 from miniorbit.routing.policy import Policy
 from miniorbit.routing.source_routing import SourceRouting
+from miniorbit.routing.table_rules import (
+    ANY_LABEL,
+    DROP,
+    FlowKey,
+    Pattern,
+    RemoveTableRule,
+    TableRule,
+    connection_of,
+)
 
 __all__ = [
+    "ANY_LABEL",
+    "DROP",
     "Action",
     "Alarm",
     "Event",
+    "FlowKey",
     "Handover",
     "LinkChange",
     "Match",
     "Message",
     "NewFlow",
+    "Pattern",
     "Policy",
     "Remove",
+    "RemoveTableRule",
     "Reports",
     "Rule",
     "RuleExpired",
     "Send",
     "ShutdownWarning",
     "SourceRouting",
+    "TableRule",
+    "TableRuleExpired",
     "Takeover",
     "Tick",
     "Wake",
+    "connection_of",
 ]

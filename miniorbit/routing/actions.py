@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from miniorbit.routing.table_rules import MAX_LABEL as MAX_LABEL
+from miniorbit.routing.table_rules import UNLABELLED as UNLABELLED
+from miniorbit.routing.table_rules import RemoveTableRule, TableRule
 from miniorbit.space.constellation import Constellation
 from miniorbit.space.ports import GROUND, OPPOSITE
-
-UNLABELLED = 0
-MAX_LABEL = 4094  # the emulator carries a label as a VLAN id
 
 
 class Match(NamedTuple):
@@ -33,6 +33,8 @@ class Rule(NamedTuple):
 
 
 class Remove(NamedTuple):
+    """Remove the rule with this match, if there is one."""
+
     match: Match
 
 
@@ -54,7 +56,7 @@ class Hello(NamedTuple):
     """What a successor sends, so that the others repeat what they told its predecessor."""
 
 
-Action = Rule | Remove | Send | Wake
+Action = Rule | Remove | TableRule | RemoveTableRule | Send | Wake
 
 
 def rules_along(

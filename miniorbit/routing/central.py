@@ -3,16 +3,18 @@
 from collections.abc import Mapping
 from typing import ClassVar
 
-from miniorbit.routing.idlb import Idlb
+from miniorbit.routing.reactive import ReactiveIdlb
+from miniorbit.routing.reactive.segments import FIRST_GUESS
 from miniorbit.scenario.model import MAX_SATELLITES
 
 
-class Central(Idlb):
-    """IDLB's load balancing with the whole constellation as one cluster, and no control delay.
+class Central(ReactiveIdlb):
+    """The reactive IDLB with the whole constellation as one cluster, and no control delay.
 
     It sees every load and every terminal at once, and chooses each path from end to end.
     """
 
+    first_guess = FIRST_GUESS
     settings: ClassVar[Mapping[str, object]] = {
         "clusters.planes": MAX_SATELLITES,
         "clusters.slots": MAX_SATELLITES,

@@ -5,18 +5,21 @@ from collections.abc import Iterable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from miniorbit.errors import RunError
-from miniorbit.routing.actions import MAX_LABEL, Match, Remove, Rule, Send, Wake
-from miniorbit.routing.events import Alarm, Event, NewFlow, RuleExpired, Takeover
+from miniorbit.routing.actions import Match, Remove, Rule, Send, Wake
+from miniorbit.routing.events import Alarm, Event, NewFlow, RuleExpired, TableRuleExpired, Takeover
+from miniorbit.routing.flow_tables import FlowTables, Installation
 from miniorbit.routing.policy import Policy
+from miniorbit.routing.rule_checks import RuleChecks
 from miniorbit.routing.signalling import Meter
+from miniorbit.routing.table_rules import FlowKey, Pattern, RemoveTableRule, TableRule
 from miniorbit.space.ephemeris import Ephemeris
-from miniorbit.space.ports import PORTS
 
 Packet = TypeVar("Packet")
 Packet_contra = TypeVar("Packet_contra", contravariant=True)
 
 GRACE_S = 3  # other rules outlive a watched one by this much, so its path is whole while it lasts
 SHORTEST_SAMPLE = 0.4  # of an update interval; a younger rule has no rate yet
+SHORTEST_COUNT = 0.1  # of an update interval; a younger flow's bytes are spread over this long
 
 
 def patience_s(ephemeris: Ephemeris) -> float:
@@ -29,6 +32,8 @@ class Outlet(Protocol[Packet_contra]):
 
     def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None: ...
     def remove(self, match: Match) -> None: ...
+    def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None: ...
+    def remove_table_rule(self, removal: RemoveTableRule) -> None: ...
     def resubmit(self, match: Match, packet: Packet_contra) -> None: ...
     def discard(self, match: Match, packet: Packet_contra) -> None: ...
     def send(self, message: Send) -> None: ...
@@ -36,31 +41,52 @@ class Outlet(Protocol[Packet_contra]):
 
 
 class LastCall(NamedTuple):
+    """An alarm: this flow's packets have waited long enough for a rule."""
+
     match: Match
+    connection: int = 0
 
 
 class Controller(Generic[Packet]):
+    """Runs one cluster's policy: checks and records its rules, and holds packets that lack one."""
+
     def __init__(self, policy: Policy, outlet: Outlet[Packet]) -> None:
+        knowledge = policy.knowledge
         self.policy = policy
         self.rules: dict[Match, tuple[Rule, int]] = {}
         """Each installed rule, and the serial number of its installation."""
+        self.tables = FlowTables()
+        """The same for table rules."""
         self._outlet = outlet
         self._serials = itertools.count(1)
-        self._waiting: dict[Match, list[Packet]] = {}
-        self._idle_timeout_s = policy.knowledge.settings.idle_timeout_s
-        self._patience_s = patience_s(policy.knowledge.ephemeris)
-        self._max_label = max(MAX_LABEL, 2 * policy.knowledge.constellation.size + 2)
-        self._satellites = set(policy.knowledge.clusters.members[policy.cluster].tolist())
-        self._meter = Meter(policy.knowledge.clusters, policy.cluster)
+        self._waiting: dict[Match, dict[int, list[Packet]]] = {}  # by match, then by connection
+        self._idle_timeout_s = knowledge.settings.idle_timeout_s
+        self._patience_s = patience_s(knowledge.ephemeris)
+        self._checks = RuleChecks(
+            set(knowledge.clusters.members[policy.cluster].tolist()),
+            knowledge.max_label,
+            connections=policy.tells_connections_apart,
+        )
+        self._meter = Meter(knowledge.clusters, policy.cluster)
         self.signalling = self._meter.totals
+        self.signalling_bytes = self._meter.byte_totals
 
     def handle(self, event: Event, now: float) -> None:
+        """Gives the event to the policy, and carries out what it asks for."""
         if type(event) is Alarm and type(event.reason) is LastCall:
-            self._last_call(event.reason.match, now)
+            self._last_call(*event.reason, now)
             return
         self._meter.received(event)
+        tables_changed = False
         for action in self.policy.handle(event, now):
-            if type(action) is Rule:
+            if type(action) is TableRule:
+                self._install_table_rule(action)
+                tables_changed = True
+            elif type(action) is RemoveTableRule:
+                if holders := self.tables.remove(*action):
+                    self._meter.instructed(holders, removal=True)
+                    self._outlet.remove_table_rule(RemoveTableRule(holders, action.pattern))
+            elif type(action) is Rule:
                 self._install(action)
             elif type(action) is Send:
                 self._meter.sent(action)
@@ -69,71 +95,117 @@ class Controller(Generic[Packet]):
                 self._outlet.wake(action)
             elif type(action) is Remove:
                 if self.rules.pop(action.match, None):
-                    self._meter.instructions[action.match.satellite] += 1
+                    self._meter.instructed(action.match[:1], removal=True)
                     self._outlet.remove(action.match)
             else:
-                raise self._fault(f"returned {action!r}, which is no Rule, Remove, Send or Wake")
+                raise self._fault(
+                    f"returned {action!r}, which is no Rule, Remove, TableRule, RemoveTableRule, "
+                    "Send or Wake"
+                )
+        if tables_changed and self._waiting:
+            self._release_into_tables()
 
     def take_over(
-        self, briefing: Iterable[Event], rules: Iterable[tuple[Rule, int]], now: float
+        self,
+        briefing: Iterable[Event],
+        rules: Iterable[tuple[Rule, int]],
+        now: float,
+        table_rules: Iterable[Installation] = (),
     ) -> None:
-        """`rules` are those found in the switches, each with its serial number."""
+        """`rules` and `table_rules` are those found in the switches, with their serial numbers."""
         self.rules = {rule.match: (rule, serial) for rule, serial in rules}
-        self._serials = itertools.count(1 + max((n for _, n in self.rules.values()), default=0))
+        last_serial = max((serial for _, serial in self.rules.values()), default=0)
+        for table_rule, serial in table_rules:
+            self.tables.install(table_rule, serial)
+            last_serial = max(last_serial, serial)
+        self._serials = itertools.count(last_serial + 1)
         found = {match: rule for match, (rule, _) in self.rules.items()}
-        for event in (*briefing, Takeover(found)):
+        for event in (*briefing, Takeover(found, list(self.tables))):
             self.handle(event, now)
 
     def abandon(self) -> None:
         """The controller has failed. The packets that waited for it are lost."""
         while self._waiting:
-            match, packets = self._waiting.popitem()
-            for packet in packets:
+            match, connections = self._waiting.popitem()
+            for packet in itertools.chain(*connections.values()):
                 self._outlet.discard(match, packet)
 
-    def packet_in(self, match: Match, packet: Packet, now: float) -> None:
-        self._meter.packets[match[0]] += 2  # there and back
-        if match in self.rules:  # the packet was faster than its rule
-            self._outlet.resubmit(match, packet)
-        elif match in self._waiting:
-            self._waiting[match].append(packet)
+    def packet_in(self, match: Match, packet: Packet, now: float, connection: int = 0) -> None:
+        """A switch has no rule for this packet."""
+        self._meter.packet_held(match.satellite)
+        if match in self.rules or self.tables.forward(FlowKey(*match, connection)):
+            self._outlet.resubmit(match, packet)  # the packet was faster than its rule
+        elif self._is_waiting(match, connection):
+            self._waiting[match][connection].append(packet)
         else:
-            self._waiting[match] = [packet]
-            self.handle(NewFlow(match), now)
-            if match in self._waiting:
-                self._outlet.wake(Wake(now + self._patience_s, LastCall(match)))
+            self._waiting.setdefault(match, {})[connection] = [packet]
+            self.handle(NewFlow(match, connection), now)
+            if self._is_waiting(match, connection):
+                self._outlet.wake(Wake(now + self._patience_s, LastCall(match, connection)))
 
     def rule_expired(self, match: Match, serial: int, now: float) -> None:
-        self._meter.notices[match[0]] += 1
+        """A switch has removed an idle rule."""
+        self._meter.rule_expired(match.satellite)
         installed = self.rules.get(match)
         if installed and installed[1] == serial:  # otherwise its replacement is under way
             del self.rules[match]
             if installed[0].watched:
                 self.handle(RuleExpired(match), now)
 
+    def table_rule_expired(self, satellite: int, pattern: Pattern, serial: int, now: float) -> None:
+        """A switch has removed an idle table rule."""
+        self._meter.rule_expired(satellite)
+        if self.tables.serial(satellite, pattern) == serial:  # otherwise it has been replaced
+            self.tables.remove([satellite], pattern)
+            self.handle(TableRuleExpired(satellite, pattern), now)
+
     def _install(self, rule: Rule) -> None:
         match = rule.match
         installed = self.rules.get(match)
         if installed and installed[0] == rule:
             return
-        if match.satellite not in self._satellites:
-            raise self._fault(f"wrote a rule for satellite {match.satellite} of another cluster")
-        if not 1 <= rule.out_port <= PORTS:
-            raise self._fault(f"wrote a rule for port {rule.out_port}; ports are 1 to {PORTS}")
-        if not 0 <= rule.label <= self._max_label:
-            raise self._fault(f"wrote label {rule.label}; labels are 0 to {self._max_label}")
+        if fault := self._checks.exact(rule):
+            raise self._fault(fault)
         serial = next(self._serials)
-        self._meter.instructions[match[0]] += 1
+        self._meter.instructed(match[:1], removal=False)
         self.rules[match] = rule, serial
         self._outlet.install(rule, serial, self._idle_timeout_s + (0 if rule.watched else GRACE_S))
-        for packet in self._waiting.pop(match, ()):
-            self._outlet.resubmit(match, packet)
-
-    def _last_call(self, match: Match, now: float) -> None:
         if match in self._waiting:
-            self.handle(NewFlow(match), now)
-        for packet in self._waiting.pop(match, ()):
-            self._outlet.discard(match, packet)
+            for packet in itertools.chain(*self._waiting.pop(match).values()):
+                self._outlet.resubmit(match, packet)
+
+    def _install_table_rule(self, rule: TableRule) -> None:
+        if fault := self._checks.in_table(rule):
+            raise self._fault(fault)
+        serial = next(self._serials)
+        if satellites := self.tables.install(rule, serial):
+            self._meter.instructed(satellites, removal=False)
+            if len(satellites) < len(rule.satellites):
+                rule = TableRule(satellites, *rule[1:])
+            self._outlet.install_table_rule(rule, serial, self._idle_timeout_s * rule.expires)
+
+    def _release_into_tables(self) -> None:
+        for match, connections in list(self._waiting.items()):
+            for connection in list(connections):
+                if self.tables.forward(FlowKey(*match, connection)):
+                    for packet in self._stop_waiting(match, connection):
+                        self._outlet.resubmit(match, packet)
+
+    def _last_call(self, match: Match, connection: int, now: float) -> None:
+        if self._is_waiting(match, connection):
+            self.handle(NewFlow(match, connection), now)
+        if self._is_waiting(match, connection):
+            for packet in self._stop_waiting(match, connection):
+                self._outlet.discard(match, packet)
+
+    def _is_waiting(self, match: Match, connection: int) -> bool:
+        return connection in self._waiting.get(match, ())
+
+    def _stop_waiting(self, match: Match, connection: int) -> list[Packet]:
+        packets = self._waiting[match].pop(connection)
+        if not self._waiting[match]:
+            del self._waiting[match]
+        return packets
 
     def _fault(self, what: str) -> RunError:
         return RunError(f"{type(self.policy).__name__} in cluster {self.policy.cluster} {what}")

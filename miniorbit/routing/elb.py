@@ -1,23 +1,25 @@
-"""A baseline after Explicit Load Balancing (Taleb and others, Globecom 2006).
+"""A baseline after the idea of Explicit Load Balancing (Taleb and others, Globecom 2006).
+
+It is not that protocol, and its figures should not be quoted as ELB's.
 
 Each satellite is free, fairly busy or busy, by its most loaded ISL. A busy one asks
 its neighbours to send a share of their traffic another way. A fairly busy one warns them, so that
 they do not choose it for that. Every hop is decided from the neighbours' states alone.
 
 An OpenFlow switch decides nothing itself, so here its controller does it, from loads and not from
-queue lengths, and diverts whole flows. Areas and the last hop are as in IDLB.
+queue lengths, and diverts whole flows. Areas and the last hop are as in the reactive IDLB.
 """
 
 import math
 
 from miniorbit.routing import events
 from miniorbit.routing.forecast import LAST_RESORT_MS
-from miniorbit.routing.idlb import Idlb
-from miniorbit.routing.idlb.balancer import Balancer
-from miniorbit.routing.idlb.segments import Segment
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.routing.paths import Path
 from miniorbit.routing.policy import Actions
+from miniorbit.routing.reactive import ReactiveIdlb
+from miniorbit.routing.reactive.balancer import Balancer
+from miniorbit.routing.reactive.segments import Segment
 from miniorbit.space.ports import GROUND
 
 RETURN_PER_UPDATE = 0.05  # of the traffic comes back to a satellite that is free again
@@ -50,7 +52,7 @@ class Detours(Balancer):
         return tuple(path)
 
 
-class Elb(Idlb):
+class Elb(ReactiveIdlb):
     balancer: Detours
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:

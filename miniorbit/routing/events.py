@@ -1,10 +1,11 @@
 """What a policy is told. Whatever happened elsewhere arrives late by its propagation delay."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from miniorbit.arrays import Floats, Ints
 from miniorbit.routing.actions import Match, Rule
+from miniorbit.routing.table_rules import FlowKey, Pattern, TableRule
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +23,8 @@ class NewFlow:
     """A packet matched no rule. It waits a short while for one."""
 
     match: Match
+    connection: int = 0
+    """Its protocol and ports, if the policy sets `tells_connections_apart`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +32,14 @@ class RuleExpired:
     """A watched rule fell idle and is gone."""
 
     match: Match
+
+
+@dataclass(frozen=True, slots=True)
+class TableRuleExpired:
+    """A table rule with `expires` fell idle in this satellite, and is gone from it."""
+
+    satellite: int
+    pattern: Pattern
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +83,9 @@ class Reports:
     """A row for each of `satellites`, a column per port: traffic offered, over the link's rate."""
     rates_bps: Mapping[Match, float]
     """Of the cluster's watched rules that have been in place long enough to tell."""
+    flows_bps: Mapping[FlowKey, float] = field(default_factory=dict)
+    """Of each flow that a rule with `counts_flows` has matched, until the flow has been silent
+    for the idle timeout. The label is the one that the packets have after that rule."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +109,8 @@ class Takeover:
 
     rules: Mapping[Match, Rule]
     """What the switches hold."""
+    table_rules: Sequence[TableRule] = ()
+    """Their table rules, each naming one satellite."""
 
 
 Event = (
@@ -102,6 +118,7 @@ Event = (
     | Tick
     | NewFlow
     | RuleExpired
+    | TableRuleExpired
     | Handover
     | ShutdownWarning
     | LinkChange

@@ -1,33 +1,30 @@
-"""Links that are down against the prediction. All controllers must see one topology, so each
-tells all others of its own."""
+"""Links that are down against the prediction of the orbits."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from miniorbit.routing.actions import Send
 from miniorbit.routing.events import LinkChange
 from miniorbit.routing.forecast import NO_FAILURES, Failures
 from miniorbit.routing.knowledge import Knowledge
+from miniorbit.space.ports import OPPOSITE
 
 
-class Flagged(NamedTuple):
-    """All that the sender's cluster has flagged."""
+class OwnFailures:
+    """What a controller can tell of failures from the notices of its own satellites."""
 
-    links: Failures
-
-
-class FailureFlags:
-    def __init__(self, knowledge: Knowledge, cluster: int) -> None:
-        self._knowledge, self._cluster = knowledge, cluster
+    def __init__(self, knowledge: Knowledge) -> None:
+        self._ephemeris, self._constellation = knowledge.ephemeris, knowledge.constellation
         self._down: set[tuple[int, int]] = set()
         self._broken: set[tuple[int, int]] = set()
-        self._silent: set[int] = set()
-        self._flags = {cluster: NO_FAILURES}
         self._step = 0
-        self.links = NO_FAILURES
-        """In any cluster."""
+        self.silent: set[int] = set()
+        """The cluster's satellites that have stopped reporting. The policy sets it."""
 
-    def link_changed(self, change: LinkChange) -> list[Send]:
+    def link_changed(self, change: LinkChange) -> bool:
+        """Returns whether it is a failure or a repair, and not what the orbits predict."""
         link = change.satellite, change.port
+        was_broken = link in self._broken
         if change.up:
             self._down.discard(link)
             self._broken.discard(link)
@@ -35,17 +32,61 @@ class FailureFlags:
             self._down.add(link)
             self._broken |= self._unexpected({link}, change.step)
         self._step = max(self._step, change.step)
+        return was_broken or link in self._broken
+
+    def tick(self, step: int) -> None:
+        """A link that failed while it was shut down is missed only when it should be back."""
+        if step >= self._step and self._down:
+            self._broken |= self._unexpected(self._down, step)
+
+    def dead_satellites(self, is_own: Callable[[int], bool]) -> set[int]:
+        """The silent ones, and those that did not report a failed link when its other end did."""
+        dead = self.silent.copy()
+        for satellite, port in self._broken:
+            other = self._constellation.neighbour_lists[satellite][port - 1]
+            if is_own(other) and (other, OPPOSITE[port]) not in self._down:
+                dead.add(other)
+        return dead
+
+    def links(self, dead: set[int]) -> Failures:
+        """The failed links, with all links of the dead satellites."""
+        if not (self._broken or dead):
+            return NO_FAILURES
+        wiring = self._constellation.wiring
+        return frozenset(self._broken).union((s, port) for s in dead for port in wiring[s].values())
+
+    def _unexpected(self, links: set[tuple[int, int]], step: int) -> set[tuple[int, int]]:
+        up = self._ephemeris.links(step).up
+        return {(satellite, port) for satellite, port in links if up[satellite, port - 1]}
+
+
+class Flagged(NamedTuple):
+    """A message: all the failed links of the sender's cluster."""
+
+    links: Failures
+
+
+class FailureFlags:
+    """For policies whose controllers must all see one topology: each tells all of its failures."""
+
+    def __init__(self, knowledge: Knowledge, cluster: int) -> None:
+        self._knowledge, self._cluster = knowledge, cluster
+        self._own = OwnFailures(knowledge)
+        self._flags = {cluster: NO_FAILURES}
+        self.links = NO_FAILURES
+        """In any cluster."""
+
+    def link_changed(self, change: LinkChange) -> list[Send]:
+        self._own.link_changed(change)
         return self._announce()
 
     def tick(self, step: int) -> list[Send]:
-        """A link that failed while it was shut down is missed only when it should be back."""
-        if step >= self._step:
-            self._broken |= self._unexpected(self._down, step)
+        self._own.tick(step)
         return self._announce()
 
     def set_silent(self, satellites: set[int]) -> list[Send]:
         """Those of the cluster that have stopped reporting."""
-        self._silent = satellites
+        self._own.silent = satellites
         return self._announce()
 
     def hear(self, cluster: int, flagged: Flagged) -> None:
@@ -61,15 +102,8 @@ class FailureFlags:
         others = [c for c in range(self._knowledge.clusters.count) if c != self._cluster]
         return Send(others, Flagged(self._flags[self._cluster]))
 
-    def _unexpected(self, links: set[tuple[int, int]], step: int) -> set[tuple[int, int]]:
-        up = self._knowledge.ephemeris.links(step).up
-        return {(satellite, port) for satellite, port in links if up[satellite, port - 1]}
-
     def _announce(self) -> list[Send]:
-        wiring = self._knowledge.constellation.wiring
-        own = frozenset(self._broken).union(
-            (node, port) for node in self._silent for port in wiring[node].values()
-        )
+        own = self._own.links(self._own.silent)
         if own == self._flags[self._cluster]:
             return []
         self.hear(self._cluster, Flagged(own))

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from miniorbit.arrays import Floats, plain
+from miniorbit.arrays import Floats, Ints, plain
 from miniorbit.ground import seam
 from miniorbit.ground.areas import CENTRES
 from miniorbit.space.ephemeris import Ephemeris
@@ -121,9 +121,15 @@ class Forecast:
     def stand_in(self, area: int, anchor: int, topology: Topology, island: int) -> int:
         """For an anchor that cannot be reached: the satellite nearest to the area that can, from
         the anchor's own plane if possible, which keeps it on its side of the seam."""
-        plane = self._ephemeris.constellation.plane
-        positions = self._ephemeris.positions_km(topology.step * self._ephemeris.step_s)
         members = np.flatnonzero(topology.islands == island)
+        return self.nearest_of(members, area, anchor, topology.step)
+
+    def nearest_of(
+        self, satellites: Sequence[int] | Ints, area: int, anchor: int, step: int
+    ) -> int:
+        """Of those satellites whose plane is nearest to the anchor's, the nearest to the area."""
+        plane, members = self._ephemeris.constellation.plane, np.asarray(satellites)
+        positions = self._ephemeris.positions_km(step * self._ephemeris.step_s)
         planes_away = abs(plane[members] - plane[anchor])
         members = members[planes_away == planes_away.min()]
         return int(members[(positions[members] @ CENTRES[area]).argmax()])

@@ -6,16 +6,16 @@ more than the path itself. That makes it far cheaper than a general graph librar
 
 import heapq
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 Path = tuple[int, ...]
 Links = Callable[[int], Iterable[tuple[int, float]] | None]
 """A node's neighbours with the weights of the links to them; None where a path may end."""
+Remaining = Sequence[float] | Mapping[int, float]
+"""By node: an estimate of the weight from there to the target."""
 
 
-def shortest_paths(
-    start: int, links: Links, remaining: Sequence[float]
-) -> Iterator[tuple[float, Path]]:
+def shortest_paths(start: int, links: Links, remaining: Remaining) -> Iterator[tuple[float, Path]]:
     """Simple paths from `start` to any end, cheapest first, found only as they are asked for.
 
     A path costs its weights plus `remaining` at its end. `remaining` must never overestimate.
@@ -39,7 +39,7 @@ def shortest_paths(
 
 
 def _search(
-    root: Path, root_cost: float, taken: set[int], links: Links, remaining: Sequence[float]
+    root: Path, root_cost: float, taken: set[int], links: Links, remaining: Remaining
 ) -> tuple[float, Path] | None:
     """The cheapest path that begins with `root` and goes on to none of `taken` right after it."""
     visited = set(root[:-1])

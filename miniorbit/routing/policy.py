@@ -27,6 +27,9 @@ class Policy:
     settings: ClassVar[Mapping[str, object]] = {}
     """Scenario keys that this policy needs, as for `--set`."""
 
+    tells_connections_apart: ClassVar[bool] = False
+    """Whether flows between one pair of terminals differ by their protocol and ports."""
+
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self.knowledge = knowledge
         self.cluster = cluster
@@ -35,6 +38,7 @@ class Policy:
             events.Tick: self.on_tick,
             events.NewFlow: self.on_new_flow,
             events.RuleExpired: self.on_rule_expired,
+            events.TableRuleExpired: self.on_table_rule_expired,
             events.Handover: self.on_handover,
             events.ShutdownWarning: self.on_shutdown_warning,
             events.LinkChange: self.on_link_change,
@@ -68,6 +72,9 @@ class Policy:
     def on_rule_expired(self, event: events.RuleExpired, now: float) -> Actions:
         return ()
 
+    def on_table_rule_expired(self, event: events.TableRuleExpired, now: float) -> Actions:
+        return ()
+
     def on_handover(self, event: events.Handover, now: float) -> Actions:
         return ()
 
@@ -87,5 +94,8 @@ class Policy:
         return ()
 
     def on_takeover(self, event: events.Takeover, now: float) -> Actions:
-        """By default, forget the old rules: their flows come back as new ones."""
+        """By default, remove the old exact rules: their flows come back as new ones.
+
+        Table rules stay until the policy replaces or removes them.
+        """
         return [Remove(match) for match in event.rules]

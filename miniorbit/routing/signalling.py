@@ -1,46 +1,86 @@
-"""The cost of control, in packets times hops: by the paper's formula, and as it happens."""
+"""The cost of control, in messages or bytes times hops: by the paper's formula, and as counted."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from miniorbit.routing import events
+from miniorbit.routing import message_sizes as sizes
 from miniorbit.routing.actions import Send
 from miniorbit.space.clusters import Clusters
 from miniorbit.space.constellation import Constellation
 from miniorbit.space.graph import link_matrix
 
-KINDS = ("reports", "instructions", "notices", "packets_without_rule", "between_controllers")
+KINDS = (
+    "reports",
+    "instructions",
+    "notices",
+    "packets_without_rule",
+    "between_controllers",
+    "polls",
+)
 
 
 class Meter:
     """Counts one controller's messages. Each takes the fewest hops, with every link on."""
 
     def __init__(self, clusters: Clusters, cluster: int) -> None:
-        self._hops = clusters.hops[cluster]
-        self._peer_hops: list[int] = self._hops[clusters.controller].tolist()
+        self._hops: list[int] = clusters.hops[cluster].tolist()
+        self._peer_hops = [self._hops[satellite] for satellite in clusters.controller]
         self._members = set(clusters.members[cluster].tolist())
-        self._reports = self._between_controllers = 0
-        self._reporters, self._round_hops = np.empty(0, np.int64), 0
-        self.instructions, self.notices, self.packets = ([0] * len(self._hops) for _ in range(3))
-        """Messages to or from each satellite."""
+        self._messages, self._bytes = dict.fromkeys(KINDS, 0), dict.fromkeys(KINDS, 0)
+        self._reporters = np.empty(0, np.int64)
+        self._report_hops = self._poll_hops = 0
 
     def received(self, event: events.Event) -> None:
+        """Counts the messages that brought this event."""
         if type(event) is events.Reports:
-            if event.satellites is not self._reporters:
-                self._reporters = event.satellites
-                self._round_hops = int(self._hops[event.satellites].sum())
-            self._reports += self._round_hops
+            self._count_reports(event)
         elif type(event) is events.Handover:
-            self.notices[(event.new if event.new in self._members else event.old) or 0] += 1
+            satellite = (event.new if event.new in self._members else event.old) or 0
+            self._count("notices", self._hops[satellite], sizes.NOTICE)
         elif type(event) is events.LinkChange or type(event) is events.ShutdownWarning:
-            self.notices[event.satellite] += 1
+            self._count("notices", self._hops[event.satellite], sizes.NOTICE)
 
     def sent(self, message: Send) -> None:
-        self._between_controllers += sum(map(self._peer_hops.__getitem__, message.clusters))
+        hops = sum(map(self._peer_hops.__getitem__, message.clusters))
+        self._count("between_controllers", hops, sizes.HEADER + sizes.packed(message.content))
+
+    def instructed(self, satellites: Sequence[int], *, removal: bool) -> None:
+        hops = sum(map(self._hops.__getitem__, satellites))
+        self._count("instructions", hops, sizes.RULE_REMOVAL if removal else sizes.RULE)
+
+    def rule_expired(self, satellite: int) -> None:
+        self._count("notices", self._hops[satellite], sizes.RULE_EXPIRY)
+
+    def packet_held(self, satellite: int) -> None:
+        """A packet goes to the controller and back."""
+        self._count("packets_without_rule", 2 * self._hops[satellite], sizes.HELD_PACKET)
 
     def totals(self) -> dict[str, int]:
-        parts = [int(self._hops @ n) for n in (self.instructions, self.notices, self.packets)]
-        return dict(zip(KINDS, [self._reports, *parts, self._between_controllers], strict=True))
+        """Messages times hops, by kind."""
+        return dict(self._messages)
+
+    def byte_totals(self) -> dict[str, int]:
+        """Bytes times hops, by kind."""
+        return dict(self._bytes)
+
+    def _count(self, kind: str, hops: int, message_bytes: int) -> None:
+        self._messages[kind] += hops
+        self._bytes[kind] += hops * message_bytes
+
+    def _count_reports(self, reports: events.Reports) -> None:
+        """A controller polls its own satellites. Interface nodes report without being asked."""
+        hops = self._hops
+        if reports.satellites is not self._reporters:
+            self._reporters, reporters = reports.satellites, reports.satellites.tolist()
+            self._report_hops = sum(hops[s] for s in reporters)
+            self._poll_hops = sum(hops[s] for s in reporters if s in self._members)
+        self._count("polls", self._poll_hops, sizes.POLL)
+        self._count("reports", self._report_hops, sizes.PORT_REPORT)
+        counter_hops = sum([hops[flow[0]] for flow in (*reports.rates_bps, *reports.flows_bps)])
+        self._bytes["reports"] += counter_hops * sizes.FLOW_COUNTER
 
 
 def formula(constellation: Constellation, clusters: Clusters) -> dict[str, int]:

@@ -9,7 +9,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from miniorbit.simulator.state import FREE, NONE, State, inlined
 
 BUCKET_SHIFT = 11  # 2 µs
-BUCKETS = 1 << 16
+BUCKETS = 1 << 14  # 34 ms in all: longer than most links, and small enough to stay in the cache
 
 
 @inlined
@@ -27,6 +27,24 @@ def release(state: State, index: int) -> None:
     event["kind"], event["next"] = FREE, header["first_free"]
     header["first_free"] = index
     header["free"] += 1
+
+
+@inlined
+def allocate_order(state: State) -> int:
+    """Orders have a free list of their own. Their bursts would scatter packets through memory."""
+    header = state.header[0]
+    index: int = header["first_free_order"]
+    header["first_free_order"] = state.events[index]["next"]
+    header["free_orders"] -= 1
+    return index
+
+
+@inlined
+def release_order(state: State, index: int) -> None:
+    header, event = state.header[0], state.events[index]
+    event["kind"], event["next"] = FREE, header["first_free_order"]
+    header["first_free_order"] = index
+    header["free_orders"] += 1
 
 
 @inlined

@@ -10,8 +10,22 @@ from typing import Any
 import numpy as np
 
 from miniorbit.measurements import Succession
-from miniorbit.routing import Alarm, Event, Match, Message, Policy, Reports, Rule, Send, Wake
-from miniorbit.routing.controller import SHORTEST_SAMPLE, Controller
+from miniorbit.routing import (
+    Alarm,
+    Event,
+    FlowKey,
+    Match,
+    Message,
+    Pattern,
+    Policy,
+    RemoveTableRule,
+    Reports,
+    Rule,
+    Send,
+    TableRule,
+    Wake,
+)
+from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE, Controller
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.routing.notices import briefing, notices
 from miniorbit.simulator.network import Network
@@ -39,7 +53,7 @@ class ClusterOutlet:
     def __init__(self, plane: "ControlPlane", policy: Policy) -> None:
         self._plane, self._timeline, self._network = plane, plane.timeline, plane.network
         self._cluster = policy.cluster
-        self._last_ns: dict[int, int] = {}
+        self._last_ns: dict[int, int] = {}  # when its last message to each controller arrives
         self.controller: Controller[int] = Controller(policy, self)
         self.alive = True
 
@@ -49,7 +63,8 @@ class ClusterOutlet:
 
     def packet_in(self, match: Match, packet: int) -> None:
         if self.alive:
-            self.controller.packet_in(match, packet, self._timeline.now_ns / 1e9)
+            connection = self._network.connection_of(packet)
+            self.controller.packet_in(match, packet, self._timeline.now_ns / 1e9, connection)
         else:
             self._network.discard(packet)
 
@@ -57,14 +72,26 @@ class ClusterOutlet:
         if self.alive:
             self.controller.rule_expired(match, serial, self._timeline.now_ns / 1e9)
 
+    def table_rule_expired(self, satellite: int, pattern: Pattern, serial: int) -> None:
+        if self.alive:
+            now = self._timeline.now_ns / 1e9
+            self.controller.table_rule_expired(satellite, pattern, serial, now)
+
     def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None:
-        self._network.install(self._arrival_ns(rule[0][0]), rule, serial, idle_timeout_s * 10**9)
+        self._network.install(self._timeline.now_ns, rule, serial, idle_timeout_s * 10**9)
 
     def remove(self, match: Match) -> None:
-        self._network.remove(self._arrival_ns(match.satellite), match)
+        self._network.remove(self._timeline.now_ns, match)
+
+    def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None:
+        now_ns = self._timeline.now_ns
+        self._network.install_table_rule(now_ns, rule, serial, idle_timeout_s * 10**9)
+
+    def remove_table_rule(self, removal: RemoveTableRule) -> None:
+        self._network.remove_table_rule(self._timeline.now_ns, removal)
 
     def resubmit(self, match: Match, packet: int) -> None:
-        self._network.resubmit(self._arrival_ns(match.satellite), packet)
+        self._network.resubmit(self._timeline.now_ns, packet)
 
     def discard(self, match: Match, packet: int) -> None:
         self._network.discard(packet)
@@ -78,23 +105,19 @@ class ClusterOutlet:
         delays_ns, last_ns = plane.peer_delays_ns[self._cluster], self._last_ns
         for cluster in message.clusters:
             due_ns = max(
-                timeline.now_ns + delays_ns[cluster], last_ns.get(~cluster, timeline.now_ns)
+                timeline.now_ns + delays_ns[cluster], last_ns.get(cluster, timeline.now_ns)
             )
-            last_ns[~cluster] = due_ns
+            last_ns[cluster] = due_ns
             timeline.at(due_ns, plane.outlets[cluster].handle, event)
 
     def wake(self, wake: Wake) -> None:
         due_ns = max(round(wake.at_s * 1e9), self._timeline.now_ns)
         self._timeline.at(due_ns, self.handle, Alarm(wake.reason))
 
-    def _arrival_ns(self, satellite: int) -> int:
-        due_ns = self._timeline.now_ns + self._plane.delays_ns[satellite]
-        last_ns = self._last_ns.get(satellite, due_ns)
-        due_ns = self._last_ns[satellite] = due_ns if due_ns > last_ns else last_ns
-        return due_ns
-
 
 class ControlPlane:
+    """Runs every cluster's controller, polls the counters for them, and replaces failed ones."""
+
     def __init__(
         self,
         world: World,
@@ -110,7 +133,7 @@ class ControlPlane:
         self.outlets = [ClusterOutlet(self, self._new_policy(c)) for c in range(clusters.count)]
         self.takeovers: list[Succession] = []
         self._vacant: dict[int, tuple[float, float]] = {}  # since and until when
-        self._past_signalling: Counter[str] = Counter()
+        self._failed: list[Controller[int]] = []
         self._monitored = [policy.monitored(clusters, c) for c in range(clusters.count)]
         self._waits_for = np.zeros((clusters.count, clusters.count), bool)
         for cluster, satellites in enumerate(self._monitored):
@@ -128,18 +151,30 @@ class ControlPlane:
         peers, farthest = delays_ns[:, motion.controller_at], np.zeros(clusters.count, np.int64)
         np.maximum.at(farthest, clusters.of, own)
         self.delays_ns: list[int] = own.tolist()
+        self.network.state.switches["control_delay"] = own
         self.peer_delays_ns: list[list[int]] = peers.tolist()
         # As in the emulator, a controller polls its switches and then shares with its neighbours.
         self._report_delays_ns = (self._waits_for * (2 * farthest + peers)).max(axis=1).tolist()
         for cluster, until_s in news.lost_controllers:
-            self._lose(cluster, news.time_s, until_s)
+            if self.timeline.now_ns < 0:  # it works through the warm-up, and fails at time 0
+                self.timeline.at(0, self._lose, cluster, 0.0, until_s)
+            else:
+                self._lose(cluster, news.time_s, until_s)
         for due_s, cluster, event in notices(self._world, motion, news):
             self.timeline.at(round(due_s * 1e9), self.outlets[cluster].handle, event)
 
     def signalling(self) -> dict[str, int]:
-        total = self._past_signalling.copy()
-        for outlet in self.outlets:
-            total.update(outlet.controller.signalling())
+        """Messages times hops so far, by kind."""
+        return self._total(lambda controller: controller.signalling())
+
+    def signalling_bytes(self) -> dict[str, int]:
+        """Bytes times hops so far, by kind."""
+        return self._total(lambda controller: controller.signalling_bytes())
+
+    def _total(self, counts: Callable[[Controller[int]], dict[str, int]]) -> dict[str, int]:
+        total: Counter[str] = Counter()
+        for controller in (*self._failed, *(outlet.controller for outlet in self.outlets)):
+            total.update(counts(controller))
         return dict(total)
 
     def _lose(self, cluster: int, now: float, until_s: float) -> None:
@@ -157,11 +192,13 @@ class ControlPlane:
         if self._vacant.get(cluster, (0, None))[1] != until_s:
             return  # it was lost again meanwhile
         now = self.timeline.now_ns / 1e9
-        self._past_signalling.update(self.outlets[cluster].controller.signalling())
+        self._failed.append(self.outlets[cluster].controller)
         self.takeovers.append(Succession(cluster, self._vacant.pop(cluster)[0], now))
         outlet = self.outlets[cluster] = ClusterOutlet(self, self._new_policy(cluster))
         rules = [r for r in self.network.rules() if self._cluster_of[r[0].match[0]] == cluster]
-        outlet.controller.take_over(briefing(self._world, self._motion, cluster, now), rules, now)
+        table_rules = self.network.table_rules(self._world.clusters.members[cluster].tolist())
+        events = briefing(self._world, self._motion, cluster, now)
+        outlet.controller.take_over(events, rules, now, table_rules)
 
     def missed(self, at_ns: int, match: Match, packet: int) -> None:
         if not self._motion.alive[match.satellite]:
@@ -178,13 +215,16 @@ class ControlPlane:
         rates: list[dict[Match, float]] = [{} for _ in self.outlets]
         for match, bps in self.network.rule_rates_bps(now_ns, int(SHORTEST_SAMPLE * interval_ns)):
             rates[self._cluster_of[match[0]]][match] = bps
+        flows: list[dict[FlowKey, float]] = [{} for _ in self.outlets]
+        for flow, bps in self.network.flow_rates_bps(now_ns, int(SHORTEST_COUNT * interval_ns)):
+            flows[self._cluster_of[flow[0]]][flow] = bps
         answers = self._motion.alive & ~np.isin(self._world.clusters.of, list(self._vacant))
         all_answer = answers.all()
-        for outlet, satellites, rates_bps, delay_ns in zip(
-            self.outlets, self._monitored, rates, self._report_delays_ns, strict=True
+        for outlet, satellites, rates_bps, flows_bps, delay_ns in zip(
+            self.outlets, self._monitored, rates, flows, self._report_delays_ns, strict=True
         ):
             satellites = satellites if all_answer else satellites[answers[satellites]]
-            reports = Reports(satellites, load.take(satellites, axis=0), rates_bps)
+            reports = Reports(satellites, load.take(satellites, axis=0), rates_bps, flows_bps)
             self.timeline.at(now_ns + delay_ns, outlet.handle, reports)
 
     def _expire(self) -> None:
@@ -193,3 +233,9 @@ class ControlPlane:
         for match, serial in self.network.expire_idle_rules(now_ns):
             outlet = self.outlets[self._cluster_of[match[0]]]
             self.timeline.at(now_ns + self.delays_ns[match[0]], outlet.rule_expired, match, serial)
+        for satellite, pattern, serial in self.network.expire_idle_table_rules(now_ns):
+            outlet, due_ns = (
+                self.outlets[self._cluster_of[satellite]],
+                now_ns + self.delays_ns[satellite],
+            )
+            self.timeline.at(due_ns, outlet.table_rule_expired, satellite, pattern, serial)

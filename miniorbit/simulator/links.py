@@ -12,6 +12,7 @@ from miniorbit.simulator.state import (
     QUEUED,
     State,
     inlined,
+    outlined,
 )
 from miniorbit.space.ports import GROUND, PORTS
 
@@ -20,9 +21,26 @@ TO_TERMINAL, FROM_TERMINAL = -1, -2
 """The `peer` of a downlink and of an uplink."""
 
 
-@inlined
+@outlined
+def crossed_a_link_twice(state: State, index: int) -> bool:
+    """Whether the packet has looped: crossed one link twice in the same direction."""
+    packet, header = state.events[index], state.header[0]
+    header["walks"] += 1
+    satellite = packet["first_satellite"]
+    for hop in range(packet["hops"]):
+        link = satellite * PORTS + (packet["path"][hop >> 5] >> (hop & 31) * 2 & 3)
+        if state.crossed[link] == header["walks"]:
+            return True
+        state.crossed[link] = header["walks"]
+        satellite = state.links[link]["peer"] // PORTS
+    return False
+
+
+@outlined
 def drop(state: State, index: int, cause: int) -> None:
-    state.header[0]["drops"][cause] += 1
+    header = state.header[0]
+    header["drops"][cause] += 1
+    header["loops"] += crossed_a_link_twice(state, index)
     release(state, index)
 
 

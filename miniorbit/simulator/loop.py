@@ -7,28 +7,42 @@ from pathlib import Path
 
 import numba
 
+from miniorbit.routing.table_rules import DROP, MAX_TABLE
 from miniorbit.simulator import rule_table
 from miniorbit.simulator.agenda import allocate, release, schedule, take
-from miniorbit.simulator.links import HOP_LIMIT, NO_COVERAGE, NO_ROUTE, drop, offer, serve_next
+from miniorbit.simulator.links import (
+    HOP_LIMIT,
+    NO_COVERAGE,
+    NO_ROUTE,
+    crossed_a_link_twice,
+    drop,
+    offer,
+    serve_next,
+)
+from miniorbit.simulator.orders import accept_orders
 from miniorbit.simulator.state import (
     AT_SWITCH,
     AT_TERMINAL,
-    DISCARD,
     FLOW_SHIFT,
     HELD,
-    INSTALL,
     LINK_FREE,
+    LINK_MASK,
+    LINK_SHIFT,
     NONE,
-    ORDER_WORDS,
     PATH_WORDS,
-    RESUBMIT,
     SEND,
     State,
     inlined,
 )
+from miniorbit.simulator.switch import change_rule, decide, satellite_of
+from miniorbit.space.ports import GROUND, PORTS
 
+RUN, REMOVE_IDLE, REHASH, LOOPS_IN_FLIGHT = range(4)
+"""What Python can ask of the compiled code. See `compiled`."""
 DONE, NEEDS_ROOM = -1, -2
 SPARE_EVENTS = 4  # the most that one event can add, with a margin
+SPARE_RULES = MAX_TABLE  # one packet can add a flow counter in each table
+EntryPoint = Callable[[State, int, int, int, int], int]
 
 
 @inlined
@@ -41,7 +55,7 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
     packet["bytes"], packet["priority"] = stream["bytes"], stream["priority"]
     packet["born"] = packet["due"] = now
     packet["propagation"] = packet["transmission"] = packet["queueing"] = packet["hops"] = 0
-    packet["first_satellite"], packet["landmark"] = satellite, NONE
+    packet["first_satellite"] = satellite
     for word in range(PATH_WORDS):
         packet["path"][word] = 0
     if satellite == NONE:
@@ -72,21 +86,17 @@ def _send(state: State, timer: int, now: int) -> None:
 @inlined
 def _switch(state: State, index: int, now: int) -> bool:
     """Returns False if no rule matches."""
-    packet, header = state.events[index], state.header[0]
-    key, hops = packet["key"], packet["hops"]
-    rule = state.rules[rule_table.find(state.rules, key)]
-    if rule["key"] == NONE:
+    packet, port = state.events[index], decide(state, index, now)
+    if port == NONE:
         return False
-    rule["last_used"] = now
-    rule["bytes"] += packet["bytes"]
-    # Brent's method: a packet that goes round in circles comes back to one of its landmarks.
-    header["loops"] += key == packet["landmark"]
-    packet["landmark"] = packet["landmark"] if hops & hops - 1 else key
-    if hops >= header["hop_limit"] and state.links[rule["out"]]["peer"] >= 0:
+    if port == DROP:
+        drop(state, index, NO_ROUTE)
+    elif packet["hops"] >= state.header[0]["hop_limit"] and port != GROUND:
         drop(state, index, HOP_LIMIT)
     else:
-        packet["key"] = key >> FLOW_SHIFT << FLOW_SHIFT | rule["label"]
-        offer(state, index, rule["out"], now)
+        satellite = satellite_of(packet["key"])
+        packet["key"] &= ~(LINK_MASK << LINK_SHIFT)
+        offer(state, index, satellite * PORTS + port - 1, now)
     return True
 
 
@@ -112,6 +122,8 @@ def _deliver(state: State, index: int, now: int) -> None:
         change["first_satellite"], change["hops"] = packet["first_satellite"], packet["hops"]
         for word in range(PATH_WORDS):
             change["path"][word] = packet["path"][word]
+        stream["last_path_loops"] = crossed_a_link_twice(state, index)
+    header["loops"] += stream["last_path_loops"]
 
     if stream["reply"] != NONE:
         _launch(state, index, stream["reply"], now)
@@ -123,47 +135,22 @@ def _deliver(state: State, index: int, now: int) -> None:
 
 
 @inlined
-def _accept_order(state: State, at: int) -> None:
-    orders = state.orders
-    kind, due, subject = orders[at], orders[at + 1], orders[at + 2]
-    if kind == RESUBMIT:
-        schedule(state, subject, AT_SWITCH, due)
-    elif kind == DISCARD:
-        drop(state, subject, NO_ROUTE)
-    else:
-        index = allocate(state)
-        event = state.events[index]
-        event["key"], event["stream"] = subject, 0  # a SEND order starts the first stream
-        for word in range(ORDER_WORDS - 3):
-            event["path"][word] = orders[at + 3 + word]
-        schedule(state, index, kind, due)
-
-
-@inlined
-def _change_rule(state: State, index: int, now: int) -> None:
-    """As in OpenFlow, a rule that replaces another keeps its counter."""
-    order, header = state.events[index], state.header[0]
-    slot = rule_table.find(state.rules, order["key"])
-    rule, words = state.rules[slot], order["path"]
-    if order["kind"] == INSTALL:
-        if rule["key"] == NONE:
-            header["rules"] += 1
-            rule["key"], rule["read_at"] = order["key"], now
-            rule["bytes"] = rule["read_bytes"] = 0
-        rule["out"], rule["label"], rule["cookie"] = words[0], words[1], words[2]
-        rule["idle"], rule["last_used"] = words[3], now
-    elif rule["key"] != NONE:
-        header["rules"] -= 1
-        rule_table.delete(state.rules, slot)
-    release(state, index)
+def _loops_in_flight(state: State) -> int:
+    count = 0
+    for index in range(len(state.events)):
+        if state.events[index]["kind"] <= HELD:
+            count += crossed_a_link_twice(state, index)
+    return count
 
 
 @inlined
 def _run(state: State, order_words: int, until: int) -> int:
-    for at in range(0, order_words, ORDER_WORDS):
-        _accept_order(state, at)
+    if order_words:
+        accept_orders(state, order_words)
     header = state.header[0]
     while True:
+        if header["free"] < SPARE_EVENTS or header["rules"] + SPARE_RULES > len(state.rules):
+            return NEEDS_ROOM
         index = take(state, until)
         if index == NONE:
             return DONE
@@ -182,28 +169,32 @@ def _run(state: State, order_words: int, until: int) -> int:
             if header["logged"] == len(state.path_log):
                 return NEEDS_ROOM
         else:
-            _change_rule(state, index, now)
-            if 3 * header["rules"] > len(state.rules):
-                return NEEDS_ROOM
-        if header["free"] < SPARE_EVENTS:
-            return NEEDS_ROOM
+            change_rule(state, index, now)
 
 
 @cache
-def compiled(state_type: object) -> Callable[[State, int, int], int]:
-    """A function that takes the orders and runs until a time.
+def compiled(state_type: object) -> EntryPoint:
+    """A function of the state, one of these requests, and three numbers.
 
-    It returns DONE, NEEDS_ROOM, or earlier with a packet that matched no rule.
+    RUN takes the number of words in `state.orders`, and a time to run until. It returns DONE,
+    NEEDS_ROOM, or earlier with the number of a packet that matched no rule.
+    REMOVE_IDLE and REHASH call their namesakes in `rule_table`.
+    LOOPS_IN_FLIGHT counts the packets under way that have crossed a link twice.
     """
     # numba's cache notices changes to this file alone, and to the variables of a closure.
     sources = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
-    def run(state: State, order_words: int, until: int) -> int:
-        return _run(state, order_words, until) if sources >= 0 else DONE
+    def call(state: State, request: int, first: int, second: int, third: int) -> int:
+        if request == RUN:
+            return _run(state, first, second)
+        if request == REMOVE_IDLE:
+            return rule_table.remove_idle(state, first, second, third)
+        if request == LOOPS_IN_FLIGHT:
+            return _loops_in_flight(state)
+        rule_table.rehash(state)
+        return sources
 
-    dispatcher = numba.njit(cache=True, _nrt=False, error_model="numpy")(run)
+    dispatcher = numba.njit(cache=True, _nrt=False, error_model="numpy")(call)
     # The entry point skips the check of the arguments' types, which would cost more than the call.
-    entry_point: Callable[[State, int, int], int] = dispatcher.compile(
-        (state_type, numba.int64, numba.int64)
-    )
+    entry_point: EntryPoint = dispatcher.compile((state_type, *[numba.int64] * 4))
     return entry_point

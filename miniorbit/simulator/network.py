@@ -1,56 +1,74 @@
-"""The simulated switches and links, as Python sees them."""
+"""The simulated network, as Python sees it."""
+
+import itertools
 
 import numba
 import numpy as np
 
 from miniorbit.arrays import Floats, Ints
 from miniorbit.measurements import LATENCY_BIN_MS, LATENCY_BINS, LinkCounts, PathChange
-from miniorbit.routing import Match, Rule
+from miniorbit.routing import Match
 from miniorbit.simulator import agenda, loop, rule_table
 from miniorbit.simulator import state as layout
 from miniorbit.simulator.links import FROM_TERMINAL, TO_TERMINAL
 from miniorbit.simulator.state import FLOW_SHIFT, LABEL_MASK, LINK_MASK, LINK_SHIFT, NONE, State
 from miniorbit.simulator.streams import Streams
+from miniorbit.simulator.switches import Switches
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
+FIRST_RULE_ROWS = 512
 
-class Network:
-    """Times are in nanoseconds. A packet that waits at a controller is known by a number."""
 
-    def __init__(self, world: World, streams: Streams, start_ns: int) -> None:
+class Network(Switches):
+    """Owns the arrays of the compiled loop, and runs it. Times are in nanoseconds."""
+
+    def __init__(
+        self, world: World, streams: Streams, start_ns: int, *, connections: bool = False
+    ) -> None:
+        """With `connections`, switches tell flows apart by their protocol and ports."""
+        super().__init__()
         self._world, size = world, world.constellation.size
-        self._flow_numbers: dict[tuple[int, int], int] = {}
-        self._flows: list[tuple[int, int]] = []
-        self._watched: dict[int, Match] = {}
-        self._orders: list[int] = []
+        self._connections = connections
+        self._flow_numbers: dict[tuple[int, int, int], int] = {}
         self._paths: list[PathChange] = []
         self.state = State(
             header=np.zeros(1, layout.HEADER),
             events=np.zeros(0, layout.EVENT),
             buckets=np.full(agenda.BUCKETS, NONE, np.int32),
             occupied=np.zeros(agenda.BUCKETS // 64, np.uint64),
-            links=np.zeros(size * (PORTS + 1), layout.LINK),
-            rules=rule_table.empty_table(256),
+            links=layout.aligned_zeros(size * (PORTS + 1), layout.LINK),
+            crossed=np.zeros(size * PORTS, np.int64),
+            switches=np.zeros(size, layout.SWITCH),
+            versions=np.zeros(size, np.int32),
+            rules=rule_table.empty_table(FIRST_RULE_ROWS),
+            chains=np.full(2 * FIRST_RULE_ROWS, NONE, np.int32),
+            timed=np.zeros(FIRST_RULE_ROWS, np.int32),
+            removed=np.zeros(FIRST_RULE_ROWS, layout.REMOVED),
+            shapes=self._codec.shape_rows(),
+            cache=layout.aligned_zeros(2 << layout.CACHE_BITS, layout.CACHE_ENTRY),
+            flows=np.zeros(0, layout.FLOW),
             terminals=np.zeros(world.terminals.size, layout.TERMINAL),
             streams=streams.table,
-            orders=np.zeros(256 * layout.ORDER_WORDS, np.int64),
+            orders=np.zeros(4096, np.int64),
             latency=np.zeros(LATENCY_BINS, np.int64),
             rtts=streams.rtts,
             path_log=np.zeros(1024, layout.PATH_CHANGE),
         )
+        self.state.cache["key"], self.state.switches["last_due"] = NONE, start_ns
         self.header = header = self.state.header[0]
         header["cursor"], header["first_uplink"] = start_ns >> agenda.BUCKET_SHIFT, size * PORTS
         header["hop_limit"] = world.scenario.links.hop_limit
         header["latency_bin_ns"] = round(LATENCY_BIN_MS * 1e6)
-        self._free = self.state.header["free"]
+        header["counter_idle_ns"] = world.scenario.routing.idle_timeout_s * 10**9
+        self._free, self._free_orders = (self.state.header[n] for n in ("free", "free_orders"))
         self._set_up_links()
         self._add_events(1024)
         self._addresses: list[int] = []
-        self._run = loop.compiled(numba.typeof(self.state))
+        self._call = loop.compiled(numba.typeof(self.state))
         if len(streams.table) and streams.table["packets"][0]:
-            self._orders += (layout.SEND, int(streams.table["start"][0]), 0, 0, 0, 0, 0)
+            self._orders += (layout.SEND, int(streams.table["start"][0]), 0, 0)
 
     def _set_up_links(self) -> None:
         links, rates, size = self.state.links, self._world.rates, self._world.constellation.size
@@ -77,60 +95,47 @@ class Network:
         moved = np.not_equal(addresses, self._addresses or 0)
         streams, self._addresses = self.state.streams, addresses
         rows = np.flatnonzero(moved[streams["source"]] | moved[streams["destination"]])
-        ends = (streams[end][rows].tolist() for end in ("source", "destination"))
-        flows = [self._flow(addresses[a], addresses[b]) for a, b in zip(*ends, strict=True)]
+        known, ends = len(self._flow_numbers), np.array(addresses, np.int64)
+        columns = (
+            ends[streams["source"][rows]].tolist(),
+            ends[streams["destination"][rows]].tolist(),
+            (streams["connection"][rows] * self._connections).tolist(),
+        )
+        numbers = self._flow_numbers
+        flows = [numbers.setdefault(flow, len(numbers)) for flow in zip(*columns, strict=True)]
         streams["flow"][rows] = flows
+        added = np.array(list(itertools.islice(numbers, known, None)), layout.FLOW)
+        self.state = self.state._replace(flows=np.concatenate([self.state.flows, added]))
 
     def run(self, until_ns: int) -> tuple[int, Match, int] | None:
         """Stops early at a packet that matches no rule. Returns the time, its match and it."""
         orders = self._orders
         if words := len(orders):
-            if self._free[0] < words + loop.SPARE_EVENTS:
-                self._add_events(words)
+            if self._free_orders[0] < words:
+                self._add_events(max(words, len(self.state.events) // 2), for_orders=True)
             if words > len(self.state.orders):
                 self.state = self.state._replace(orders=np.zeros(2 * words, np.int64))
             self.state.orders[:words] = orders
             orders.clear()
-        while (packet := self._run(self.state, words, until_ns)) == loop.NEEDS_ROOM:
+        while (packet := self._call(self.state, loop.RUN, words, until_ns, 0)) == loop.NEEDS_ROOM:
             words = 0
             self._make_room()
         if packet == loop.DONE:
             return None
-        return self._due.item(packet), self._match(self._keys.item(packet)), packet
+        key = self._keys.item(packet)
+        satellite, column = divmod(key >> LINK_SHIFT & LINK_MASK, PORTS)
+        source, destination, _ = self.state.flows.item(key >> FLOW_SHIFT)
+        match = Match(satellite, column + 1, source, destination, key & LABEL_MASK)
+        return self._due.item(packet), match, packet
 
-    def install(self, at_ns: int, rule: Rule, serial: int, idle_ns: int) -> None:
-        match, port, label, watched = rule
-        out, cookie = match[0] * PORTS + port - 1, serial << 1 | watched
-        self._orders += (layout.INSTALL, at_ns, self._key(match), out, label, cookie, idle_ns)
+    def connection_of(self, packet: int) -> int:
+        """Of a packet that waits at a controller."""
+        connection: int = self.state.flows.item(self._keys.item(packet) >> FLOW_SHIFT)[2]
+        return connection
 
-    def remove(self, at_ns: int, match: Match) -> None:
-        self._orders += (layout.REMOVE, at_ns, self._key(match), 0, 0, 0, 0)
-
-    def resubmit(self, at_ns: int, packet: int) -> None:
-        self._orders += (layout.RESUBMIT, at_ns, packet, 0, 0, 0, 0)
-
-    def discard(self, packet: int) -> None:
-        self._orders += (layout.DISCARD, 0, packet, 0, 0, 0, 0)
-
-    def expire_idle_rules(self, now_ns: int) -> list[tuple[Match, int]]:
-        """Returns each with its serial number."""
-        expired = rule_table.expire_idle(self.state.rules, now_ns).tolist()
-        self.header["rules"] -= len(expired)
-        return [(self._match(key), cookie >> 1) for key, cookie in expired]
-
-    def rules(self) -> list[tuple[Rule, int]]:
-        """All that the switches hold, each with its serial number."""
-        rows = self.state.rules[self.state.rules["key"] != NONE]
-        return [
-            (Rule(self._match(key), out % PORTS + 1, label, bool(cookie & 1)), cookie >> 1)
-            for key, out, label, cookie in sorted(rows[["key", "out", "label", "cookie"]].tolist())
-        ]
-
-    def rule_rates_bps(self, now_ns: int, shortest_ns: int) -> list[tuple[Match, float]]:
-        readings = rule_table.read_watched(self.state.rules, now_ns, shortest_ns).tolist()
-        known = self._watched
-        self._watched = watched = {key: known.get(key) or self._match(key) for key, _ in readings}
-        return [(watched[key], bps) for key, bps in readings]
+    def loops(self) -> int:
+        """The packets that have crossed one link twice in the same direction."""
+        return int(self.header["loops"]) + self._call(self.state, loop.LOOPS_IN_FLIGHT, 0, 0, 0)
 
     def offered_s(self) -> Floats:
         """(satellites, PORTS): how long all that a switch has sent to each port takes to send."""
@@ -165,38 +170,21 @@ class Network:
             self._paths.append(PathChange(born / 1e9, source, destination, path))
         return self._paths
 
-    def _flow(self, source: int, destination: int) -> int:
-        number = self._flow_numbers.setdefault((source, destination), len(self._flows))
-        if number == len(self._flows):
-            self._flows.append((source, destination))
-        return number
-
-    def _key(self, match: Match) -> int:
-        satellite, in_port, source, destination, label = match
-        flow = self._flow_numbers.get((source, destination))
-        if flow is None:
-            flow = self._flow(source, destination)
-        return flow << FLOW_SHIFT | satellite * PORTS + in_port - 1 << LINK_SHIFT | label
-
-    def _match(self, key: int) -> Match:
-        link = key >> LINK_SHIFT & LINK_MASK
-        source, destination = self._flows[key >> FLOW_SHIFT]
-        return Match(link // PORTS, link % PORTS + 1, source, destination, key & LABEL_MASK)
-
     def _make_room(self) -> None:
         self.paths()
         if self._free[0] < loop.SPARE_EVENTS:
-            self._add_events(len(self.state.events))
-        if 3 * self.header["rules"] > len(self.state.rules):
-            larger = rule_table.empty_table(2 * len(self.state.rules))
-            rule_table.copy_rules(self.state.rules, larger)
-            self.state = self.state._replace(rules=larger)
+            self._add_events(max(1024, len(self.state.events) // 4))
+        if self.header["rules"] + loop.SPARE_RULES > len(self.state.rules):
+            self._add_rule_rows()
 
-    def _add_events(self, count: int) -> None:
-        first, more = len(self.state.events), np.zeros(count, layout.EVENT)
+    def _add_events(self, count: int, *, for_orders: bool = False) -> None:
+        head, free = ("first_free_order", "free_orders") if for_orders else ("first_free", "free")
+        first = len(self.state.events)
+        events = layout.aligned_zeros(first + count, layout.EVENT)
+        events[:first], more = self.state.events, events[first:]
         more["kind"], more["next"] = layout.FREE, np.arange(first + 1, first + count + 1)
-        more["next"][-1] = self.header["first_free"]
-        self.header["first_free"] = first
-        self.header["free"] += count
-        self.state = self.state._replace(events=np.concatenate([self.state.events, more]))
+        more["next"][-1] = self.header[head]
+        self.header[head] = first
+        self.header[free] += count
+        self.state = self.state._replace(events=events)
         self._due, self._keys = self.state.events["due"], self.state.events["key"]

@@ -1,73 +1,129 @@
-"""The rules of all switches in one hash table, with linear probing."""
+"""The rules and flow counters of all switches, in one hash table with chaining.
+
+A rule keeps its row for as long as it exists, so the flow cache can refer to it by row.
+"""
 
 import numpy as np
 
-from miniorbit.arrays import Ints
-from miniorbit.simulator.state import NONE, RULE, Records, cached, inlined
+from miniorbit.simulator.state import NONE, RULE, SHAPE_SHIFT, Records, State, inlined
 
 
 def empty_table(size: int) -> Records:
-    """`size` is a power of two."""
+    """Rows that are all free, each linked to the next."""
     rules = np.zeros(size, RULE)
-    rules["key"] = NONE
+    rules["head"], rules["next"] = NONE, np.arange(1, size + 1)
     return rules
 
 
 @inlined
-def _home(rules: Records, key: int) -> int:
-    return int(np.int64(np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> 38)) & len(rules) - 1
+def _chain(state: State, head: int, source: int, destination: int, rest: int) -> int:
+    mixed = np.uint64(head + 3 * source + 0x1003F * destination + 0x65599 * rest)
+    mixed = (mixed ^ mixed >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+    return int(np.int64(mixed >> np.uint64(36))) & len(state.chains) - 1
 
 
 @inlined
-def find(rules: Records, key: int) -> int:
-    """The key's slot, or else the empty one that it would take."""
-    slot = _home(rules, key)
-    while rules[slot]["key"] != key and rules[slot]["key"] != NONE:
-        slot = slot + 1 & len(rules) - 1
-    return slot
+def _chain_of(state: State, row: int) -> int:
+    rule = state.rules[row]
+    rest = rule["connection"] + rule["mark"]
+    return _chain(state, rule["head"], rule["source"], rule["destination"], rest)
 
 
 @inlined
-def delete(rules: Records, hole: int) -> None:
-    """Closes the gap, so that no search ends early."""
-    mask = len(rules) - 1
-    slot = hole + 1 & mask
-    while rules[slot]["key"] != NONE:
-        if slot - _home(rules, rules[slot]["key"]) & mask >= slot - hole & mask:
-            rules[hole] = rules[slot]
-            hole = slot
-        slot = slot + 1 & mask
-    rules[hole]["key"] = NONE
+def find(state: State, head: int, source: int, destination: int, connection: int, mark: int) -> int:
+    """The row of the rule with exactly these fields, or NONE."""
+    row = int(state.chains[_chain(state, head, source, destination, connection + mark)])
+    while row != NONE:
+        rule = state.rules[row]
+        if (
+            rule["head"] == head
+            and rule["destination"] == destination
+            and rule["source"] == source
+            and rule["connection"] == connection
+            and rule["mark"] == mark
+        ):
+            break
+        row = int(rule["next"])
+    return row
 
 
-@cached
-def copy_rules(old: Records, new: Records) -> None:
-    for slot in range(len(old)):
-        if old[slot]["key"] != NONE:
-            new[find(new, old[slot]["key"])] = old[slot]
+@inlined
+def add(
+    state: State, head: int, source: int, destination: int, connection: int, mark: int, now: int
+) -> int:
+    """Takes a free row for a new rule with these fields, and returns it."""
+    header = state.header[0]
+    row: int = header["first_free_rule"]
+    rule = state.rules[row]
+    header["first_free_rule"] = rule["next"]
+    header["rules"] += 1
+    rule["head"], rule["source"], rule["destination"] = head, source, destination
+    rule["connection"], rule["mark"] = connection, mark
+    rule["last_used"] = rule["read_at"] = now
+    rule["bytes"] = rule["read_bytes"] = rule["idle"] = rule["cookie"] = 0
+    _link(state, row)
+    return row
 
 
-@cached
-def expire_idle(rules: Records, now: int) -> Ints:
-    """Removes them. Returns a row for each: its key and its cookie."""
-    expired, count = np.empty((len(rules), 2), np.int64), 0
-    for rule in rules:
-        if rule["key"] != NONE and now - rule["last_used"] >= rule["idle"]:
-            expired[count, 0], expired[count, 1] = rule["key"], rule["cookie"]
+@inlined
+def _link(state: State, row: int) -> None:
+    chain = _chain_of(state, row)
+    state.rules[row]["next"] = state.chains[chain]
+    state.chains[chain] = row
+
+
+@inlined
+def set_idle_timeout(state: State, row: int, idle_ns: int) -> None:
+    """0 means none. Rules with a timeout are listed in `state.timed`, so that few are scanned."""
+    header, rule = state.header[0], state.rules[row]
+    if idle_ns and not rule["idle"]:
+        rule["place"] = header["timed"]
+        state.timed[header["timed"]] = row
+        header["timed"] += 1
+    elif rule["idle"] and not idle_ns:
+        header["timed"] -= 1
+        last = state.timed[header["timed"]]
+        state.timed[rule["place"]] = last
+        state.rules[last]["place"] = rule["place"]
+    rule["idle"] = idle_ns
+
+
+@inlined
+def delete(state: State, row: int) -> None:
+    header, rule, chain = state.header[0], state.rules[row], _chain_of(state, row)
+    set_idle_timeout(state, row, 0)
+    if state.chains[chain] == row:
+        state.chains[chain] = rule["next"]
+    else:
+        before = state.rules[state.chains[chain]]
+        while before["next"] != row:
+            before = state.rules[before["next"]]
+        before["next"] = rule["next"]
+    state.versions[rule["satellite"]] += 1
+    rule["head"], rule["next"] = NONE, header["first_free_rule"]
+    header["first_free_rule"] = row
+    header["rules"] -= 1
+
+
+@inlined
+def rehash(state: State) -> None:
+    """Fills `state.chains`, which must be empty, from the rows in use."""
+    for row in range(len(state.rules)):
+        if state.rules[row]["head"] != NONE:
+            _link(state, row)
+
+
+@inlined
+def remove_idle(state: State, now: int, first_shape: int, last_shape: int) -> int:
+    """Removes the idle rules of these shapes. Lists their rows in `state.removed`, where they
+    can be read until the next rule is added, and returns how many there are."""
+    count = 0
+    for place in range(state.header[0]["timed"] - 1, -1, -1):
+        row = state.timed[place]
+        rule = state.rules[row]
+        chosen = first_shape <= rule["head"] >> SHAPE_SHIFT <= last_shape
+        if chosen and now - rule["last_used"] >= rule["idle"]:
+            state.removed[count]["row"], state.removed[count]["head"] = row, rule["head"]
             count += 1
-    for row in range(count):
-        delete(rules, find(rules, expired[row, 0]))
-    return expired[:count]
-
-
-@cached
-def read_watched(rules: Records, now: int, shortest: int) -> Ints:
-    """A row for each watched rule not read within `shortest`: its key and its bit rate since."""
-    readings, count = np.empty((len(rules), 2), np.int64), 0
-    for rule in rules:
-        if rule["key"] != NONE and rule["cookie"] & 1 and now - rule["read_at"] >= shortest:
-            bps = 8e9 * (rule["bytes"] - rule["read_bytes"]) / (now - rule["read_at"])
-            readings[count, 0], readings[count, 1] = rule["key"], round(bps)
-            rule["read_at"], rule["read_bytes"] = now, rule["bytes"]
-            count += 1
-    return readings[:count]
+            delete(state, row)
+    return count

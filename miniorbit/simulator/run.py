@@ -27,7 +27,9 @@ class Simulation:
         world.ephemeris.search = compiled_search
         self.timeline = Timeline(-round(warm_up_s(world) * 1e9))
         self.motion, self.streams = Motion(world), Streams(world)
-        self.network = Network(world, self.streams, self.timeline.now_ns)
+        self.network = Network(
+            world, self.streams, self.timeline.now_ns, connections=policy.tells_connections_apart
+        )
         self.control_plane = ControlPlane(world, self.motion, policy, self.network, self.timeline)
         self._link_bytes: list[tuple[float, Ints]] = []
         self._sample_every_ns = round(load_interval_s(world.scenario.run_s) * 1e9)
@@ -88,9 +90,10 @@ class Simulation:
             handovers=[change for change in self.motion.handovers if change.time_s < end_s],
             paths=network.paths(),
             signalling=self.control_plane.signalling(),
+            signalling_bytes=self.control_plane.signalling_bytes(),
             flows=streams.flows(in_flight, end_s),
             pings=streams.pings(end_s),
-            details={"loops": int(header["loops"])},
+            details={"loops": network.loops()},
         )
 
 

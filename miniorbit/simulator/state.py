@@ -14,22 +14,35 @@ Records = NDArray[Any]
 
 NONE = -1
 PRIORITIES = 3
+HUGE_PAGE_BYTES = 1 << 21
 PATH_WORDS = 8  # two bits a hop: enough for the largest hop limit
 
 # What an event is. Those up to HELD are packets.
 AT_SWITCH, AT_TERMINAL, QUEUED, HELD, SEND, LINK_FREE, INSTALL, REMOVE, FREE = range(9)
 # Orders from the controllers are INSTALL and REMOVE, and these two for a HELD packet.
 RESUBMIT, DISCARD = 9, 10
-ORDER_WORDS = 7  # kind, when, key or packet, out link, label, serial and watched bit, idle time
 
-# A rule's key packs its flow, the link id of its in-port, and its label.
+# A packet's key packs its flow, the link id of its in-port, and its label.
 FLOW_SHIFT, LINK_SHIFT = 34, 16
 LINK_MASK, LABEL_MASK = (1 << FLOW_SHIFT - LINK_SHIFT) - 1, (1 << LINK_SHIFT) - 1
+# A rule's head packs the number of its shape, its satellite, its in-port, a bit that says whether
+# packets must have a label, and the label.
+SHAPE_SHIFT, SATELLITE_SHIFT, PORT_SHIFT, LABELLED = 40, 20, 17, LABEL_MASK + 1
+SATELLITE_MASK, PORT_MASK = (1 << SHAPE_SHIFT - SATELLITE_SHIFT) - 1, 7
+EXACT_SHAPE, COUNTER_SHAPE, LAST_SHAPE = 0, 1, 2**22  # table rules have the shapes from 2 on
+
+CACHE_BITS = 15  # the flow cache has 2 to this power pairs of slots
+CACHED_RULES = 3
 
 
 def inlined(function: Function) -> Function:
     """Nothing in the loop allocates, so it can do without numba's reference counting."""
     return cast(Function, numba.njit(_nrt=False, forceinline=True, error_model="numpy")(function))
+
+
+def outlined(function: Function) -> Function:
+    """The same for what the loop seldom calls, and should not be made larger by."""
+    return cast(Function, numba.njit(_nrt=False, error_model="numpy")(function))
 
 
 def cached(function: Function) -> Function:
@@ -42,27 +55,71 @@ def _record(wide: str, narrow: str = "", **arrays: int) -> np.dtype[np.void]:
     return np.dtype(fields + [(name, np.int64, (n,)) for name, n in arrays.items()], align=True)
 
 
+def _in_cache_lines(fields: list[Any]) -> np.dtype[np.void]:
+    """Pads a record to whole cache lines. The fields that every hop uses fill the first line."""
+    return np.dtype(
+        [*fields, ("padding", np.uint8, (-np.dtype(fields).itemsize % 64,))], align=True
+    )
+
+
+def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
+    """An array that starts on a huge page. The loop spends most of its time waiting for memory."""
+    size = count * record.itemsize
+    memory = np.zeros(size + 2 * HUGE_PAGE_BYTES, np.uint8)  # numpy asks for huge pages from 4 MB
+    start = -memory.ctypes.data % HUGE_PAGE_BYTES
+    return memory[start : start + size].view(record)
+
+
 HEADER = _record(
-    "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged",
+    "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged "
+    "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks",
     drops=len(CAUSES),
 )
-EVENT = _record(
-    "due key born propagation transmission queueing landmark number",
-    "next kind target stream bytes hops priority first_satellite",
-    path=PATH_WORDS,
+EVENT = _in_cache_lines(
+    [(name, np.int64) for name in ("due", "key", "propagation", "transmission")]
+    + [(name, np.int32) for name in ("next", "kind", "bytes", "hops", "stream", "priority")]
+    + [("path", np.int64, (PATH_WORDS,))]
+    + [(name, np.int64) for name in ("born", "queueing", "number")]
+    + [(name, np.int32) for name in ("target", "first_satellite")]
 )
-"""A packet, a timer or an order. `target` is the link or terminal that it concerns."""
-LINK = _record(
-    "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes",
-    backlog=PRIORITIES,
-    head=PRIORITIES,
-    tail=PRIORITIES,
+"""A packet, a timer or an order. `target` is the link or satellite that it concerns."""
+LINK = _in_cache_lines(
+    _record(
+        "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes",
+        backlog=PRIORITIES,
+        head=PRIORITIES,
+        tail=PRIORITIES,
+    ).descr
 )
-RULE = _record("key last_used bytes cookie idle read_at read_bytes", "out label")
+RULE = _record(
+    "head source destination connection mark last_used bytes idle "
+    "new_mark cookie read_at read_bytes",
+    "next satellite out_port next_table new_label counts_flows place",
+)
+"""The first five fields are what it matches. `place` is where `State.timed` lists it."""
+REMOVED = _record("row head")
+SHAPE = _record("number table head source destination connection mark")
+"""The last five fields are masks: the bits of a packet's fields that rules of this shape match."""
+SWITCH = _record("control_delay last_due last_order batch")
+"""A switch's connection to its controller: its delay, and the last order sent over it."""
+CACHE_ENTRY = np.dtype(
+    [
+        ("key", np.int64),
+        ("version", np.int32),
+        ("label", np.int32),
+        ("port", np.int16),
+        ("count", np.int16),
+        ("rules", np.int32, (CACHED_RULES,)),
+    ],
+    align=True,
+)
+"""What a switch did with the packet with this key, and the rows of the rules that counted it."""
+FLOW = _record("source destination connection")
 TERMINAL = _record("sending_beam", satellite=2, delay=2)
 STREAM = _record(
     "source destination flow start interval packets bytes priority reply first_sample "
-    "sent delivered latency propagation transmission queueing hops last_path"
+    "sent delivered latency propagation transmission queueing hops last_path last_path_loops "
+    "connection"
 )
 """A ping's requests name the stream of their `reply`, which has a `first_sample` in `rtts`."""
 PATH_CHANGE = _record("born stream first_satellite hops", path=PATH_WORDS)
@@ -75,7 +132,20 @@ class State(NamedTuple):
     occupied: NDArray[np.uint64]
     links: Records
     """By link id, then an uplink for each satellite."""
+    crossed: NDArray[np.int64]
+    """By link id: the last walk along a packet's path that crossed it."""
+    switches: Records
+    versions: NDArray[np.int32]
+    """For each switch, a number that goes up whenever one of its rules changes."""
     rules: Records
+    chains: NDArray[np.int32]
+    """For each hash value, the row of its first rule."""
+    timed: NDArray[np.int32]
+    """The rows of the rules with an idle timeout."""
+    removed: Records
+    shapes: Records
+    cache: Records
+    flows: Records
     terminals: Records
     streams: Records
     """In order of their start."""

@@ -11,11 +11,14 @@ from miniorbit.measurements import (
     FlowResult,
     PingResult,
 )
+from miniorbit.routing.table_rules import ICMP, UDP, connection_of
 from miniorbit.scenario import model
 from miniorbit.simulator.state import NONE, STREAM, Records
+from miniorbit.traffic.sessions import SESSION_PORT, source_ports
 from miniorbit.world import World
 
 PING_BYTES = 84
+IPERF_PORT = 5201
 
 
 class Streams:
@@ -36,14 +39,17 @@ class Streams:
         bursts["start"], bursts["packets"] = np.rint(start_s * 1e9), packets
         bursts["interval"] = np.rint(plan.interval_s[session] * 1e9)
         bursts["priority"] = plan.qos_class[session] - 1
-        for row, flow in zip(table[self._first_flow :], self._flows, strict=False):
+        bursts["connection"] = connection_of(UDP, 0, SESSION_PORT) | source_ports(session) << 16
+        for number, flow in enumerate(self._flows):
+            row = table[self._first_flow + number]
+            row["connection"] = connection_of(UDP, IPERF_PORT + number, IPERF_PORT + number)
             if flow.protocol == "udp" and flow.rate_mbps:
                 payload_bits = 8 * (rates.packet_bytes - IP_AND_UDP_BYTES)  # as iperf3 counts
                 self._fill(row, flow, payload_bits / rates.bps(flow.rate_mbps))
         requests, replies = table[self._first_ping : self._first_reply], table[self._first_reply :]
         for row, ping in zip(requests, self._pings, strict=True):
             self._fill(row, ping, ping.interval_s)
-        requests["bytes"] = PING_BYTES
+        requests["bytes"], requests["connection"] = PING_BYTES, connection_of(ICMP)
         replies[:] = requests
         replies["source"], replies["destination"] = requests["destination"], requests["source"]
         replies["first_sample"] = np.cumsum(requests["packets"]) - requests["packets"]

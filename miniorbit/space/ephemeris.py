@@ -53,13 +53,17 @@ class Ephemeris:
         self._possible = lru_cache(self._warning_steps + 10)(self._links_possible)
 
     @cached_property
+    def long_hop_s(self) -> float:
+        """The delay of a long link. Gaps in a real fleet make a few that are longer still."""
+        wired = self.delays_ms(0)[self.constellation.neighbours != NOBODY]
+        return float(np.quantile(wired, 0.9)) / 1000 if len(wired) else 0.0
+
+    @cached_property
     def crossing_s(self) -> float:
         """About the longest that a message takes from one satellite to another."""
         constellation = self.constellation
-        wired = self.delays_ms(0)[constellation.neighbours != NOBODY]
-        longest_ms = float(np.quantile(wired, 0.9)) if len(wired) else 0.0  # gaps make outliers
         across = constellation.planes / (1 if constellation.has_seam else 2)
-        return (across + constellation.slots / 2) * longest_ms / 1000
+        return (across + constellation.slots / 2) * self.long_hop_s
 
     def orbit_s(self, time_s: float) -> float:
         return self._start_s + self._speed * time_s

@@ -30,6 +30,7 @@ FIGURES = (
     *("packets_sent", "packets_delivered", "drop_rate", *(f"drops.{cause}" for cause in CAUSES)),
     *("latency_ms.mean", "latency_ms.p50", "latency_ms.p99", "sessions.within_budget"),
     *("signalling.counted_per_update", "iperf.udp_loss_rate", "handovers", "packet_hops", "loops"),
+    "signalling.counted_bytes_per_update",
 )
 MARKER, FINISHED = "sweep.json", "job.sha256"
 
@@ -153,6 +154,11 @@ def _finished(cell: Cell) -> bool:
     if (cell.folder / FINISHED).read_text() != cell.digest:
         raise InputError(
             f"{cell.folder}: was run with another scenario or app; choose another --out"
+        )
+    if (app := load_run(cell.folder).app) != cell.app.name:
+        raise InputError(
+            f"{cell.folder}: was run by an earlier release, with the app that is now called "
+            f"'{app}'; choose another --out"
         )
     return True
 

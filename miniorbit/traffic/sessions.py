@@ -12,6 +12,7 @@ from miniorbit.scenario.load import complaint
 from miniorbit.scenario.rates import Rates
 
 MAX_BURSTS = 10_000_000
+SESSION_PORT = 9  # sessions are sent to UDP's discard service
 
 
 class Bursts(NamedTuple):
@@ -48,6 +49,11 @@ class Sessions:
             self.destination[running], self.downlink_share[running], self.terminals
         )
         return demand.astype(float)
+
+
+def source_ports(session: Ints) -> Ints:
+    """The UDP port that each of these sessions is sent from."""
+    return 1024 + session % 64_000
 
 
 def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Sessions:

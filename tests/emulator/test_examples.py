@@ -18,11 +18,17 @@ EXAMPLES = ROOT / "examples"
 
 
 def test_no_example_is_left_untested():
-    tested = {"avoid_poles.py", "plain_ryu_app.py", "cut_a_link.py", "own_mininet.py"}
+    tested = {
+        "avoid_poles.py",
+        "by_destination.py",
+        "plain_ryu_app.py",
+        "cut_a_link.py",
+        "own_mininet.py",
+    }
     assert {file.name for file in EXAMPLES.glob("*.py")} == tested
 
 
-@pytest.mark.parametrize("name", ["avoid_poles.py", "plain_ryu_app.py"])
+@pytest.mark.parametrize("name", ["avoid_poles.py", "by_destination.py", "plain_ryu_app.py"])
 def test_the_example_apps_carry_a_ping(tmp_path, name):
     settings = still_route(2, pings=[{"interval_s": 0.2}], clusters={"planes": 6, "slots": 12})
     ping = miniorbit.emulate(settings, EXAMPLES / name, out=tmp_path, **OPTIONS).summary["ping"]

@@ -26,10 +26,12 @@ def runs(request, tmp_path_factory):
     """Both apps at once, which halves the wait."""
     options = {"ryu": request.getfixturevalue("ryu")} if request.param == "ryu" else {}
     folder = tmp_path_factory.mktemp(request.param)
-    return emulate_together({app: (SCENARIO, app) for app in ("idlb", "spf")}, folder, **options)
+    return emulate_together(
+        {app: (SCENARIO, app) for app in ("idlb", "idlb-reactive", "spf")}, folder, **options
+    )
 
 
-@pytest.fixture(params=["idlb", "spf"])
+@pytest.fixture(params=["idlb", "idlb-reactive", "spf"])
 def run(request, runs):
     return runs[request.param]
 

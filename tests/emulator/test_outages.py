@@ -37,7 +37,7 @@ def gaps_s(run, around_s):
 
 def test_traffic_is_back_soon_after_a_link_and_then_a_satellite_fail(tmp_path):
     runs = {}
-    for app in ("idlb", "spf"):
+    for app in ("idlb", "idlb-reactive", "spf"):
 
         def path_at_end(duration_s, failures, app=app):
             scenario = still_route(duration_s, pings=PING, failures=failures)
@@ -71,7 +71,7 @@ def outer_pid(process, inner_pid):
     raise AssertionError(f"no process {inner_pid} in the run")
 
 
-@pytest.mark.parametrize("app", ["idlb", "spf"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_a_killed_controllers_switches_forward_on_and_its_successor_routes(tmp_path, app):
     places = {"sites": sites(**PLACES, cairo=(30, 31))}
     scenario, folder = still_route(7, pings=PING, ground=places), tmp_path / "run"

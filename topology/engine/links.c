@@ -3,7 +3,12 @@
  * A frame enters a link at the time the model says it left the one before, not at the time the
  * switch got round to it. The machine's own delays therefore neither add up along a path nor
  * bunch frames into a full buffer. */
+#include <string.h>
+
 #include "engine.h"
+
+/* A switch hands back a frame that it discards with one of these sources: see pipeline.py. */
+static const uint8_t NO_ROUTE_SOURCE[] = {6, 0, 0, 0, 0, 1}, HOP_LIMIT_SOURCE[] = {6, 0, 0, 0, 0, 2};
 
 static void drop(struct frame *frame, enum cause cause)
 {
@@ -84,10 +89,28 @@ static void leave_uplink(struct frame *frame, int satellite)
                    satellite * PORTS + GROUND_COLUMN);
 }
 
+static bool has_crossed(const struct trailer *trailer, int id)
+{
+    int64_t satellite = trailer->first_satellite;
+    for (int hop = 0; hop < trailer->hops && hop < PATH_HOPS; hop++) {
+        int64_t link = satellite * PORTS + (trailer->path[hop / 4] >> hop % 4 * 2 & 3);
+        if (link == id)
+            return true;
+        if (shared.links[link].peer < 0) /* an app sent the frame out at another switch */
+            return false;
+        satellite = shared.links[link].peer / PORTS;
+    }
+    return false;
+}
+
 static void leave_isl(struct frame *frame, int id)
 {
     struct link *link = &shared.links[id];
     struct trailer *trailer = &frame->trailer;
+    if (trailer->counted && !trailer->looped && has_crossed(trailer, id)) {
+        trailer->looped = true;
+        shared.header->loops++;
+    }
     if (trailer->hops < PATH_HOPS)
         trailer->path[trailer->hops / 4] |= id % PORTS << trailer->hops % 4 * 2;
     trailer->hops += trailer->hops < UINT8_MAX;
@@ -225,7 +248,11 @@ void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
 
 void from_switch(struct frame *frame, int id)
 {
-    if (id % PORTS == GROUND_COLUMN)
+    if (!memcmp(frame->data + 6, NO_ROUTE_SOURCE, 6))
+        drop(frame, NO_ROUTE);
+    else if (!memcmp(frame->data + 6, HOP_LIMIT_SOURCE, 6))
+        drop(frame, HOP_LIMIT);
+    else if (id % PORTS == GROUND_COLUMN)
         offer(frame, id, DOWNLINK);
     else if (shared.links[id].up)
         offer(frame, id, ISL_BUFFER);

@@ -11,6 +11,7 @@ from miniorbit.clock import Clock
 from miniorbit.measurements import LATENCY_BIN_MS, PathChange
 from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS
 from miniorbit.space.ports import GROUND
+from miniorbit.traffic.sessions import source_ports
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
@@ -54,6 +55,7 @@ class LinkEngine:
         tables.bursts["interval_ns"] = np.rint(sessions.interval_s[session] * 1e9 * slowdown)
         tables.bursts["packets"] = packets
         tables.bursts["tos"] = np.take(TOS_OF_CLASS, sessions.qos_class[session] - 1)
+        tables.bursts["source_port"] = source_ports(session)
         self._paths: list[PathChange] = []
         self._log_position = 0
 

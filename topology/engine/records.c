@@ -1,8 +1,21 @@
 /* What is noted of each frame that reaches its terminal. */
 #include <inttypes.h>
+#include <netinet/in.h>
 #include <stdio.h>
+#include <string.h>
 
 #include "engine.h"
+
+/* The IP protocol and, for TCP and UDP, the ports: two connections may take different paths. */
+static uint64_t connection_of(const struct frame *frame)
+{
+    const uint8_t *ip = frame->data + ETHERNET_BYTES;
+    uint32_t ports = 0;
+    bool is_fragment = (ip[6] & 0x3f) || ip[7];
+    if ((ip[9] == IPPROTO_TCP || ip[9] == IPPROTO_UDP) && !is_fragment)
+        memcpy(&ports, ip + 4 * (ip[0] & 0xf), sizeof ports);
+    return (uint64_t)ip[9] << 32 | ports;
+}
 
 /* Prints "sent_ns source destination first_satellite ports" whenever a flow's path changes. */
 static void note_path(const struct frame *frame, int destination)
@@ -10,7 +23,8 @@ static void note_path(const struct frame *frame, int destination)
     static uint64_t last_seen[1 << 20];
     const struct trailer *trailer = &frame->trailer;
     uint64_t source = terminal_at(frame->data + 6);
-    uint64_t flow = (source << 24 | destination) * 0x9e3779b97f4a7c15ULL;
+    uint64_t flow = ((source << 24 | destination) * 0x9e3779b97f4a7c15ULL + connection_of(frame)) *
+                    0x9e3779b97f4a7c15ULL;
     uint64_t digest = flow ^ trailer->first_satellite << 8 ^ trailer->hops;
     for (size_t i = 0; i < sizeof trailer->path; i++)
         digest = (digest ^ trailer->path[i]) * 0x100000001b3ULL;

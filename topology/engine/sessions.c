@@ -30,7 +30,7 @@ static struct frame *udp_frame(int number)
         sum = (sum & 0xffff) + (sum >> 16);
     put(ip + 10, ~sum, 2);
 
-    at = put(at, 1024 + number % 64000, 2);
+    at = put(at, burst->source_port, 2);
     at = put(at, DISCARD_PORT, 2);
     put(at, bytes - IP_BYTES, 2);
     return frame;

@@ -25,7 +25,7 @@ def _struct(names: str, **lengths: int) -> np.dtype[np.void]:
 HEADER = _struct(
     "satellites terminals bursts packet_bytes latency_bin_ns window_ns nap_ns trunks "
     "trunk_ifindex priority_queues keeps_time start_ns closed sent delivered hops latency_sum_ns "
-    "held drops latency lateness host_lateness",
+    "held loops drops latency lateness host_lateness",
     trunk_ifindex=128,
     drops=len(CAUSES),
     latency=LATENCY_BINS,
@@ -48,7 +48,7 @@ TERMINAL = _struct(
     last_down_ns=2,
 )
 BURST = _struct(
-    "source destination start_ns interval_ns packets tos "
+    "source destination start_ns interval_ns packets tos source_port "
     "sent delivered latency_ns propagation_ns transmission_ns queueing_ns hops"
 )
 

@@ -1,5 +1,10 @@
-"""IDLB: load balancing inside clusters, geographic forwarding between them."""
+"""`idlb`, as published: load balancing inside clusters, geographic forwarding between them.
 
-from miniorbit.routing.idlb.policy import Idlb
+Start reading at `protocol.py`, which has the paper's Algorithm 1.
+"""
 
-__all__ = ["Idlb"]
+from miniorbit.routing.idlb.protocol import PublishedIdlb
+from miniorbit.routing.reactive import ReactiveIdlb as Idlb
+
+# Programs written for release 0.1 know the reactive protocol as `Idlb`, and may subclass it.
+__all__ = ["Idlb", "PublishedIdlb"]

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from miniorbit.routing.actions import Match
-from miniorbit.routing.idlb.last_hop import Heading
 from miniorbit.routing.paths import Path
+from miniorbit.routing.reactive.last_hop import Heading
+from miniorbit.routing.status import BUSY
 
-BUSY = 0.3  # an emptier link would cost nobody a detour
-FIRST_GUESS = 0.1  # of a link's rate, for a new flow before any has been measured: the paper's
+FIRST_GUESS = (
+    0.1  # of a link's rate: what `central` books a new flow at, before it has measured any
+)
+SMALLEST_TYPICAL = 0.001  # of a link's rate; pings and acknowledgements stay below it
 
 
 @dataclass(slots=True)
@@ -32,11 +35,12 @@ class Segments:
     Unlike a port's counter, that sum is right again the moment a flow is moved.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, first_guess: float = FIRST_GUESS) -> None:
         self.by_entry: dict[Match, Segment] = {}
         self.link_load: defaultdict[int, float] = defaultdict(float)
         self._by_flow: dict[tuple[int, int], list[Segment]] = {}
-        self._typical_load = FIRST_GUESS
+        self._typical_load = first_guess
+        self._smallest_typical = max(first_guess / 2, SMALLEST_TYPICAL)
 
     def __iter__(self) -> Iterator[Segment]:
         return iter(list(self.by_entry.values()))
@@ -78,8 +82,8 @@ class Segments:
             if not load:
                 return  # prepared for a handover and not in use yet: keep the estimate
             segment.measured = True
-            if load > FIRST_GUESS / 2:  # pings and acknowledgements say nothing about real flows
-                self._typical_load = (self._typical_load + load) / 2
+            if load > self._smallest_typical:
+                self._typical_load = ((self._typical_load or load) + load) / 2
         elif load:
             load = (segment.load + load) / 2  # counters are read at uneven moments
         if abs(load - segment.load) > 0.03 * segment.load:

@@ -1,10 +1,11 @@
-"""Independent Distributed Load-balanced routing (Roth, Brandt and Bischl, arXiv:2209.05984).
+"""A reactive variant of IDLB. It is not the paper's protocol, which is in `routing/idlb`.
 
-`network_update` is the paper's Algorithm 1. The rest reacts to what cannot wait for it.
+Each cluster sets a flow up when its first packet arrives, and picks the exit by the predicted delay
+through the whole constellation. Every failure is sent to every controller.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from miniorbit.ground.handover import RELEASE_SHARE
 from miniorbit.routing import events
@@ -20,14 +21,14 @@ from miniorbit.routing.actions import (
 )
 from miniorbit.routing.controller import patience_s
 from miniorbit.routing.failure_flags import FailureFlags, Flagged
-from miniorbit.routing.idlb.balancer import Balancer
-from miniorbit.routing.idlb.last_hop import LastHop, Location, Turn
-from miniorbit.routing.idlb.min_cut import MinCutBalancer
-from miniorbit.routing.idlb.segments import Segment, Segments
-from miniorbit.routing.idlb.status import Status
-from miniorbit.routing.idlb.switching_table import GeographicSwitchingTable
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.routing.policy import Actions, Policy
+from miniorbit.routing.reactive.balancer import Balancer
+from miniorbit.routing.reactive.last_hop import LastHop, Location, Turn
+from miniorbit.routing.reactive.min_cut import MinCutBalancer
+from miniorbit.routing.reactive.segments import Segment, Segments
+from miniorbit.routing.reactive.switching_table import GeographicSwitchingTable
+from miniorbit.routing.status import BusyLinks, Status
 from miniorbit.space.ports import GROUND, link_id
 
 FLAG_BATCH_S = 0.02  # one failure raises flags at several satellites; they share one update
@@ -41,14 +42,12 @@ class ActiveSession(NamedTuple):
     side: int | None
 
 
-class BusyLinks(NamedTuple):
-    """With `routing.share_loads`: the sender's loads, by link_id."""
+class ReactiveIdlb(Policy):
+    """One cluster's controller. It routes a flow when the flow's first packet enters."""
 
-    loads: dict[int, float]
-
-
-class Idlb(Policy):
     monitors = "interfaces"
+    first_guess: ClassVar[float] = 0.0
+    """The share of a link's rate at which it books new flows until it has measured a flow."""
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         super().__init__(knowledge, cluster)
@@ -57,7 +56,7 @@ class Idlb(Policy):
         self.flags = FailureFlags(knowledge, cluster)
         self.table = GeographicSwitchingTable(knowledge)
         self.last_hop = LastHop(knowledge, cluster, self.table)
-        self.segments = Segments()
+        self.segments = Segments(self.first_guess)
         self.balancer = self.balancer_class()(
             knowledge, cluster, self.table, self.status, self.segments
         )
@@ -251,3 +250,6 @@ class Idlb(Policy):
         deliver = self.owns(path[-1])
         for rule in rules_along(constellation, segment.entry, path, label, deliver=deliver):
             yield rule._replace(watched=True) if rule.match in entries else rule
+
+
+Idlb = ReactiveIdlb  # its name in release 0.1

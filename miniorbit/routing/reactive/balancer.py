@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from miniorbit.ground.addresses import area_of
 from miniorbit.routing.forecast import LAST_RESORT_MS
-from miniorbit.routing.idlb.segments import Segment, Segments
-from miniorbit.routing.idlb.status import Status
-from miniorbit.routing.idlb.switching_table import GeographicSwitchingTable
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.routing.paths import Path, shortest_paths
+from miniorbit.routing.reactive.segments import Segment, Segments
+from miniorbit.routing.reactive.switching_table import GeographicSwitchingTable
+from miniorbit.routing.status import Status
 from miniorbit.space.ports import GROUND, PORTS, link_id
 
 # A link at the overload threshold is worth a detour of two hops. The steep power leaves half-empty
@@ -42,7 +42,6 @@ class Balancer:
         self._settings, self._wiring = knowledge.settings, knowledge.constellation.wiring
         self._k = self._settings.k_paths if self._settings.path_selection == "best_of_k" else 1
         self._cluster_of = knowledge.cluster_of
-        self._nowhere = [0.0] * knowledge.constellation.size
         self._hop_limit = knowledge.hop_limit
         self._own = set(knowledge.clusters.members[cluster].tolist())
         self._links = knowledge.constellation.outgoing

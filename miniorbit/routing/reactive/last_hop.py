@@ -13,12 +13,12 @@ from typing import NamedTuple
 from miniorbit.ground.addresses import area_of
 from miniorbit.routing.actions import UNLABELLED, Match, Send
 from miniorbit.routing.events import Handover
-from miniorbit.routing.idlb.switching_table import (
+from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.reactive.switching_table import (
     FIRST_SATELLITE_LABEL,
     FIRST_SIDE_LABEL,
     GeographicSwitchingTable,
 )
-from miniorbit.routing.knowledge import Knowledge
 
 
 class Location(NamedTuple):

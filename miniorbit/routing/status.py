@@ -1,6 +1,7 @@
 """The flags that a controller keeps for its own satellites and its interface nodes."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,18 @@ from miniorbit.space.ports import PORTS, link_id
 
 IDLE = (0.0,) * PORTS
 SILENT_UPDATES = 2  # one missing report may just be late
+BUSY = 0.3  # an emptier link would cost nobody a detour, so its load is not shared
+
+
+class BusyLinks(NamedTuple):
+    """A message, with `routing.share_loads`: the sender's loads above BUSY, by link_id."""
+
+    loads: dict[int, float]
 
 
 class Status:
+    """What the latest reports say of each monitored node: its loads, overload, or silence."""
+
     def __init__(self, knowledge: Knowledge, monitored: list[int]) -> None:
         self._knowledge, self._monitored = knowledge, monitored
         self._silence: dict[int, int] = {}

@@ -1,0 +1,71 @@
+"""The first half of the geographic switching table: from an area to its nearest cluster."""
+
+from miniorbit.ground.seam import EITHER, SIDES
+from miniorbit.routing.cluster_grid import ClusterGrid
+from miniorbit.routing.forecast import NO_FAILURES, Failures
+from miniorbit.routing.knowledge import Knowledge
+
+
+class NearestClusters:
+    """An area's nearest cluster is that of the satellite over it, on the area's side of the seam.
+
+    It follows from the clock alone. So every controller moves an area to the other side of the
+    seam at the same step, the one at which the area's terminals hand over: the agreed moment.
+    """
+
+    def __init__(self, knowledge: Knowledge) -> None:
+        self._forecast, self._grids = knowledge.forecast, knowledge.grids
+        self._cluster_of, self._clusters = knowledge.cluster_of, knowledge.clusters.count
+        self._failures = NO_FAILURES
+        self.step = 0
+        self.grid = self._grids.grid(0, NO_FAILURES)
+        self._earlier_grid: ClusterGrid | None = None
+
+    def update(self, step: int, failures: Failures) -> bool:
+        """`failures` are those announced to all. Returns whether any area may have moved."""
+        if (step, failures) == (self.step, self._failures):
+            return False
+        self._earlier_grid = self.grid if step - self.step <= 1 else None
+        self.step, self._failures, self.grid = step, failures, self._grids.grid(step, failures)
+        return True
+
+    def side(self, area: int) -> int:
+        """NORTHBOUND or SOUTHBOUND; EITHER where the constellation has no seam."""
+        return self._forecast.over(area, self.step)[2]
+
+    def side_served_by(self, area: int, satellite: int, step: int) -> int:
+        """The side whose satellite over the area is fewer hops from this satellite."""
+        hops, over = self._grids.hops_from(satellite), self._forecast.over(area, step)
+        return min(SIDES, key=lambda side: hops[over[side]])
+
+    def nearest(self, area: int, side: int, seen_from: int, step: int) -> int:
+        """If that cluster is cut off from `seen_from`, the nearest one that is not."""
+        overhead = self._forecast.over(area, step)[side]
+        grid = self._grids.grid(step, self._failures)
+        island = grid.island_of(seen_from)
+        if self._cluster_of[overhead] in grid.clusters_in[island]:
+            return self._cluster_of[overhead]
+        within_reach = [s for s, part in enumerate(grid.part_of) if grid.island[part] == island]
+        return self._cluster_of[self._forecast.nearest_of(within_reach, area, overhead, step)]
+
+    def all_nearest(self, area: int, seen_from: int, last_step: int) -> set[int]:
+        """Those that packets for the area are sent to, from this step until `last_step`."""
+        clusters = set()
+        for step in range(self.step, last_step + 1):
+            side = self._forecast.over(area, step)[2]
+            for one in SIDES if side == EITHER else (side,):
+                clusters.add(self.nearest(area, one, seen_from, step))
+        return clusters
+
+    def changing(self, satellites: list[int]) -> set[int] | None:
+        """The areas whose nearest cluster changes at this step or the next, as these satellites
+        see it. None if any may, because some clusters are or were cut off."""
+        following = self._grids.grid(self.step + 1, self._failures)
+        for grid in {self._earlier_grid, self.grid, following}:
+            if grid is None:
+                return None
+            if len(grid.clusters_in) > 1 and any(
+                len(grid.clusters_in[grid.island_of(s)]) < self._clusters for s in satellites
+            ):
+                return None
+        return self._forecast.changing_areas(self.step)

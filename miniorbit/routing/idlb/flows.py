@@ -1,0 +1,135 @@
+"""The flows that the switches' counters show in a cluster, and the load they put on its links."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Set
+from dataclasses import dataclass, field
+
+from miniorbit.routing.paths import Path
+from miniorbit.routing.table_rules import FlowKey
+from miniorbit.space.ports import GROUND, link_id
+
+STEADY = 0.9  # a counter that keeps this share of its rate still has the whole flow
+FlowId = tuple[int, int, int]
+"""Source, destination and connection."""
+
+
+@dataclass(slots=True, eq=False)
+class Flow:
+    """One flow's way through the cluster."""
+
+    entry: FlowKey
+    """Where it enters, and the label that it has from there on."""
+    load: float = 0.0
+    """Its rate over a link's rate."""
+    path: Path = ()
+    """Ends at the serving satellite or at an interface node. Empty until it has been placed."""
+    links: list[int] = field(default_factory=list)
+    exit: Path = ()
+    """The last link of its path, as the next cluster knows it."""
+    enters_s: float = 0.0
+    expected_until_s: float = 0.0
+    """A controller may be told of a new entry, and when the flow will use it. Until this time the
+    counters do not show that yet."""
+
+    def is_flagged(self, overloaded: Set[int]) -> bool:
+        """Whether it crosses one of these links, or ends at a node that has one."""
+        if not overloaded.isdisjoint(self.links):
+            return True
+        end = self.path[-1] if self.path else -1
+        return not overloaded.isdisjoint(range(link_id(end, 1), link_id(end, GROUND)))
+
+
+class Flows:
+    """A link's load is the sum of its flows' rates.
+
+    Unlike a port's counter, that sum is right again the moment a flow is moved.
+    """
+
+    def __init__(self, link_bps: float, overload: float) -> None:
+        self._link_bps, self._overload = link_bps, overload + 1e-9
+        self._last_bps: Mapping[FlowKey, float] = {}
+        self._by_id: dict[FlowId, Flow] = {}
+        self._by_entry: dict[FlowKey, Flow] = {}
+        self._once_overloaded: set[int] = set()
+        self.link_load: defaultdict[int, float] = defaultdict(float)
+
+    def __iter__(self) -> Iterator[Flow]:
+        return iter(self._by_id.values())
+
+    def overloaded(self) -> set[int]:
+        """The links whose flows add up to more than the overload threshold."""
+        if self._once_overloaded:
+            load = self.link_load
+            self._once_overloaded = {n for n in self._once_overloaded if load[n] > self._overload}
+        return self._once_overloaded
+
+    def measure(
+        self, rates_bps: Mapping[FlowKey, float], now: float
+    ) -> tuple[list[Flow], list[Flow]]:
+        """Returns the flows that are new at their entry, and the flows that have ended."""
+        last_bps, self._last_bps = self._last_bps, rates_bps
+        by_entry, link_bps, counted = self._by_entry, self._link_bps, 0
+        elsewhere, changed = [], []
+        for key, bps in rates_bps.items():
+            if (flow := by_entry.get(key)) is not None:
+                counted += 1
+                if abs(bps / link_bps - flow.load) > 0.03 * flow.load:
+                    changed.append(flow)
+            elif bps:
+                elsewhere.append(key)
+        missing = [f for f in self if f.entry not in rates_bps] if counted < len(by_entry) else []
+        arrived = []
+        for key in elsewhere:  # a new flow, or one that has moved and left its old counter behind
+            flow = self._by_id.get(_flow_id(key))
+            if flow is None or (
+                now >= flow.expected_until_s
+                and _liveliness(key, rates_bps, last_bps)
+                > _liveliness(flow.entry, rates_bps, last_bps)
+            ):
+                # A new counter has missed some packets, so a flow's known load may be the truer.
+                load = max(rates_bps[key] / link_bps, flow.load if flow else 0)
+                arrived.append(self.expect(key, load, now))
+        for flow in changed:
+            if now > flow.expected_until_s:
+                self.book(flow, -1)
+                flow.load = rates_bps[flow.entry] / link_bps
+                self.book(flow, +1)
+        ended = [flow for flow in missing if now > flow.expected_until_s]
+        for flow in ended:
+            self.book(flow, -1)
+            del by_entry[flow.entry], self._by_id[_flow_id(flow.entry)]
+        return arrived, ended
+
+    def expect(self, entry: FlowKey, load: float, until_s: float) -> Flow:
+        """Records that a flow enters here with this label, whatever the counters say until then."""
+        flow = self._by_id.setdefault(_flow_id(entry), Flow(entry))
+        self.move(flow, (), [])
+        self._by_entry.pop(flow.entry, None)
+        self._by_entry[entry] = flow
+        flow.entry, flow.load, flow.expected_until_s = entry, load, until_s
+        return flow
+
+    def move(self, flow: Flow, path: Path, links: list[int]) -> None:
+        self.book(flow, -1)
+        flow.path, flow.links = path, links
+        self.book(flow, +1)
+
+    def book(self, flow: Flow, sign: int) -> None:
+        """Adds the flow's load to its links, or with a sign of -1 takes it off."""
+        load, link_load = sign * flow.load, self.link_load
+        for link in flow.links:
+            link_load[link] = total = link_load[link] + load
+            if total > self._overload:
+                self._once_overloaded.add(link)
+
+
+def _flow_id(key: FlowKey) -> FlowId:
+    return key.source, key.destination, key.connection
+
+
+def _liveliness(
+    key: FlowKey, rates_bps: Mapping[FlowKey, float], last_bps: Mapping[FlowKey, float]
+) -> tuple[int, float]:
+    """Ranks one flow's counters: first one that runs on as before, then one that has just begun."""
+    bps, before = rates_bps.get(key, 0), last_bps.get(key, 0)
+    return (0 if not bps else 2 if not before else 3 if bps >= STEADY * before else 1), bps

@@ -1,0 +1,234 @@
+"""Independent Distributed Load-balanced routing (Roth, Brandt and Bischl, arXiv:2209.05984).
+
+`network_update` is the paper's Algorithm 1. The handlers below it decide when it runs, and see to
+what cannot wait for it: handovers, and misses in an ingress's cache. `tables.py` shows the rules.
+"""
+
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple
+
+from miniorbit.ground.addresses import area_of
+from miniorbit.ground.handover import SWITCH_SHARE
+from miniorbit.routing import events
+from miniorbit.routing.actions import Action, Hello, Send, Wake
+from miniorbit.routing.controller import patience_s
+from miniorbit.routing.failure_flags import OwnFailures
+from miniorbit.routing.idlb import tables
+from miniorbit.routing.idlb.adjustment import ActiveSession, Adjustment
+from miniorbit.routing.idlb.areas import NearestClusters
+from miniorbit.routing.idlb.borders import Borders, GridChange
+from miniorbit.routing.idlb.directions import Directions
+from miniorbit.routing.idlb.flows import Flows
+from miniorbit.routing.idlb.ingress import Ingress
+from miniorbit.routing.idlb.path_search import PathSearch
+from miniorbit.routing.idlb.routes import Routes
+from miniorbit.routing.idlb.sides import SideChanges, Sides
+from miniorbit.routing.idlb.terminals import Location, Release, Terminals
+from miniorbit.routing.idlb.weights import Weights
+from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.policy import Actions, Policy
+from miniorbit.routing.status import BUSY, BusyLinks, Status
+from miniorbit.routing.table_rules import RemoveTableRule, TableRule
+from miniorbit.space.ports import GROUND
+
+
+class UpdateDue(NamedTuple):
+    """An alarm: run a network update, without waiting for the next reports."""
+
+
+class SidesDue(NamedTuple):
+    """An alarm: announce the batch of terminals that have changed sides."""
+
+
+class AnswersDue(NamedTuple):
+    """An alarm: the other controllers have had time to answer a successor's Hello."""
+
+
+class PublishedIdlb(Policy):
+    """One cluster's controller. It installs routes before traffic comes."""
+
+    monitors = "interfaces"
+    tells_connections_apart: ClassVar[bool] = True
+
+    def __init__(self, knowledge: Knowledge, cluster: int) -> None:
+        super().__init__(knowledge, cluster)
+        self.labels = labels = tables.Labels(knowledge)
+        self.status = Status(knowledge, self.monitored(knowledge.clusters, cluster).tolist())
+        self.failures = OwnFailures(knowledge)
+        self.borders = Borders(knowledge, cluster)
+        self.weights = Weights(knowledge, cluster)
+        self.areas = NearestClusters(knowledge)
+        self.directions = Directions(knowledge, cluster, labels)
+        self.routes = Routes(knowledge, cluster, labels)
+        self.terminals = Terminals(knowledge, cluster, labels, self.areas)
+        self.sides = Sides(self.others)
+        self.ingress = Ingress(knowledge, cluster, labels, self.areas, self.terminals, self.sides)
+        self.flows = Flows(knowledge.rates.isl_bps, knowledge.settings.overload)
+        search = PathSearch(knowledge, cluster, self.weights, self.status, self.flows.link_load)
+        self.adjustment = Adjustment(
+            knowledge, cluster, labels, self.directions, self.routes, self.flows, search
+        )
+        self._surrounding = knowledge.clusters.surrounding(cluster)
+        self._step, self._tick_s, self._started = 0, 0.0, False
+        self._update_due_s: float | None = None
+
+    def network_update(self, now: float, reports: events.Reports | None = None) -> Actions:
+        """Algorithm 1. Without reports it acts on a change of the topology alone."""
+        # Check status, of the cluster's nodes and of its interface nodes. A node that sends no
+        # update is no longer active and gets the failure flag. Overload flags come from the
+        # reports, and inter-plane warnings from the orbits.
+        if reports is not None:
+            self.status.check(reports)
+            self.failures.silent = set(filter(self.owns, self.status.inactive))
+            self.adjustment.measure(reports.flows_bps, now)
+        dead = self.failures.dead_satellites(self.owns)
+        failed = self.failures.links(dead)
+        topology_changed = self.weights.update(self._step, failed, self.status.inactive)
+        yield from self.terminals.set_dead(dead)
+        yield from self.borders.check(self._step, failed, dead, now)
+
+        # Update inter-cluster: the geographic switching table. It gives each area's nearest
+        # cluster, and each cluster's direction, which is a set of interface nodes.
+        if new_step := self.areas.update(self._step, self.borders.failures):
+            yield from self.terminals.follow_areas(now)
+            yield from self.ingress.refresh()
+        agreed_s = max(self._tick_s, self.borders.known_to_all_s)
+        table_changes = self.directions.update(self.areas.grid, agreed_s, now)
+
+        # Update intra-cluster: weighted shortest paths from every active node to the destinations
+        # in the geographic switching table. Single flows get an interface adjustment instead: the
+        # best of k paths to the interface nodes that are proposed for them.
+        weights = self.weights.with_flags(self.status.overloaded)
+        routes, old_routes = self.routes.update(weights, self.directions.in_use)
+        changed = topology_changed or bool(table_changes or routes)
+        flow_rules = self.adjustment.update(
+            self.status.overloaded, now, routes_changed=changed, new_step=new_step
+        )
+
+        # Set instructions and distribute them. No rule is sent before the rules that it leads to.
+        yield from (*flow_rules, *routes, *table_changes, *old_routes)
+        if self.terminals.changed:
+            yield from self._follow_terminals(now)
+        if (due_s := self.directions.next_change_s) is not None:
+            yield from self._update_at(due_s)
+
+    def on_reports(self, event: events.Reports, now: float) -> Actions:
+        yield from self.network_update(now, event)
+        if self.knowledge.settings.share_loads:
+            busy = {link: load for link, load in self.flows.link_load.items() if load > BUSY}
+            yield Send(self._surrounding, BusyLinks(busy))
+
+    def on_tick(self, event: events.Tick, now: float) -> Actions:
+        self._step, self._tick_s = event.step, now
+        self.failures.tick(event.step)
+        if self._started:
+            return self.network_update(now)
+        # The first update waits for the events that come with this one, which say how things stand.
+        self._started = True
+        self.areas.update(event.step, self.borders.failures)
+        return [*tables.fixed_rules(self.knowledge, self.cluster), *self._update_at(now)]
+
+    def on_link_change(self, event: events.LinkChange, now: float) -> Actions:
+        """One failure makes several satellites report. The update waits for the furthest."""
+        if self.failures.link_changed(event):
+            return self._update_at(now + self.knowledge.cluster_delay_s)
+        return ()
+
+    def on_new_flow(self, event: events.NewFlow, now: float) -> Actions:
+        if event.match.in_port == GROUND:
+            return self.ingress.fill(event.match.satellite, event.match.destination)
+        return ()
+
+    def on_table_rule_expired(self, event: events.TableRuleExpired, now: float) -> Actions:
+        self.ingress.forget(event.satellite, event.pattern)
+        return ()
+
+    def on_handover(self, event: events.Handover, now: float) -> Actions:
+        terminal, new = event.terminal, event.new
+        yield from self._follow_terminals(now, self.terminals.handover(event, now))
+        if new is None:
+            return
+        if not self.knowledge.constellation.has_seam and self.owns(new):
+            side = self.areas.side_served_by(area_of(terminal), new, event.step)
+            if self.sides.note(terminal, side, event.time_s):
+                yield Wake(now + self.knowledge.cluster_delay_s, SidesDue())
+        for flow in self.flows:
+            if flow.entry.source == terminal and flow.entry[:2] == (event.old, GROUND):
+                switch_s = event.time_s + event.overlap_s * SWITCH_SHARE
+                session = ActiveSession(flow.entry._replace(satellite=new), flow.load, switch_s)
+                yield Send([self.knowledge.cluster_of[new]], session)
+
+    def on_message(self, event: events.Message, now: float) -> Actions:
+        content, sender = event.content, event.sender
+        if isinstance(content, Location):
+            yield from self._follow_terminals(now, self.terminals.hear(content, now))
+        elif isinstance(content, ActiveSession):
+            satellite, in_port, _, destination, label, _ = content.entry
+            if in_port == GROUND:
+                yield from self.ingress.fill(satellite, destination)
+                label = self.ingress.label(satellite, destination)
+            else:
+                label = self.terminals.label_on_entry(destination, label)
+            entry = content.entry._replace(label=label)
+            yield from self.adjustment.expect(content._replace(entry=entry), now)
+        elif isinstance(content, SideChanges):
+            self.sides.hear(content)
+            yield from self.ingress.refresh(map(area_of, content.terminals))
+        elif isinstance(content, BusyLinks):
+            self.status.shared[sender] = content.loads
+        elif isinstance(content, GridChange):
+            self.borders.hear(sender, content)
+            yield from self._update_at(now)
+        elif isinstance(content, Hello):
+            yield from self.borders.repeat_to(sender, now)
+            yield from self.terminals.repeat_to(sender)
+            yield from self.sides.repeat_to(sender, self.terminals.served())
+
+    def on_alarm(self, event: events.Alarm, now: float) -> Actions:
+        reason = event.reason
+        if isinstance(reason, UpdateDue):
+            self._update_due_s = None
+            yield from self.network_update(now)
+        elif isinstance(reason, Release):
+            yield from self._follow_terminals(now, self.terminals.use_latest(reason.terminal))
+        elif isinstance(reason, SidesDue):
+            yield self.sides.announce()
+        elif isinstance(reason, AnswersDue):
+            yield from self.terminals.forget_departed()
+            yield from self.ingress.refresh()
+
+    def on_takeover(self, event: events.Takeover, now: float) -> Actions:
+        """Routes are worked out afresh, and mostly come out as they were. What the old rules say
+        of terminals stands until the other controllers have repeated where those are."""
+        actions = list(self.network_update(now))
+        yield from actions
+        needed = {(s, a.pattern) for a in actions if type(a) is TableRule for s in a.satellites}
+        for rule in event.table_rules:
+            (satellite,), pattern = rule.satellites, rule.pattern
+            if pattern.priority == tables.DEFAULT or pattern.table == tables.COUNT:
+                continue
+            if pattern.table != tables.LABEL:
+                keep = (satellite, pattern) in needed
+            elif keep := pattern.in_port == GROUND:
+                self.ingress.note(satellite, pattern)
+            else:
+                keep = self.terminals.adopt(rule, now)
+            if not keep:
+                yield RemoveTableRule(rule.satellites, pattern)
+        yield self.borders.announce(now)
+        yield Send(self.others, Hello())
+        yield Wake(now + patience_s(self.knowledge.ephemeris), AnswersDue())
+
+    def _follow_terminals(self, now: float, changes: Iterable[Action] = ()) -> list[Action]:
+        """Adds to changes of the terminals' rules what follows for running flows and the caches."""
+        actions, terminals = list(changes), self.terminals
+        if not terminals.changed:
+            return actions
+        changed, terminals.changed = terminals.changed, set()
+        flow_rules = self.adjustment.follow_handovers(terminals.satellite_of, changed, now)
+        return [*flow_rules, *actions, *self.ingress.refresh(map(area_of, changed))]
+
+    def _update_at(self, due_s: float) -> Actions:
+        if self._update_due_s is None or due_s < self._update_due_s:
+            self._update_due_s = due_s
+            yield Wake(due_s, UpdateDue())

@@ -1,0 +1,29 @@
+"""The reactive IDLB with `routing.path_selection = "min_cut"`."""
+
+from miniorbit.routing.forecast import LAST_RESORT_MS
+from miniorbit.routing.min_cut import path_through_cut
+from miniorbit.routing.paths import Path
+from miniorbit.routing.reactive.balancer import Balancer
+from miniorbit.routing.reactive.segments import Segment
+
+
+class MinCutBalancer(Balancer):
+    """The weighted search picks the exit and says when a flow must move. The minimum cut between
+    entry and exit is then the bottleneck, and the flow takes the least loaded of its links that
+    still gives a path of the fewest hops. Overloaded links are left out."""
+
+    def choose(self, segment: Segment, target: int) -> Path | None:
+        weighted = super().choose(segment, target)
+        if not weighted or weighted == segment.path or len(weighted) < 3:
+            return weighted
+        end, weight_ms = weighted[-1], self._table.topology.weight_ms
+        usable = {
+            (node, other): self._load[link]
+            for node in self._own - {end}
+            for other, link in self._links[node]
+            if (other in self._own or other == end)
+            and weight_ms[link] < LAST_RESORT_MS
+            and link not in self._status.closing
+            and self._load[link] + segment.load <= self._settings.overload + 1e-9
+        }
+        return path_through_cut(usable, weighted)
