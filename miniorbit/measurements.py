@@ -11,6 +11,7 @@ from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.handover import Change
 
 CAUSES = ("isl_buffer", "downlink", "uplink", "no_route", "link_down", "hop_limit", "no_coverage")
+ROUTING_CAUSES = slice(3, 6)  # of CAUSES: no_route, link_down and hop_limit
 LATENCY_BIN_MS = 0.1
 LATENCY_BINS = 100_000
 LOAD_SAMPLES = 240
@@ -64,6 +65,8 @@ class BurstCounts:
     transmission_ms: Floats
     queueing_ms: Floats
     hops: Ints | Floats
+    last_sent_s: Floats | None = None
+    """When the last of its delivered packets was sent."""
 
 
 @dataclass
@@ -131,3 +134,5 @@ class Measurements:
     """What only this engine knows; it goes into the summary as it is."""
     signalling_bytes: dict[str, int] = field(default_factory=dict)
     """The control messages' bytes times their hops, by kind."""
+    unrouted: list[tuple[float, int]] = field(default_factory=list)
+    """The drops with one of the ROUTING_CAUSES, as they stood at each of these times."""

@@ -18,7 +18,9 @@ PORT_STATS = b"\0\4"
 PORT_CHANGE = struct.Struct("!BBHIB7xI4x6s2x16sII24x")
 PORT_MODIFIED, LINK_DOWN, LIVE = 2, 1, 4
 STAMP = struct.Struct("=q")  # the end of a trailer: see engine/engine.h
-STAMP_OFFSET, FLAGS_OFFSET, DETOURED = 16, 25, 2
+STAMP_OFFSET, FLAGS_OFFSET, COUNTED, DETOURED = 16, 25, 1, 2
+REASON_OFFSET, INVALID_TTL = 14, 2  # in a packet-in
+CLOSING_S = 0.05  # for a switch to read its last messages
 
 
 class DelayLine:
@@ -27,6 +29,11 @@ class DelayLine:
     def __init__(self, write: Callable[[bytes], None]) -> None:
         self._write = write
         self._queue: deque[tuple[float, bytes]] = deque()
+
+    @property
+    def last_due(self) -> float | None:
+        """None if nothing is waiting."""
+        return max((due for due, _ in self._queue), default=None)
 
     def put(self, due: float, data: bytes) -> None:
         self._queue.append((due, data))
@@ -97,6 +104,9 @@ class OpenFlowEnd(Endpoint):
                 at = length - STAMP_OFFSET
                 STAMP.pack_into(message, at, STAMP.unpack_from(message, at)[0] + shift_ns)
                 message[length - FLAGS_OFFSET] |= DETOURED
+                if message[length - FLAGS_OFFSET] & COUNTED:
+                    expired = kind == PACKET_IN and message[REASON_OFFSET] == INVALID_TTL
+                    self.relay.returned[self.satellite] += (kind == PACKET_OUT) - expired
             if xid != POLL_XID:
                 messages += message
             else:
@@ -112,7 +122,10 @@ class OpenFlowEnd(Endpoint):
             self.other.counter_line.put(now + 2 * delay_s, bytes(counters))
 
     def connection_lost(self, error: Exception | None) -> None:
-        if self.other:
+        """What is already on its way still arrives."""
+        if self.other and (last_due := self.other.line.last_due):
+            asyncio.get_running_loop().call_at(last_due + CLOSING_S, self.other.transport.close)
+        elif self.other:
             self.other.transport.close()
 
 

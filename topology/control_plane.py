@@ -24,7 +24,7 @@ from miniorbit.world.motion import Motion, News
 
 from .engine.tables import TRAILER_BYTES, TRAILER_MAGIC
 from .options import Options
-from .ovs import switch_socket
+from .ovs import switch_socket, table_misses
 from .sandbox import RUN_DIR, Sandbox, hurry
 
 FIRST_PORT = 6653  # on the sandbox's own loopback
@@ -56,6 +56,10 @@ class ControlPlane:
         self._world, self._sandbox, self._slowdown = world, sandbox, options.slowdown
         self._heard: Counter[str] = Counter()
         self._lost_s: dict[int, float] = {}
+        self._ever_lost: set[int] = set()
+        self._returned = 0
+        self.packets_lost_with_controllers = 0
+        """Once `collect` has returned. The model loses these, not the machine."""
         self.counts: Counter[str] = Counter()
         """What the controllers have counted, once `collect` has returned."""
         self.lag_ms: list[float] = []
@@ -100,8 +104,8 @@ class ControlPlane:
 
     @property
     def counts_every_drop(self) -> bool:
-        """An ordinary app drops and floods as it likes, and a dead controller counts nothing."""
-        return self._only_policy and not self._heard["lost"]
+        """An ordinary app drops and floods as it likes, so nobody can count that."""
+        return self._only_policy
 
     def wait_until_listening(self) -> None:
         self._wait_for("listening", 1, "the relay did not start")
@@ -170,6 +174,21 @@ class ControlPlane:
         present = self.controllers - len(self._lost_s)
         complaint = "a controller does not answer: it hangs, or the machine is far behind"
         self._wait_for("last_counts", present, complaint, 5 * self._slowdown)
+        if self._only_policy and self._ever_lost:
+            self._count_packets_lost_with_controllers()
+
+    def _count_packets_lost_with_controllers(self) -> None:
+        """Where a controller has failed: what the switches sent to it, less what came back.
+
+        The switches' own counters include the packets for which there was no controller at all.
+        """
+        members = self._world.clusters.members
+        satellites = [int(s) for cluster in self._ever_lost for s in members[cluster]]
+        self._send("count_returned", satellites)
+        self._wait_for("returned", 1, "the relay does not answer", 5 * self._slowdown)
+        self.packets_lost_with_controllers = max(
+            0, table_misses(self._sandbox, satellites) - self._returned
+        )
 
     def listen(self, timeout_s: float = 0) -> None:
         """Raises if a controller has failed."""
@@ -197,6 +216,9 @@ class ControlPlane:
             self.lag_ms.append(details[0])
         elif kind == "lost":
             self._lost_s.setdefault(cluster, details[0])
+            self._ever_lost.add(cluster)
+        elif kind == "returned":
+            self._returned = details[0]
         elif kind == "brief_me":
             self.awaiting_briefing.append(cluster)
         elif kind == "resumed" and cluster in self._lost_s:

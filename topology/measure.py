@@ -13,14 +13,15 @@ from .traffic import Traffic
 def measure(emulation: Emulation, traffic: Traffic, duration_s: float) -> Measurements:
     backend, control, tables = emulation.backend, emulation.control_plane, emulation.engine.tables
     totals, header, bursts = backend.totals(), tables.header.copy(), tables.bursts.copy()
-    drops = {cause: totals[cause] + control.counts[cause] for cause in CAUSES}
+    drops = {cause: totals[cause] for cause in CAUSES}
     sent, delivered = int(header["sent"]), int(header["delivered"])
+    drops["no_route"] += control.packets_lost_with_controllers
     missing = sent - delivered - totals["held"] - sum(drops.values())
-    if missing < 0 or not control.counts_every_drop:
-        # Copies that a flooding app sends into the void are no lost packets.
-        copies = min(drops["link_down"], max(0, -missing))
-        drops["link_down"] -= copies
-        drops["no_route"] += max(0, missing)
+    lost, surplus = max(0, missing), max(0, -missing)
+    if not control.counts_every_drop:
+        # An ordinary app discards and copies as it likes. Copies sent into the void are no losses.
+        drops["no_route"] += lost
+        drops["link_down"] -= min(drops["link_down"], surplus)
     ns_per_ms = 1e6 * emulation.options.slowdown
     known = 1 if backend.stamps_paths else np.nan  # the kernel's hops leave no trace in a frame
     measurements = Measurements(
@@ -45,9 +46,11 @@ def measure(emulation: Emulation, traffic: Traffic, duration_s: float) -> Measur
             transmission_ms=known * bursts["transmission_ns"] / ns_per_ms,
             queueing_ms=known * bursts["queueing_ns"] / ns_per_ms,
             hops=known * bursts["hops"],
+            last_sent_s=(bursts["last_born_ns"] - header["start_ns"]) / ns_per_ms / 1000,
         ),
         links=backend.link_counts(),
         link_bytes=list(emulation.orbits.link_bytes),
+        unrouted=list(emulation.orbits.unrouted),
         handovers=[change for change in emulation.orbits.handovers if change.time_s < duration_s],
         paths=backend.paths(),
         signalling={kind: control.counts[kind] for kind in KINDS},
@@ -56,12 +59,12 @@ def measure(emulation: Emulation, traffic: Traffic, duration_s: float) -> Measur
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
         pings=[ping.result(emulation.clock) for ping in traffic.pings],
     )
-    lost_by_machine = max(0, missing) if control.counts_every_drop else None
+    lost_by_machine = lost if control.counts_every_drop else None
     measurements.details = {
         "controllers": control.controllers or 1,
         "loops": int(header["loops"]) if backend.stamps_paths else None,
         "backend": backend.name,
         "slowdown": emulation.options.slowdown,
-        "fidelity": fidelity(emulation, sent, lost_by_machine),
+        "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),
     }
     return measurements

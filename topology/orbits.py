@@ -7,7 +7,7 @@ import time
 from miniorbit.arrays import Ints
 from miniorbit.clock import Clock
 from miniorbit.errors import InputError
-from miniorbit.measurements import load_interval_s
+from miniorbit.measurements import ROUTING_CAUSES, load_interval_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
@@ -34,6 +34,7 @@ class Orbits:
         self._paused_s = self._updated_s = 0.0
         self.handovers = list(motion.handovers)
         self.link_bytes: list[tuple[float, Ints]] = []
+        self.unrouted: list[tuple[float, int]] = []
         self.lateness_ms: list[float] = []
         self.work_ms: list[float] = []
         """Real time that each update took, to work out and to apply."""
@@ -87,6 +88,8 @@ class Orbits:
                         self._update(self._motion.next_s + self._paused_s)
                 if (now := clock.now()) >= sample_s:
                     self.link_bytes.append((round(now, 2), self._backend.link_counts().bytes))
+                    drops = self._backend.engine.tables.header["drops"]
+                    self.unrouted.append((now, int(drops[ROUTING_CAUSES].sum())))
                     sample_s = (now // every_s + 1) * every_s
         except Exception as error:
             self.failure = error

@@ -10,6 +10,7 @@ import gc
 import socket
 import sys
 import time
+from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,8 @@ class WireEnd(Endpoint):
 
 
 class Relay:
+    """Holds every control connection, and the delays that apply to them now."""
+
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._controllers: dict[int, WireEnd] = {}
@@ -46,6 +49,8 @@ class Relay:
         self._clock: Clock | None = None
         self._early_wakes: list[tuple[WireEnd, float, bytes]] = []  # asked for before the start
         self._orbit_time: tuple[float, float | None] = (0.0, None)
+        self.returned: Counter[int] = Counter()
+        """By satellite: the packets that missed its tables and came back from a controller."""
         self.configured: asyncio.Future[None] = self._loop.create_future()
 
     def delay_s(self, satellite: int) -> float:
@@ -112,6 +117,9 @@ class Relay:
         for satellite, port, up in changes:
             if satellite not in self.dead:
                 self._switches[satellite].report_port(port, up)
+
+    def on_count_returned(self, _: WireEnd, satellites: list[int]) -> None:
+        self.emulation.write(pack((NOBODY, "returned", sum(self.returned[s] for s in satellites))))
 
     def on_kill(self, _: WireEnd, cluster: int, until_s: float) -> None:
         planned = self._vacant_until.get(cluster, 0)

@@ -9,7 +9,7 @@ from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.ground import seam
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario
-from miniorbit.space.constellation import NOBODY
+from miniorbit.space.constellation import EARTH_RADIUS_KM, NOBODY
 from miniorbit.space.ephemeris import Ephemeris
 
 # A make-before-break handover has three equal phases. In the first, the controllers learn of the
@@ -20,6 +20,7 @@ RELEASE_SHARE = 2 / 3
 BATCH = 1000  # terminals compared with all satellites at a time, to bound memory
 LOOKS_PER_ORBIT = 300  # how finely the time that a satellite stays in view is told
 BEST_RANK = 3
+PASSES_BEFORE, STEPS_PER_PASS = 3, 8  # how the time before the run is played through
 
 
 class Change(NamedTuple):
@@ -50,6 +51,7 @@ class HandoverPlanner:
     ) -> None:
         """`demand` gives what each terminal is receiving at a time, over a downlink's rate."""
         self._ephemeris, self._terminals, self._demand_at = ephemeris, terminals, demand
+        self._scenario = scenario
         self._policy, self._overlap_s = scenario.ground.handover, scenario.ground.handover_overlap_s
         self._overload = scenario.routing.overload
         self._everyone = np.arange(terminals.size)
@@ -66,6 +68,9 @@ class HandoverPlanner:
         if ephemeris.constellation.has_seam:
             sides = seam.sides(ephemeris, step, areas)
             self._home = seam.home_planes(ephemeris, step, areas, sides)
+        begins = step == 0 and failure_s is None and self._scenario.motion.orbit_speed > 0
+        if begins:
+            self.serving = self._serving_before()
         rank = self._rank(self._everyone, self.serving)
         rank[self.serving == NOBODY] = -np.inf
         free = (self._overlap_ends_s <= now + 1e-9) & (failure_s is None)
@@ -84,7 +89,39 @@ class HandoverPlanner:
         if self._policy == "load":
             free[[change.terminal for change in changes]] = False
             changes += self._relieve(now, free, rank)
+        if begins:  # the run knows nothing of the links before it
+            self._overlap_ends_s[:] = now
+            first = enumerate(self.serving.tolist())
+            return [
+                Change(now, terminal, NOBODY, new, 0.0) for terminal, new in first if new != NOBODY
+            ]
         return changes
+
+    def _serving_before(self) -> Ints:
+        """The satellites that the terminals hold at time 0, after a few passes in coarse steps.
+
+        If all began on their highest satellite, almost none would hand over for a while.
+        """
+        scenario, constellation = self._scenario, self._ephemeris.constellation
+        radius_km = np.linalg.norm(self._ephemeris.positions_km(0), axis=1).mean()
+        mask = np.radians(scenario.ground.terminal_elevation_deg)
+        half_pass = np.arccos(EARTH_RADIUS_KM / radius_km * np.cos(mask)) - mask
+        if (range_km := scenario.ground.max_range_km) is not None:
+            sides_km2 = EARTH_RADIUS_KM**2 + radius_km**2 - range_km**2
+            cosine = np.clip(
+                sides_km2 / (2 * EARTH_RADIUS_KM * radius_km), EARTH_RADIUS_KM / radius_km, 1
+            )
+            half_pass = np.arccos(cosine)
+        coarse = self._ephemeris.in_steps_of(
+            constellation.period_s * half_pass / np.pi / STEPS_PER_PASS
+        )
+        earlier = HandoverPlanner(
+            scenario, coarse, self._terminals, lambda _: np.zeros(len(self.serving))
+        )
+        earlier._overlap_s = 0
+        for step in range(-PASSES_BEFORE * STEPS_PER_PASS, 0):
+            earlier.plan(step, np.ones(constellation.size, bool))
+        return earlier.serving
 
     def _relieve(self, now: float, free: Bools, rank: Floats) -> list[Change]:
         changes, load, demand = [], self._load, self._demand

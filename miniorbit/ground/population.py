@@ -2,7 +2,7 @@
 
 import gzip
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
@@ -37,6 +37,14 @@ class Population:
         edges = np.radians(self.north_deg - self.height_deg * np.arange(len(self.density) + 1))
         bands: Floats = -np.diff(np.sin(edges)) * np.radians(self.width_deg) * EARTH_RADIUS_KM**2
         return bands[:, None]
+
+    def within(self, latitude_deg: float) -> "Population":
+        """Without the rows of cells that reach further from the equator than this."""
+        if latitude_deg >= 90:
+            return self
+        edges_deg = abs(self.north_deg - self.height_deg * np.arange(len(self.density) + 1))
+        inside = np.maximum(edges_deg[:-1], edges_deg[1:]) <= latitude_deg
+        return replace(self, density=self.density * inside[:, None])
 
     def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
         """Latitudes and longitudes in degrees."""

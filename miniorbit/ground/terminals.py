@@ -7,14 +7,17 @@ from miniorbit.arrays import Floats, Ints
 from miniorbit.ground import addresses
 from miniorbit.ground.areas import area_at, unit_vectors
 from miniorbit.ground.population import population_from
+from miniorbit.ground.reach import height_of, highest_latitude_deg
 from miniorbit.scenario import Scenario
+from miniorbit.scenario.load import complaint
 from miniorbit.space.constellation import EARTH_RADIUS_KM
+from miniorbit.space.ephemeris import Ephemeris
 
 
 class Terminals:
     """Numbered from 0: first the sites, then the gateways, then the drawn user terminals."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, ephemeris: Ephemeris | None = None) -> None:
         ground = scenario.ground
         sites, gateways = scenario.places("sites"), scenario.places("gateways")
         listed = scenario.places("terminals")
@@ -25,9 +28,7 @@ class Terminals:
         self.gateways: Ints = len(sites) + np.arange(len(gateways))
         self.users: Ints = len(sites) + len(gateways) + np.arange(len(listed) or ground.terminals)
         if ground.terminals and not listed:
-            population = population_from(ground.population_file)
-            count = max(ground.terminal_pool, ground.terminals)
-            pool = population.draw(count, scenario.random("terminals"))
+            pool = _draw_pool(scenario, ephemeris or Ephemeris(scenario))
             # The pool is in random order already, so its start is a random choice from it.
             places += zip((f"terminal{n}" for n in self.users), *pool, strict=False)
 
@@ -87,11 +88,8 @@ class Terminals:
     def elevation_sine(self, terminals: Ints, satellites_km: Floats) -> Floats:
         """How high each satellite stands over its terminal; minus infinity if it is out of view."""
         sight = satellites_km - self.position_km[terminals]
-        range_km = np.sqrt(np.einsum("tx,tx->t", sight, sight))
-        sine = np.einsum("tx,tx->t", sight, self._zenith[terminals]) / range_km
-        if self._max_range_km is None:
-            return np.where(sine >= self._sin_mask[terminals], sine, -np.inf)
-        return np.where((range_km <= self._max_range_km) & (sine >= 0), sine, -np.inf)
+        zenith, sine_of_mask = self._zenith[terminals], self._sin_mask[terminals]
+        return height_of(sight, zenith, sine_of_mask, self._max_range_km)
 
     def above_horizon(self, terminals: Ints, satellites_km: Floats) -> tuple[Ints, Ints]:
         """Every such pair: the terminal's place in `terminals`, and the satellite."""
@@ -100,3 +98,16 @@ class Terminals:
         pairs = np.flatnonzero(zenith @ satellites_km.T >= horizon[:, None])
         row, satellite = np.divmod(pairs, len(satellites_km))
         return row, satellite
+
+
+def _draw_pool(scenario: Scenario, ephemeris: Ephemeris) -> tuple[Floats, Floats]:
+    """The latitudes and longitudes of user terminals, where the shell can serve them."""
+    ground, limit_deg = scenario.ground, highest_latitude_deg(scenario, ephemeris)
+    population = population_from(ground.population_file).within(limit_deg)
+    if not population.density.any():
+        key = "terminals" if ground.population_file is None else "population_file"
+        cause = f"nobody lives within {limit_deg:.0f}° of the equator, where the shell reaches"
+        raise complaint(scenario, ("ground", key), cause)
+    return population.draw(
+        max(ground.terminal_pool, ground.terminals), scenario.random("terminals")
+    )

@@ -43,12 +43,12 @@ def charts(study: Study) -> list[Chart]:
     return [chart for chart in found if chart.data]
 
 
-def latency_shares(run: Run) -> Floats:
-    """In bins of BIN_MS: of sessions' mean latencies as in the paper, or else of packets."""
+def latency_shares(run: Run, bin_ms: float = BIN_MS) -> Floats:
+    """A histogram: of sessions' mean latencies as in the paper, or else of packets."""
     means = [ms for ms in run.tables["sessions"]["latency_ms"] if ms is not None]
     table = run.tables["latency"]
     values, weights = (means, None) if means else (table["latency_ms"], table["packets"])
-    counts = np.bincount((np.array(values) / BIN_MS).astype(np.int64), weights, minlength=1)
+    counts = np.bincount((np.array(values) / bin_ms).astype(np.int64), weights, minlength=1)
     shares: Floats = counts / max(counts.sum(), 1)
     return shares
 

@@ -5,27 +5,40 @@ import itertools
 import math
 from typing import NamedTuple
 
-from miniorbit.measurements import Measurements, PathChange
+import numpy as np
+
+from miniorbit.arrays import Floats
+from miniorbit.measurements import FlowResult, Measurements, PathChange, PingResult
+from miniorbit.scenario.model import Transfer
+from miniorbit.space.constellation import NOBODY
 from miniorbit.world import World
 from miniorbit.world.failures import Outage
 
+Pair = tuple[int, int]
+"""A flow: its source terminal and its destination terminal."""
+SETTLING_S = 5  # after a failure or a repair, routing may take this long to catch up
+
 
 class Recovery(NamedTuple):
+    """A row of failures.csv."""
+
     kind: str
     subject: str
     from_s: float
     until_s: float | None
     flows_hit: int | None
     flows_unrecovered: int | None
-    """Those that ended, or the run did, before a packet of theirs got round the failure."""
+    """Those that ended, or the run did, before a packet of theirs arrived again."""
     recover_s: float | None
-    """Until the last of the others sent one that did, or until a new controller had taken over."""
+    """Until the last of the others sent one that arrived, or a new controller had taken over."""
 
 
 def recoveries(world: World, measured: Measurements) -> list[Recovery]:
     history: dict[tuple[int, int], list[PathChange]] = {}
     for change in sorted(measured.paths) if world.outages else ():
         history.setdefault(change[1:3], []).append(change)
+    spans = _spans(world)
+    arrivals = _last_arrivals(world, measured) if world.outages else {}
     rows = [
         Recovery("controller", str(cluster), lost_s, resumed_s, None, None, resumed_s - lost_s)
         for cluster, lost_s, resumed_s in measured.takeovers
@@ -37,11 +50,7 @@ def recoveries(world: World, measured: Measurements) -> list[Recovery]:
         until_s = None if math.isinf(outage.until_s) else outage.until_s
         head = outage.kind, subject, outage.from_s, until_s
         if outage.kind != "controller":
-            waits = [
-                _wait_s(history.get(flow, []), outage, world.ephemeris.crossing_s)
-                for flow in _running(world, outage.from_s)
-            ]
-            hit = [wait for wait in waits if wait is not None]
+            hit = _waits_s(world, measured, outage, history, spans, arrivals)
             longest = max(filter(math.isfinite, hit), default=None)
             rows.append(Recovery(*head, len(hit), hit.count(math.inf), longest))
         elif not any(
@@ -51,19 +60,90 @@ def recoveries(world: World, measured: Measurements) -> list[Recovery]:
     return sorted(rows, key=lambda row: row.from_s)
 
 
-def _running(world: World, time_s: float) -> set[tuple[int, int]]:
+def lost_after_healing(world: World, measured: Measurements) -> int | None:
+    """The packets that routing lost although every failure had long healed. None if one lasts."""
+    begun = [outage for outage in world.outages if outage.from_s < measured.duration_s]
+    ends_s = [outage.until_s for outage in begun] + [t.resumed_s for t in measured.takeovers]
+    settled_s = max(ends_s, default=0) + SETTLING_S
+    counts = [count for time_s, count in measured.unrouted if time_s >= settled_s]
+    return counts[-1] - counts[0] if counts else None
+
+
+def _waits_s(
+    world: World,
+    measured: Measurements,
+    outage: Outage,
+    history: dict[Pair, list[PathChange]],
+    spans: Floats,
+    arrivals: dict[Pair, float],
+) -> list[float]:
+    """For each flow that the outage hit, how long it was out. Infinite if it never came back."""
+    stranded = {  # terminals that the failure left with no satellite
+        change.terminal
+        for change in measured.handovers[_changes_at(measured, outage.from_s)]
+        if outage.kind == "satellite" and (change.old, change.new) == (outage.subject[0], NOBODY)
+    }
+    ends, start_s, end_s = spans[:, :2].astype(np.int64), spans[:, 2], spans[:, 3]
+    running = {
+        (a, b) for a, b in ends[(start_s < outage.from_s) & (outage.from_s < end_s)].tolist()
+    }
+    flight_s = world.ephemeris.crossing_s
+    waits = [
+        _wait_s(history.get(p, []), outage, flight_s, arrivals.get(p, -math.inf)) for p in running
+    ]
+    # A flow that begins later is hit too, if such a terminal still cannot be reached by then.
+    later = np.isin(ends, list(stranded)).any(axis=1) & (end_s > outage.until_s + SETTLING_S)
+    for pair in {(a, b) for a, b in ends[later].tolist()} - running:
+        waits.append(math.inf if arrivals.get(pair, -math.inf) < outage.until_s else None)
+    return [wait_s for wait_s in waits if wait_s is not None]
+
+
+def _changes_at(measured: Measurements, time_s: float) -> slice:
+    first, last = (
+        bisect.bisect(measured.handovers, at_s, key=lambda change: change.time_s)
+        for at_s in (time_s - 1e-6, time_s + 1e-6)
+    )
+    return slice(first, last)
+
+
+def _spans(world: World) -> Floats:
+    """A row for each session, flow and ping: source, destination, start and end."""
     plan, traffic = world.sessions, world.scenario.traffic
-    running = (plan.start_s < time_s) & (time_s < plan.end_s)
-    flows = set(zip(plan.source[running].tolist(), plan.destination[running].tolist(), strict=True))
-    for transfer in [*traffic.flows, *traffic.pings]:
-        if transfer.start_s < time_s < transfer.end_s(world.scenario.run_s):
-            near, far = map(world.terminals.number, (transfer.source, transfer.destination))
-            one_way = getattr(transfer, "protocol", None) == "udp"
-            flows |= {(near, far)} if one_way else {(near, far), (far, near)}
-    return flows
+    transfers = [
+        (*pair, transfer.start_s, transfer.end_s(world.scenario.run_s))
+        for transfer in [*traffic.flows, *traffic.pings]
+        for pair in _pairs(world, transfer)
+    ]
+    sessions = np.column_stack([plan.source, plan.destination, plan.start_s, plan.end_s])
+    return np.concatenate([sessions, np.reshape(transfers, (-1, 4))])
 
 
-def _wait_s(changes: list[PathChange], outage: Outage, flight_s: float) -> float | None:
+def _pairs(world: World, transfer: Transfer | FlowResult | PingResult) -> list[Pair]:
+    near, far = map(world.terminals.number, (transfer.source, transfer.destination))
+    one_way = getattr(transfer, "protocol", None) == "udp"
+    return [(near, far)] if one_way else [(near, far), (far, near)]
+
+
+def _last_arrivals(world: World, measured: Measurements) -> dict[Pair, float]:
+    """For each pair, about when it sent the last packet that is known to have arrived."""
+    plan, bursts = world.sessions, measured.bursts
+    known = [((change.source, change.destination), change.time_s) for change in measured.paths]
+    if bursts.last_sent_s is not None:
+        session = plan.bursts.session[arrived := bursts.delivered > 0]
+        pairs = zip(plan.source[session].tolist(), plan.destination[session].tolist(), strict=True)
+        known += zip(pairs, bursts.last_sent_s[arrived].tolist(), strict=True)
+    for ping in measured.pings:
+        answered_s = max((at_s for at_s, rtt in ping.samples if rtt is not None), default=-math.inf)
+        known += [(pair, answered_s) for pair in _pairs(world, ping)]
+    for flow in measured.flows:
+        received_s = max((at_s for at_s, mbps in flow.throughput if mbps), default=-math.inf)
+        known += [(pair, received_s) for pair in _pairs(world, flow)]
+    return dict(sorted(known, key=lambda item: item[1]))
+
+
+def _wait_s(
+    changes: list[PathChange], outage: Outage, flight_s: float, last_arrival_s: float
+) -> float | None:
     """None if the flow's path did not cross the failure."""
 
     def crosses(path: list[int]) -> bool:
@@ -79,5 +159,11 @@ def _wait_s(changes: list[PathChange], outage: Outage, flight_s: float) -> float
     hit = [n for n in range(max(first - 1, 0), last) if crosses(changes[n].satellites)]
     if not hit:
         return None
-    around = (c.time_s for c in changes[hit[-1] :] if not crosses(c.satellites))
-    return max(min(next(around, math.inf), outage.until_s) - outage.from_s, 0)
+    later = changes[hit[-1] + 1 :]
+    back_s = next(
+        (c.time_s for c in later if not crosses(c.satellites) or c.time_s >= outage.until_s),
+        math.inf,
+    )
+    if back_s == math.inf and last_arrival_s >= outage.until_s:
+        back_s = outage.until_s  # it kept its path, so the log has no later entry
+    return max(back_s - outage.from_s, 0)

@@ -8,7 +8,7 @@ import numpy as np
 from miniorbit.ground.coverage import seconds_uncovered
 from miniorbit.measurements import LATENCY_BIN_MS, FlowResult, Measurements, PingResult, quantile
 from miniorbit.results.folder import FORMAT_VERSION
-from miniorbit.results.recovery import Recovery, recoveries
+from miniorbit.results.recovery import lost_after_healing, recoveries
 from miniorbit.results.sessions import session_summary
 from miniorbit.routing.signalling import formula
 from miniorbit.space.constellation import NOBODY
@@ -66,7 +66,7 @@ def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> 
         "wall_s": round(wall_s, 3),
         "uncovered_s": {world.terminals.names[n]: round(s, 3) for n, s in uncovered.items()},
         "sessions": session_summary(world, measured),
-        "failures": _failures(recoveries(world, measured)),
+        "failures": _failures(world, measured),
         "signalling": _signalling(world, measured),
         "iperf": _iperf(measured.flows),
         "ping": _ping(measured.pings),
@@ -78,8 +78,8 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
-def _failures(rows: list[Recovery]) -> dict[str, Any] | None:
-    if not rows:
+def _failures(world: World, measured: Measurements) -> dict[str, Any] | None:
+    if not (rows := recoveries(world, measured)):
         return None
     return {
         "count": len(rows),
@@ -87,6 +87,7 @@ def _failures(rows: list[Recovery]) -> dict[str, Any] | None:
             (r.recover_s for r in rows if r.recover_s is not None), default=None
         ),
         "flows_unrecovered": sum(row.flows_unrecovered or 0 for row in rows),
+        "lost_after_healing": lost_after_healing(world, measured),
     }
 
 

@@ -63,9 +63,13 @@ class ClusterGrid:
         borders = self.borders[part].items()
         return [other for other, weight in borders if weight + distance[other] == distance[part]]
 
+    def distance(self, part: int, target: int) -> float:
+        """The sum of the borders' weights on a shortest way; infinite if there is none."""
+        return float(self._distances[target][part])
+
     def borders_between(self, part: int, target: int) -> int:
         """How many borders a shortest way from the part to the target part crosses."""
-        return sum(divmod(int(self._distances[target][part]), CLOSING_BORDER))
+        return sum(divmod(int(self.distance(part, target)), CLOSING_BORDER))
 
     @cached_property
     def _distances(self) -> Floats:

@@ -11,6 +11,8 @@ from miniorbit.space.constellation import NOBODY
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
+JUST_BEFORE_S = 1e-6  # a terminal lost its failed satellite before it found the next
+
 
 class Notice(NamedTuple):
     due_s: float
@@ -48,7 +50,16 @@ def briefing(world: World, motion: Motion, cluster: int, now: float) -> list[Eve
 
 def _events(world: World, motion: Motion, news: News, sent_s: float) -> Iterator[tuple[int, Event]]:
     cluster_of = world.clusters.of
-    for satellite, column in np.argwhere(news.switched).tolist():
+    switched = news.switched.copy()
+    for satellite, lost in news.recovered.items():
+        # It reports all its links, also those that are still down, and the terminals that it lost.
+        switched[satellite] = world.constellation.neighbours[satellite] != NOBODY
+        for address, lost_s in lost.items():
+            yield (
+                satellite,
+                Handover(address, satellite, None, lost_s - JUST_BEFORE_S, 0.0, news.step),
+            )
+    for satellite, column in np.argwhere(switched).tolist():
         up = bool(motion.link_up[satellite, column])
         yield satellite, LinkChange(satellite, column + 1, up, news.step)
     for satellite, column in np.argwhere(news.warned).tolist():

@@ -20,7 +20,7 @@ from miniorbit.routing.actions import (
     Wake,
     rules_along,
 )
-from miniorbit.routing.controller import patience_s
+from miniorbit.routing.controller import GRACE_S, patience_s
 from miniorbit.routing.failure_flags import FailureFlags, Flagged
 from miniorbit.routing.forecast import NO_FAILURES
 from miniorbit.routing.knowledge import Knowledge
@@ -80,6 +80,9 @@ class SourceRouting(Policy):
         self._places: dict[int, tuple[float, int | None]] = {}
         self._news: dict[int, tuple[float, int | None]] = {}
         self._routes: dict[Match, Route] = {}
+        self._labelled: dict[tuple[int, int, int], tuple[Match, Route]] = {}
+        """By source, destination and label: also the routes that packets may still be on."""
+        self._superseded_s: dict[tuple[int, int, int], float] = {}
         self._stranded: dict[Match, None] = {}  # no path until their destination turns up
         # Each ingress has labels of its own, so a flow's old and new ingress never clash.
         self._labels_each = max(2, MAX_LABEL // knowledge.clusters.count)
@@ -95,6 +98,7 @@ class SourceRouting(Policy):
 
     def on_tick(self, event: events.Tick, now: float) -> Actions:
         self._stranded.clear()
+        self._forget_old_routes(now)
         yield from self._flags.tick(event.step)
         yield from self._review(event.step)
 
@@ -111,6 +115,15 @@ class SourceRouting(Policy):
         yield self._flags.announce_anew()
         yield Send(self.others, Hello())
         yield Wake(now + patience_s(self.knowledge.ephemeris), ingress_rules)
+
+    def _forget_old_routes(self, now: float) -> None:
+        """A route is kept for as long as its rules can outlive its last packet."""
+        keep_s = self.knowledge.settings.idle_timeout_s + GRACE_S
+        for key, (entry, route) in list(self._labelled.items()):
+            if self._routes.get(entry) is route:
+                self._superseded_s.pop(key, None)
+            elif self._superseded_s.setdefault(key, now) < now - keep_s:
+                del self._labelled[key], self._superseded_s[key]
 
     def _review(self, step: int) -> Actions:
         self.topology = self.knowledge.forecast.topology(step, self._flags.links)
@@ -133,7 +146,8 @@ class SourceRouting(Policy):
         if event.new is None or self.owns(event.new):
             if not self._news:
                 yield Wake(now + BATCH_S)
-            self._news[event.terminal] = (event.time_s, event.new)
+            if event.time_s >= self._news.get(event.terminal, (event.time_s,))[0]:
+                self._news[event.terminal] = (event.time_s, event.new)
         for entry in list(self._routes):
             if event.new is not None and (entry.source, entry.satellite) == (
                 event.terminal,
@@ -191,9 +205,11 @@ class SourceRouting(Policy):
                 yield route.ingress_rule
 
     def _repair(self, lost: PathLost, sender: int) -> Actions:
-        """Rules fall idle behind a link that drops a whole flow. Its packets keep their label."""
-        for entry, route in self._routes.items():
-            if (entry.source, entry.destination, route.label) == lost and sender in route.shares:
+        """Rules fall idle behind a link that drops a whole flow. Its packets keep their label,
+        which the ingress may have replaced meanwhile."""
+        if known := self._labelled.get(lost):
+            entry, route = known
+            if sender in route.shares:
                 yield Send([sender], PathSetup(entry, route.label, route.shares[sender]))
 
     def _route(self, entry: Match, *, running: bool = False) -> Actions:
@@ -223,6 +239,7 @@ class SourceRouting(Policy):
         yield from shares.get(self.cluster, ())
         ingress_rule = Rule(entry, first.out_port, label if onward else UNLABELLED, watched=True)
         route = self._routes[entry] = Route(path, label, ingress_rule, shares)
+        self._labelled[entry.source, entry.destination, label] = entry, route
         if wait and others:
             route.unconfirmed = others
         else:

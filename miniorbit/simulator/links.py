@@ -38,8 +38,11 @@ def crossed_a_link_twice(state: State, index: int) -> bool:
 
 @outlined
 def drop(state: State, index: int, cause: int) -> None:
+    """A packet that is lost for want of a way to a terminal with no satellite had no coverage."""
     header = state.header[0]
-    header["drops"][cause] += 1
+    destination = state.terminals[state.streams[state.events[index]["stream"]]["destination"]]
+    unreachable = destination["satellite"][0] == NONE and destination["satellite"][1] == NONE
+    header["drops"][NO_COVERAGE if unreachable and cause in (NO_ROUTE, LINK_DOWN) else cause] += 1
     header["loops"] += crossed_a_link_twice(state, index)
     release(state, index)
 

@@ -105,6 +105,7 @@ def _deliver(state: State, index: int, now: int) -> None:
     packet, header = state.events[index], state.header[0]
     stream, latency = state.streams[packet["stream"]], now - packet["born"]
     stream["delivered"] += 1
+    stream["last_born"] = max(stream["last_born"], packet["born"])
     stream["latency"] += latency
     stream["propagation"] += packet["propagation"]
     stream["transmission"] += packet["transmission"]

@@ -8,7 +8,7 @@ from pathlib import Path
 from miniorbit.apps import App, app_traceback
 from miniorbit.arrays import Ints
 from miniorbit.errors import InputError, RunError
-from miniorbit.measurements import CAUSES, Measurements, Progress, load_interval_s
+from miniorbit.measurements import CAUSES, ROUTING_CAUSES, Measurements, Progress, load_interval_s
 from miniorbit.routing import Policy
 from miniorbit.routing.notices import warm_up_s
 from miniorbit.simulator.control_plane import ControlPlane, Timeline
@@ -32,6 +32,7 @@ class Simulation:
         )
         self.control_plane = ControlPlane(world, self.motion, policy, self.network, self.timeline)
         self._link_bytes: list[tuple[float, Ints]] = []
+        self._unrouted: list[tuple[float, int]] = []
         self._sample_every_ns = round(load_interval_s(world.scenario.run_s) * 1e9)
         self.timeline.at(self._sample_every_ns, self._sample)
         self._move()
@@ -64,6 +65,9 @@ class Simulation:
     def _sample(self) -> None:
         now_ns = self.timeline.now_ns
         self._link_bytes.append((now_ns / 1e9, self.network.link_counts().bytes))
+        self._unrouted.append(
+            (now_ns / 1e9, int(self.network.header["drops"][ROUTING_CAUSES].sum()))
+        )
         self.streams.sample(now_ns / 1e9)
         self.timeline.at(now_ns + self._sample_every_ns, self._sample)
 
@@ -87,6 +91,7 @@ class Simulation:
             takeovers=self.control_plane.takeovers,
             links=network.link_counts(),
             link_bytes=self._link_bytes,
+            unrouted=self._unrouted,
             handovers=[change for change in self.motion.handovers if change.time_s < end_s],
             paths=network.paths(),
             signalling=self.control_plane.signalling(),

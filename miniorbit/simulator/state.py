@@ -119,7 +119,7 @@ TERMINAL = _record("sending_beam", satellite=2, delay=2)
 STREAM = _record(
     "source destination flow start interval packets bytes priority reply first_sample "
     "sent delivered latency propagation transmission queueing hops last_path last_path_loops "
-    "connection"
+    "connection last_born"
 )
 """A ping's requests name the stream of their `reply`, which has a `first_sample` in `rtts`."""
 PATH_CHANGE = _record("born stream first_satellite hops", path=PATH_WORDS)

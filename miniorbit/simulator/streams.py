@@ -88,6 +88,7 @@ class Streams:
             transmission_ms=rows["transmission"] / 1e6,
             queueing_ms=rows["queueing"] / 1e6,
             hops=rows["hops"],
+            last_sent_s=rows["last_born"] / 1e9,
         )
 
     def flows(self, in_flight: Records, end_s: float) -> list[FlowResult]:

@@ -1,5 +1,6 @@
 """What anyone can work out from the clock: positions, delays, and which links are on."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -48,6 +49,9 @@ class Ephemeris:
         self._start_s = motion.start_s + scenario.random("start").uniform(0, motion.start_jitter_s)
         self._sin_shutdown = math.sin(math.radians(settings.shutdown_latitude_deg))
         self._warning_steps = math.ceil(settings.shutdown_warning_s / self.step_s - 1e-9)
+        self._make_caches()
+
+    def _make_caches(self) -> None:
         self.positions_km = lru_cache(16)(self._positions_km)
         self.links = lru_cache(8)(self._links)
         self._possible = lru_cache(self._warning_steps + 10)(self._links_possible)
@@ -64,6 +68,13 @@ class Ephemeris:
         constellation = self.constellation
         across = constellation.planes / (1 if constellation.has_seam else 2)
         return (across + constellation.slots / 2) * self.long_hop_s
+
+    def in_steps_of(self, orbit_s: float) -> "Ephemeris":
+        """The same orbits from the same start, at their true speed, in steps of this length."""
+        other = copy.copy(self)
+        other.step_s, other._speed = orbit_s, 1
+        other._make_caches()
+        return other
 
     def orbit_s(self, time_s: float) -> float:
         return self._start_s + self._speed * time_s

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class News:
     attachments: list[Attachment]
     lost_controllers: list[tuple[int, float]]
     """Each cluster with the time at which its successor starts."""
+    recovered: Mapping[int, Mapping[int, float]] = field(default_factory=dict)
+    """Satellites that work again. For each, the addresses that it lost meanwhile, and when."""
 
 
 class Motion:
@@ -53,6 +56,7 @@ class Motion:
         )
         self._out: Counter[tuple[Kind, tuple[int, ...]]] = Counter()
         self._lost_controllers: list[tuple[int, float]] = []
+        self._lost_addresses: dict[int, dict[int, float]] = {}  # by failed satellite
         self._intact: Bools = np.ones((size, 4), bool)
         self.step = 0
         self.alive: Bools = np.ones(size, bool)
@@ -116,6 +120,7 @@ class Motion:
                 self._intact[near, world.constellation.wiring[near][far] - 1] = not self._out[key]
             return
         self.alive[first] = not self._out[key]
+        self._lost_addresses.setdefault(first, {})
         cluster = int(world.clusters.of[first])
         if not self.alive[self.controller_at[cluster]]:
             members = world.clusters.members[cluster]
@@ -142,7 +147,21 @@ class Motion:
             self.beams.enter_area(now, terminal, int(self._terminals.area[terminal]))
         lost, self._lost_controllers = self._lost_controllers, []
         switched, warned = self.link_up != was_up, self.link_warned & ~was_warned
-        return News(now, self.step, begins_step, switched, warned, self.beams.news(), lost)
+        attachments = self.beams.news()
+        recovered = self._recovered(attachments, now) if self._lost_addresses else {}
+        return News(now, self.step, begins_step, switched, warned, attachments, lost, recovered)
+
+    def _recovered(self, attachments: list[Attachment], now: float) -> dict[int, dict[int, float]]:
+        """A failed satellite cannot tell its controller of the terminals that leave it."""
+        cluster_of, unreported = self._world.clusters.of, self._lost_addresses
+        for address, old, new, _ in attachments:
+            if old in unreported and not self.alive[old]:
+                unreported[old][address] = now
+            if new != NOBODY:  # that cluster's controller hears where the terminal is now
+                for satellite, addresses in unreported.items():
+                    if address in addresses and cluster_of[satellite] == cluster_of[new]:
+                        del addresses[address]
+        return {s: unreported.pop(s) for s in list(unreported) if self.alive[s]}
 
     def _measure_beams(self, now: float) -> None:
         sight = self._world.ephemeris.positions_km(now)[self.beams.satellite]

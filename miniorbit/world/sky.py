@@ -30,7 +30,8 @@ class Sky:
     """Ground sites end paths and never relay."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.ephemeris, self.terminals = Ephemeris(scenario), Terminals(scenario)
+        self.ephemeris = Ephemeris(scenario)
+        self.terminals = Terminals(scenario, self.ephemeris)
         self.constellation = self.ephemeris.constellation
 
     def routes_from(self, terminals: Sequence[int] | Ints, time_s: float) -> tuple[Floats, Ints]:

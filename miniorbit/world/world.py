@@ -16,6 +16,6 @@ class World:
         self.ephemeris = Ephemeris(scenario)
         self.constellation = self.ephemeris.constellation
         self.clusters = Clusters(self.constellation, scenario.clusters)
-        self.terminals = Terminals(scenario)
+        self.terminals = Terminals(scenario, self.ephemeris)
         self.sessions = draw_sessions(scenario, self.terminals, self.rates)
         self.outages = draw_outages(scenario, self.constellation, self.clusters)

@@ -20,6 +20,7 @@ struct trailer {
     uint8_t counted : 1;  /* IP packets count towards the results; ARP does not */
     uint8_t detoured : 1; /* it has been to a controller: the relay sets this */
     uint8_t looped : 1;   /* it has crossed a link twice in the same direction */
+    uint8_t missed_turn : 1; /* it was too late to take its turn in some queue */
     int64_t serial;       /* counts the frames sent to the switches */
     int64_t due_ns;       /* when the model says that the frame reaches the end of its link */
     uint64_t magic;

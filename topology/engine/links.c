@@ -10,8 +10,14 @@
 /* A switch hands back a frame that it discards with one of these sources: see pipeline.py. */
 static const uint8_t NO_ROUTE_SOURCE[] = {6, 0, 0, 0, 0, 1}, HOP_LIMIT_SOURCE[] = {6, 0, 0, 0, 0, 2};
 
+/* A packet that is lost for want of a way to a terminal with no satellite had no coverage. */
 static void drop(struct frame *frame, enum cause cause)
 {
+    int destination = terminal_at(frame->data);
+    if ((cause == NO_ROUTE || cause == LINK_DOWN) && destination != NOBODY) {
+        const int64_t *beams = shared.terminals[destination].satellite;
+        cause = beams[0] == NOBODY && beams[1] == NOBODY ? NO_COVERAGE : cause;
+    }
     shared.header->drops[cause] += frame->trailer.counted;
     frame_free(frame);
 }
@@ -184,6 +190,14 @@ static void offer(struct frame *frame, int id, enum cause if_full)
         free_ns = ledger_free_ns(id, entry_ns);
     } else {
         entry_ns = link->last_entry_ns = later(entry_ns, link->last_entry_ns);
+    }
+    /* Where the frame cannot have its true turn, the machine's lateness becomes the model's. With
+     * priorities that happens to any frame that is a little late, which the window allows. */
+    int64_t lost_ns = entry_ns - frame->trailer.due_ns;
+    if (lost_ns > (frame->overtaken ? 0 : shared.header->window_ns) && frame->trailer.counted &&
+        !frame->trailer.missed_turn) {
+        frame->trailer.missed_turn = true;
+        shared.header->missed_turns++;
     }
     frame->trailer.due_ns = entry_ns;
     if (free_ns - entry_ns + link->backlog_ns[priority] > link->buffer_ns) {

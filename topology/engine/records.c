@@ -58,6 +58,7 @@ void record_delivery(const struct frame *frame, int terminal, int64_t at_ns)
     if (trailer->burst >= 0 && trailer->burst < header->bursts) {
         struct burst *burst = &shared.bursts[trailer->burst];
         burst->delivered++;
+        burst->last_born_ns = later(burst->last_born_ns, trailer->born_ns);
         burst->latency_ns += latency_ns;
         burst->propagation_ns += trailer->propagation_ns;
         burst->transmission_ns += trailer->transmission_ns;

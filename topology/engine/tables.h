@@ -15,7 +15,7 @@ struct header {
     int64_t keeps_time; /* frames come back from the switches having passed no other link */
     int64_t start_ns; /* 0 until the sessions may begin */
     int64_t closed;   /* take no more packets from the ground */
-    int64_t sent, delivered, hops, latency_sum_ns, held, loops, drops[CAUSES];
+    int64_t sent, delivered, hops, latency_sum_ns, held, loops, missed_turns, drops[CAUSES];
     int64_t latency[LATENCY_BINS], lateness[LATENESS_BINS], host_lateness[LATENESS_BINS];
 };
 
@@ -38,6 +38,7 @@ struct terminal {
 struct burst {
     int64_t source, destination, start_ns, interval_ns, packets, tos, source_port;
     int64_t sent, delivered, latency_ns, propagation_ns, transmission_ns, queueing_ns, hops;
+    int64_t last_born_ns; /* when the last packet to arrive was sent */
 };
 
 /* In this order in memory. */

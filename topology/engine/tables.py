@@ -25,7 +25,7 @@ def _struct(names: str, **lengths: int) -> np.dtype[np.void]:
 HEADER = _struct(
     "satellites terminals bursts packet_bytes latency_bin_ns window_ns nap_ns trunks "
     "trunk_ifindex priority_queues keeps_time start_ns closed sent delivered hops latency_sum_ns "
-    "held loops drops latency lateness host_lateness",
+    "held loops missed_turns drops latency lateness host_lateness",
     trunk_ifindex=128,
     drops=len(CAUSES),
     latency=LATENCY_BINS,
@@ -49,7 +49,7 @@ TERMINAL = _struct(
 )
 BURST = _struct(
     "source destination start_ns interval_ns packets tos source_port "
-    "sent delivered latency_ns propagation_ns transmission_ns queueing_ns hops"
+    "sent delivered latency_ns propagation_ns transmission_ns queueing_ns hops last_born_ns"
 )
 
 

@@ -50,11 +50,14 @@ class NearestClusters:
 
     def all_nearest(self, area: int, seen_from: int, last_step: int) -> set[int]:
         """Those that packets for the area are sent to, from this step until `last_step`."""
-        clusters = set()
+        clusters, cluster_of = set(), self._cluster_of
         for step in range(self.step, last_step + 1):
-            side = self._forecast.over(area, step)[2]
+            *overhead, side = self._forecast.over(area, step)
+            whole = len(self._grids.grid(step, self._failures).clusters_in) == 1
             for one in SIDES if side == EITHER else (side,):
-                clusters.add(self.nearest(area, one, seen_from, step))
+                clusters.add(
+                    cluster_of[overhead[one]] if whole else self.nearest(area, one, seen_from, step)
+                )
         return clusters
 
     def changing(self, satellites: list[int]) -> set[int] | None:

@@ -164,16 +164,19 @@ class Directions:
     def _targets(self, grid: ClusterGrid, part: int) -> Iterator[tuple[Pattern, int]]:
         """Each pattern that this part needs a direction for, and the part that it leads to.
 
-        A cluster's labels lead to its largest part. If the cluster is split, the labels of its
+        A cluster's labels lead to its nearest part. If the cluster is split, the labels of its
         other satellites get rules of their own, but only between its parts. So a split changes
         nothing further away.
         """
         for cluster, all_parts in enumerate(grid.parts):
             parts = [other for other in all_parts if grid.island[other] == grid.island[part]]
-            if parts and cluster != self._cluster:
-                yield self._whole_cluster(self._labels.of_cluster(cluster)), parts[0]
-            for target in parts[cluster != self._cluster :]:
-                if target != part and part in _on_the_way(grid, parts, target):
+            if not parts:
+                continue
+            nearest = min(parts, key=lambda other: grid.distance(part, other))
+            if cluster != self._cluster:
+                yield self._whole_cluster(self._labels.of_cluster(cluster)), nearest
+            for target in parts:
+                if target != nearest and part in _on_the_way(grid, parts, target):
                     for satellite in grid.members[target]:
                         yield self._one_satellite(self._labels.of_satellite[satellite]), target
 

@@ -52,13 +52,18 @@ class LastHop:
         self._leaving: dict[int, int] = {}  # terminals that still hear their old satellite here
         self._heard: dict[int, Location] = {}
         self._told: dict[int, set[int]] = {}
+        self._failed: set[int] = set()
         self.side_of: dict[int, int] = {}
         """Without a seam: the side on which each terminal was last found."""
+
+    def set_failed(self, satellites: set[int]) -> None:
+        """A failed satellite cannot say that it has lost its terminals, so assume it has."""
+        self._failed = satellites
 
     def heading(self, entry: Match) -> Heading | None:
         """Where packets that enter here should go. None if their terminal has no satellite."""
         terminal, label = entry.destination, entry.label
-        if served := self._serving.get(terminal):
+        if (served := self._serving.get(terminal)) and served.satellite not in self._failed:
             return _resolved(served.satellite)
         if label >= FIRST_SATELLITE_LABEL:
             target = label - FIRST_SATELLITE_LABEL
@@ -110,6 +115,11 @@ class LastHop:
     def handover(self, event: Handover) -> list[Send]:
         terminal = event.terminal
         location = Location(terminal, event.new, event.time_s)
+        if event.time_s < self._heard.get(terminal, location).since_s:
+            # A satellite that had failed tells of a terminal that has been found elsewhere since.
+            if terminal in self._serving and self._serving[terminal].since_s <= event.time_s:
+                del self._serving[terminal], self._told[terminal]
+            return []
         self.hear(location)
         self._leaving.pop(terminal, None)
         self._serving.pop(terminal, None)
@@ -139,7 +149,8 @@ class LastHop:
     def hear(self, location: Location) -> None:
         if location.since_s >= self._heard.get(location.terminal, location).since_s:
             self._heard[location.terminal] = location
-            if location.unannounced and location.terminal in self._serving:
+            served = self._serving.get(location.terminal)
+            if served and (location.unannounced or served.satellite in self._failed):
                 del self._serving[location.terminal], self._told[location.terminal]
 
     def keep_told(self) -> list[Send]:

@@ -73,7 +73,9 @@ class ReactiveIdlb(Policy):
             inactive = self.status.inactive
             self.status.check(reports)
             if self.status.inactive != inactive:
-                yield from self.flags.set_silent(set(filter(self.owns, self.status.inactive)))
+                silent = set(filter(self.owns, self.status.inactive))
+                self.last_hop.set_failed(silent)
+                yield from self.flags.set_silent(silent)
             for entry, rate_bps in reports.rates_bps.items():
                 self.segments.measure(entry, rate_bps / self.knowledge.rates.isl_bps)
             if self.knowledge.settings.share_loads:
