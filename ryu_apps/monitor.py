@@ -16,6 +16,7 @@ from .counters import PORTS_REQUEST, RULES_REQUEST, Reply
 from .station import Station
 
 STALE_S = 0.15  # OVS updates its counters every 100 ms, and replies take uneven times
+UNCOUNTED_S = 0.1  # for about this much of a new counter's life, OVS has not credited it yet
 DEADLINE = 0.9  # of an interval; whoever has not answered by then is left out
 
 
@@ -177,7 +178,7 @@ class Monitor:
             )
             last = readings.get(flow)
             if not last or reply.time_s - age_s / slowdown > last.time_s:  # the counter is new
-                span_s = max(age_s / slowdown, SHORTEST_COUNT * self._interval_s)
+                span_s = max(age_s / slowdown - UNCOUNTED_S, SHORTEST_COUNT * self._interval_s)
                 last = Reading(reply.time_s - span_s, 0)
             readings[flow], self._flows_bps[flow] = reading, self._rule_bps(flow, last, reading)
         if reply.is_last:

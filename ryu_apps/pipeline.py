@@ -11,7 +11,8 @@
 
 The label is a VLAN tag, put on at the ingress and taken off at the last satellite. The hop limit is
 the IP TTL, which the ingress sets. A packet is discarded by handing it to the link engine with a
-special source address, so that the engine counts it even while the controller is down.
+special source address, so that the engine counts it even while the controller is down. The engine
+gets such a copy of each table miss too: the switches' own counters are not exact.
 """
 
 import struct
@@ -29,7 +30,8 @@ IPV4, ARP, VLAN = 0x0800, 0x0806, 0x8100
 FLOW_PRIORITY, MISS_PRIORITY = 100, 10
 ETHERNET_BYTES, LABEL_BYTES = 14, 4
 WATCHED = 1  # the lowest bit of a rule's cookie; the others hold its serial number
-NO_ROUTE_SOURCE, HOP_LIMIT_SOURCE = "06:00:00:00:00:01", "06:00:00:00:00:02"  # as in engine/links.c
+# The source addresses by which the link engine knows what became of a packet: see engine/links.c.
+NO_ROUTE_SOURCE, HOP_LIMIT_SOURCE, TABLE_MISS_SOURCE = (f"06:00:00:00:00:0{n}" for n in (1, 2, 3))
 ARP_FRAME = struct.Struct("!6s6s8sH6sI6sI")
 ARP_REQUEST, ARP_REPLY = 1, 2
 
@@ -69,7 +71,18 @@ def initial_messages(switch: Switch, hop_limit: int = 60) -> list[OpenFlowMessag
 
 def table_miss(switch: Switch, table: int) -> OpenFlowMessage:
     """The rule that sends to the controller what nothing else in the table matches."""
-    return parser.OFPFlowMod(switch, table_id=table, priority=0, instructions=_to_controller())
+    instructions = _to_controller(*note_for_engine(TABLE_MISS_SOURCE))
+    return parser.OFPFlowMod(switch, table_id=table, priority=0, instructions=instructions)
+
+
+def output(port: int) -> list[Any]:
+    """A switch sends nothing back by the port it came in by, so this first forgets that port."""
+    forget_in_port = parser.NXActionRegLoad(ofs_nbits=15, dst="in_port_nxm", value=0)  # bits 0-15
+    return [forget_in_port, parser.OFPActionOutput(port)]
+
+
+def note_for_engine(source: str) -> list[Any]:
+    return [parser.OFPActionSetField(eth_src=source), *output(GROUND)]
 
 
 def install(
@@ -118,7 +131,7 @@ def resubmit(switch: Switch, in_port: int, frame: bytes) -> OpenFlowMessage:
 
 
 def discard(switch: Switch, frame: bytes, source: str = NO_ROUTE_SOURCE) -> OpenFlowMessage:
-    actions = [parser.OFPActionSetField(eth_src=source), parser.OFPActionOutput(GROUND)]
+    actions = note_for_engine(source)
     return parser.OFPPacketOut(switch, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, actions, frame)
 
 
@@ -208,8 +221,8 @@ def apply(actions: list[Any]) -> list[Any]:
     return [parser.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions)]
 
 
-def _to_controller() -> list[Any]:
-    return apply([parser.OFPActionOutput(of.OFPP_CONTROLLER, of.OFPCML_NO_BUFFER)])
+def _to_controller(*more: Any) -> list[Any]:
+    return apply([parser.OFPActionOutput(of.OFPP_CONTROLLER, of.OFPCML_NO_BUFFER), *more])
 
 
 def _openflow_match(match: Match) -> Any:

@@ -122,16 +122,10 @@ def rule_of(switch: Switch, entry: Any) -> Installation:
 
 def _output(port: int, labelled: bool) -> list[Any]:
     if port == DROP:
-        actions = [parser.OFPActionSetField(eth_src=pipeline.NO_ROUTE_SOURCE)]
-    elif port == GROUND:
-        actions = pipeline.relabel(UNLABELLED, labelled=labelled)
-    else:
-        actions = [parser.OFPActionDecNwTtl()]
-    # A switch sends nothing back by the port it came in by, unless it has forgotten that port.
-    forget_in_port = parser.NXActionRegLoad(
-        ofs_nbits=15, dst="in_port_nxm", value=0
-    )  # bits 0 to 15
-    return [*actions, forget_in_port, parser.OFPActionOutput(port or GROUND)]
+        return pipeline.note_for_engine(pipeline.NO_ROUTE_SOURCE)
+    if port == GROUND:
+        return [*pipeline.relabel(UNLABELLED, labelled=labelled), *pipeline.output(port)]
+    return [parser.OFPActionDecNwTtl(), *pipeline.output(port)]
 
 
 def _openflow_match(pattern: Pattern) -> Any:

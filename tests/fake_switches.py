@@ -212,7 +212,7 @@ class FakeNetwork:
         return packet
 
     def arrive(self, packet, satellite, in_port):
-        addresses = self.world.terminals.addresses
+        addresses, label = self.world.terminals.addresses, packet.vlan
         port = self.switches[satellite].forward(packet, in_port, addresses)
         if port is None:
             ends = addresses[packet.source], addresses[packet.destination]
@@ -221,7 +221,7 @@ class FakeNetwork:
             packet.waits.append(in_port)
             self.after(self.control_s(cluster, satellite), self._packet_in, cluster, match, packet)
             return
-        packet.visits.append((satellite, in_port))
+        packet.visits.append((satellite, in_port, label))
         if isinstance(port, str):
             packet.fate = port
         elif port == GROUND:

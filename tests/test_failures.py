@@ -1,9 +1,10 @@
 """Routing around failures, and on constellations without a seam, in the simulator."""
 
 import pytest
-from support import scenario, sites, table
+from support import ROOT, scenario, sites, table
 
 import miniorbit
+from miniorbit.apps import BUILT_IN
 
 ROUTING_FAULTS = ("no_route", "link_down", "hop_limit")
 EVERYWHERE = {"terminal_elevation_deg": 10, "gateway_elevation_deg": 10, "terminals": 300}
@@ -31,6 +32,53 @@ def test_delivery_with_5_percent_failed_and_a_whole_border_cut(tmp_path, app):
     assert_all_delivered(miniorbit.simulate(settings, app, out=tmp_path).summary)
 
 
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
+def test_delivery_while_5_percent_fail_and_return_at_random_times(tmp_path, app):
+    failures = [{"share_of_satellites": 0.05, "at_s": 2, "spread_s": 10, "duration_s": 5}]
+    settings = scenario(
+        "p1440", duration_s=35, failures=failures, ground=EVERYWHERE, traffic=MANY_LIGHT
+    )
+    run = miniorbit.simulate(settings, app, out=tmp_path)
+    sessions, outages = run.tables["sessions"], run.tables["failures"]
+    lost_later = [
+        n for n, at_s in zip(sessions["lost"], sessions["start_s"], strict=True) if at_s > 19
+    ]
+    assert sum(filter(None, outages["flows_hit"])) > 30
+    assert max(filter(None, outages["recover_s"])) < 2.2 + 0.24  # a session sends every 0.24 s
+    assert len(lost_later) > 100
+    assert (sum(lost_later), run.summary["failures"]["lost_after_healing"]) == (0, 0)
+
+
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
+def test_a_terminal_is_found_again_after_all_its_satellites_failed_and_returned(tmp_path, app):
+    summary = miniorbit.simulate(
+        ROOT / "tests/cases/healed_failure.toml", app, out=tmp_path
+    ).summary
+    assert (summary["ping"]["sent"], summary["ping"]["lost"]) == (4000, 0)
+
+
+def test_the_summary_tells_of_a_policy_that_never_recovers(tmp_path):
+    (tmp_path / "grudge.py").write_text(
+        "from miniorbit.routing.spf import Spf\n"
+        "class Grudge(Spf):\n"
+        "    def on_handover(self, event, now):\n"
+        "        if now < 20 or event.terminal & 0xFF:  # it stops listening to terminal 0\n"
+        "            yield from super().on_handover(event, now)\n"
+    )
+    case = miniorbit.load_scenario(ROOT / "tests/cases/healed_failure.toml", {"stop_s": 260})
+    summary = miniorbit.simulate(case, tmp_path / "grudge.py", out=tmp_path / "run").summary
+    assert summary["ping"]["loss_rate"] == 1
+    assert summary["failures"]["flows_unrecovered"] >= 2
+    assert summary["failures"]["lost_after_healing"] > 1000
+
+
+@pytest.mark.parametrize("app", BUILT_IN)
+def test_a_destination_without_coverage_counts_as_no_coverage(tmp_path, app):
+    case = ROOT / "tests/cases/uncovered_destination.toml"
+    drops = miniorbit.simulate(case, app, out=tmp_path).summary["drops"]
+    assert drops["no_coverage"] == sum(drops.values()) > 40
+
+
 @pytest.mark.parametrize("preset", ["starlink", "kuiper", "oneweb"])
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive"])
 def test_idlb_delivers_on_other_constellations(tmp_path, app, preset, request):
@@ -43,8 +91,7 @@ def test_idlb_delivers_on_other_constellations(tmp_path, app, preset, request):
         preset,
         duration_s=25,
         constellation=constellation,
-        ground={"terminals": 2, "terminal_elevation_deg": 0},
-        traffic=MANY_LIGHT | {"gateway_share": 1.0, "sessions": 200},
+        traffic=MANY_LIGHT,
     )
     assert_all_delivered(miniorbit.simulate(settings, app, out=tmp_path).summary)
 

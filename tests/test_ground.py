@@ -87,6 +87,22 @@ def test_a_site_without_coverage_is_reported():
     assert miniorbit.describe(settings)["uncovered_s"] == {"svalbard": 20}
 
 
+def test_the_first_minute_has_about_as_many_handovers_as_later_ones():
+    changes = moved(scenario("p1440", traffic={"sessions": 0}), 300).handovers
+    first, *later = np.bincount([int(c.time_s // 60) for c in changes if c.old >= 0 <= c.new])[:5]
+    assert 0.7 * np.mean(later) <= first <= 1.3 * np.mean(later)
+
+
+@pytest.mark.parametrize("preset", ["starlink", "kuiper"])
+def test_terminals_are_drawn_up_to_where_the_shell_reaches(preset):
+    settings = scenario(preset, stop_s=200, ground={"terminals": 5000}, traffic={"sessions": 0})
+    terminals = World(settings).terminals
+    assert miniorbit.describe(settings)["uncovered_s"] == {}
+    assert (
+        terminals.latitude_deg[terminals.users].max() > settings.constellation.inclination_deg + 4
+    )
+
+
 def test_longest_in_view_hands_over_less_often_than_highest():
     def handovers(policy):
         ground = {"terminals": 100, "handover": policy}

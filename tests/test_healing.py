@@ -10,15 +10,13 @@ import os
 
 import numpy as np
 import pytest
-from scipy.sparse.csgraph import connected_components
+from reachability import Reachability
 from support import scenario, sites
 
 import miniorbit
 from miniorbit.apps import BUILT_IN
 from miniorbit.simulator.run import Simulation
-from miniorbit.space.graph import link_matrix
 from miniorbit.world import World
-from miniorbit.world.motion import Motion
 
 SEEDS = range(*map(int, os.environ.get("MINIORBIT_CASES", "25").split(":")))
 NAMES = "abcd"
@@ -86,37 +84,13 @@ def draw_storm(calm, random):
     return miniorbit.load_scenario(calm, {"failures": failures})
 
 
-def reachable_since(world):
-    """Samples of: the time, and for each pair since when it has been reachable without a break.
-
-    A link that is about to shut down does not count, and a handover without overlap is a break.
-    """
-    motion, since, samples, seen = Motion(world), {}, [], 0
-    while (now := motion.next_s) <= END_S + 1.5:
-        if motion.advance():
-            weights = np.where(motion.link_up & ~motion.link_warned, 1.0, np.inf)
-            island = connected_components(link_matrix(world.constellation, weights))[1]
-            broken = {change.terminal for change in motion.handovers[seen:] if not change.overlap_s}
-            seen = len(motion.handovers)
-            islands = [{island[s] for s in beams if s >= 0} for beams in motion.beams.satellite]
-            since = {
-                (a, b): now if {a, b} & broken else since.get((a, b), now)
-                for a, b in itertools.combinations(range(4), 2)
-                if islands[a] == islands[b] and len(islands[a]) == 1
-            }
-            samples.append((now, since))
-    return samples
-
-
 def owed_pings(settings):
     """Whether a ping that a pair sends at a time must be answered."""
-    samples = reachable_since(World(settings))
+    reachability = Reachability(World(settings), END_S + 1.5)
 
     def is_owed(pair, sent_s):
-        if not STORM_S + SETTLING_S <= sent_s <= END_S:
-            return False
-        since = next(since for time_s, since in samples if time_s >= sent_s + 0.9)
-        return since.get(pair, math.inf) <= sent_s - SETTLING_S
+        late = STORM_S + SETTLING_S <= sent_s <= END_S
+        return late and reachability.unbroken(pair, sent_s - SETTLING_S, sent_s + 0.9)
 
     return is_owed
 

@@ -11,6 +11,7 @@ import pytest
 from fake_switches import FakeNetwork
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from reachability import Reachability
 from support import scenario, sites
 
 from miniorbit.apps import BUILT_IN
@@ -66,9 +67,11 @@ def reachable(network, source, destination):
     return min(ends) >= 0 and nx.has_path(graph, *ends)
 
 
-def assert_no_loop(packet):
+def assert_no_loop(packet, app):
+    """The reactive policies may send a packet over a link again once it has a new label."""
+    visits = [visit if app in ("idlb-reactive", "elb") else visit[:2] for visit in packet.visits]
     assert packet.fate != "hop limit"
-    assert len(set(packet.visits)) == len(packet.visits), packet
+    assert len(set(visits)) == len(visits), packet
 
 
 @pytest.mark.parametrize("app", BUILT_IN)
@@ -88,7 +91,7 @@ def assert_first_packets_arrive(app, shape, start_s, ends):
     network.run_until(25)
     for packet, expected in packets:
         assert (packet.fate == "delivered") == expected, packet
-        assert_no_loop(packet)
+        assert_no_loop(packet, app)
         assert app != "idlb" or set(packet.waits) <= {GROUND}
 
 
@@ -118,9 +121,13 @@ def test_no_packet_loops_while_the_orbits_move(app, shape, start_s, ends):
         network.run_until(time_s)
         packets += [network.send(*p) for p in itertools.permutations(range(len(ends) + 2), 2)]
     network.run_until(30)
+    reachability = Reachability(network.world, 24)
     for packet in packets:
+        pair, sent_s = (packet.source, packet.destination), packet.sent_s
         assert packet.fate != "under way"
-        assert_no_loop(packet)
+        if reachability.unbroken(pair, sent_s - 3, sent_s + 3):
+            assert packet.fate == "delivered", packet
+        assert_no_loop(packet, app)
 
 
 @pytest.mark.parametrize(

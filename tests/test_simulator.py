@@ -8,7 +8,7 @@ from support import ROOT, scenario, sites, table
 
 import miniorbit
 from miniorbit.apps import BUILT_IN
-from miniorbit.routing import Policy, Rule
+from miniorbit.routing import Match, Policy, Rule
 from miniorbit.simulator.run import Simulation
 from miniorbit.world import World
 
@@ -153,6 +153,32 @@ def test_load_aware_routing_avoids_the_demos_hot_spot(app, routing):
         return sum(measured.drops.values()) / measured.packets_sent
 
     assert loss(app) < loss("spf") / 10
+
+
+def test_spf_repairs_the_path_of_packets_whose_label_it_has_replaced():
+    """Under overload a link can drop all of a flow, so that the rules behind it fall idle."""
+    measured = simulated(
+        scenario("p1440", stop_s=150, traffic={"sessions": 40_000}), BUILT_IN["spf"]
+    )
+    assert measured.drops["isl_buffer"] > 10_000
+    assert measured.drops["no_route"] == 0
+
+
+def test_replacing_a_rule_does_not_restart_its_idle_timer(tmp_path):
+    expired_s = []
+
+    class Replacing(Policy):
+        def on_tick(self, event, now):
+            if event.step < 2 and self.owns(0):
+                yield Rule(Match(0, 5, 1, 2, 0), 1, event.step, watched=True)
+
+        def on_rule_expired(self, event, now):
+            expired_s.append(now)
+            return ()
+
+    simulated(one_link(tmp_path, [(99, 1, 1)], 8), Replacing)
+    # It is first installed half a second before time 0, and replaced at 1.5 s.
+    assert expired_s == [pytest.approx(-0.5 + 3, abs=0.6)]
 
 
 def test_elb_diverts_traffic_from_busy_satellites():

@@ -13,7 +13,7 @@ from miniorbit.errors import InputError, RunError, suggest
 from miniorbit.space.ports import GROUND, OPPOSITE, link_id
 from miniorbit.world import World
 
-from .engine.tables import TRAILER_BYTES, TRAILER_MAGIC
+from .engine.tables import NOTE_PREFIX, TRAILER_BYTES, TRAILER_MAGIC
 from .topo import port_name
 from .trunk import engine_end, tag_of
 
@@ -129,6 +129,8 @@ def _frames(raw: Path, tap: Tap) -> Iterator[tuple[int, int, bytes]]:
             frame = file.read(length)
             if tap.link is not None:
                 if frame[14] >> 5 != tag_of(tap.link)[0]:
+                    continue
+                if frame[6:11] == NOTE_PREFIX:  # for the link engine, and on no link
                     continue
                 frame = frame[:12] + frame[16:]
             yield (

@@ -24,7 +24,7 @@ from miniorbit.world.motion import Motion, News
 
 from .engine.tables import TRAILER_BYTES, TRAILER_MAGIC
 from .options import Options
-from .ovs import switch_socket, table_misses
+from .ovs import switch_socket
 from .sandbox import RUN_DIR, Sandbox, hurry
 
 FIRST_PORT = 6653  # on the sandbox's own loopback
@@ -57,9 +57,10 @@ class ControlPlane:
         self._heard: Counter[str] = Counter()
         self._lost_s: dict[int, float] = {}
         self._ever_lost: set[int] = set()
-        self._returned = 0
-        self.packets_lost_with_controllers = 0
-        """Once `collect` has returned. The model loses these, not the machine."""
+        self.orphaned: list[int] = []
+        self.returned = 0
+        """Once `collect` has returned: the satellites whose controller has failed at some time,
+        and how many of the packets that missed their tables came back from a controller."""
         self.counts: Counter[str] = Counter()
         """What the controllers have counted, once `collect` has returned."""
         self.lag_ms: list[float] = []
@@ -175,20 +176,10 @@ class ControlPlane:
         complaint = "a controller does not answer: it hangs, or the machine is far behind"
         self._wait_for("last_counts", present, complaint, 5 * self._slowdown)
         if self._only_policy and self._ever_lost:
-            self._count_packets_lost_with_controllers()
-
-    def _count_packets_lost_with_controllers(self) -> None:
-        """Where a controller has failed: what the switches sent to it, less what came back.
-
-        The switches' own counters include the packets for which there was no controller at all.
-        """
-        members = self._world.clusters.members
-        satellites = [int(s) for cluster in self._ever_lost for s in members[cluster]]
-        self._send("count_returned", satellites)
-        self._wait_for("returned", 1, "the relay does not answer", 5 * self._slowdown)
-        self.packets_lost_with_controllers = max(
-            0, table_misses(self._sandbox, satellites) - self._returned
-        )
+            members = self._world.clusters.members
+            self.orphaned = [int(s) for cluster in self._ever_lost for s in members[cluster]]
+            self._send("count_returned", self.orphaned)
+            self._wait_for("returned", 1, "the relay does not answer", 5 * self._slowdown)
 
     def listen(self, timeout_s: float = 0) -> None:
         """Raises if a controller has failed."""
@@ -218,7 +209,7 @@ class ControlPlane:
             self._lost_s.setdefault(cluster, details[0])
             self._ever_lost.add(cluster)
         elif kind == "returned":
-            self._returned = details[0]
+            self.returned = details[0]
         elif kind == "brief_me":
             self.awaiting_briefing.append(cluster)
         elif kind == "resumed" and cluster in self._lost_s:

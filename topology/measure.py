@@ -15,7 +15,9 @@ def measure(emulation: Emulation, traffic: Traffic, duration_s: float) -> Measur
     totals, header, bursts = backend.totals(), tables.header.copy(), tables.bursts.copy()
     drops = {cause: totals[cause] for cause in CAUSES}
     sent, delivered = int(header["sent"]), int(header["delivered"])
-    drops["no_route"] += control.packets_lost_with_controllers
+    # What a failed controller never handed back, or was not there to receive, the model has lost.
+    table_misses = int(tables.links["table_misses"][control.orphaned].sum())
+    drops["no_route"] += max(0, table_misses - control.returned)
     missing = sent - delivered - totals["held"] - sum(drops.values())
     lost, surplus = max(0, missing), max(0, -missing)
     if not control.counts_every_drop:

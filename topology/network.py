@@ -44,6 +44,10 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         """Scenario seconds."""
         return self._emulation.clock.now()
 
+    def orbit_time(self) -> float:
+        """The scenario time that the orbits have reached: `now`, less the time spent paused."""
+        return self._emulation.orbits.time_s
+
     def pause(self) -> None:
         self._emulation.orbits.pause()
 

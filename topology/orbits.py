@@ -41,6 +41,12 @@ class Orbits:
         self.failure: Exception | None = None
         self._thread.start()
 
+    @property
+    def time_s(self) -> float:
+        """The scenario time that the orbits have reached."""
+        now = self._clock.now() if self._paused_since_s is None else self._paused_since_s
+        return now - self._paused_s
+
     def stop(self) -> None:
         self._stopping = True
         self._wake.set()
@@ -96,8 +102,8 @@ class Orbits:
 
     def _update_begins(self) -> float:
         """By the machine's clock."""
-        if self._paused_since_s is not None:
-            return math.inf
+        if self._paused_since_s is not None and self._motion.next_s > self.time_s:
+            return math.inf  # an update that was due before the pause is still made
         gap_s = (self._motion.next_s - self._updated_s) * self._clock.slowdown
         lead_s = min(max(gap_s / 4, SHORTEST_LEAD_S), LONGEST_LEAD_S)
         return self._clock.monotonic(self._motion.next_s + self._paused_s) - lead_s

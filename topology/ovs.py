@@ -1,7 +1,6 @@
 """The run's own Open vSwitch: one or more switch daemons, each with a database."""
 
 import json
-import re
 import socket
 import time
 from collections.abc import Mapping
@@ -73,13 +72,6 @@ class Instance:
 def switch_socket(satellite: int) -> str:
     """Where the relay listens for this satellite."""
     return str(RUN_DIR / f"sat{satellite}.controller")
-
-
-def table_misses(sandbox: Sandbox, satellites: list[int]) -> int:
-    """The packets that these switches' table-miss rules have sent to a controller."""
-    dump = "ovs-ofctl -O OpenFlow13 --no-names dump-flows sat{} out_port=CONTROLLER"
-    entries = sandbox.run(["xargs", "-P4", "-I{}", *dump.split()], "\n".join(map(str, satellites)))
-    return sum(map(int, re.findall(r"n_packets=(\d+),[^\n]* priority=0 ", entries)))
 
 
 def start_database(sandbox: Sandbox, instance: Instance) -> None:

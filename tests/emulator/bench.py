@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +14,7 @@ import numpy as np
 from support import COMMAND, command, scenario, sites, table
 
 import miniorbit
+from miniorbit.world import World
 
 PLACES = {"oslo": (59.9, 10.8), "fairbanks": (64.8, -147.7)}
 BACKEND = os.environ.get("MINIORBIT_TEST_BACKEND", "auto")
@@ -48,8 +50,7 @@ def still_route(duration_s, **more):
 
 
 def one_link(duration_s, flows, pings, **more):
-    """The sites lie under neighbouring satellites. On a chain of saturated links each would keep
-    a queue of its own, as long as the machine's worst stall."""
+    """The sites lie under neighbouring satellites."""
     ends = {"destination": "atlantic"}
     return still_route(
         duration_s,
@@ -58,6 +59,21 @@ def one_link(duration_s, flows, pings, **more):
         ground={"sites": sites(oslo=PLACES["oslo"], atlantic=(45.7, -30.2))},
         **more,
     )
+
+
+ROUTES = {"one link": one_link, "chain": still_route}
+
+
+def packets_waited(run, packet_ms):
+    """For each ping: its round trip beyond that of empty links, in the times of a full packet.
+    And the same for what the links after the first add, if a saturating flow shares the path.
+
+    Only the first link is overloaded. But the ping leaves it right behind a full packet, and on
+    each later link it arrives while that packet is still being sent.
+    """
+    measured, idle = rtts_against_geometry(run.folder, World(run.scenario))
+    (path,) = {tuple(path) for _, path in paths_from(run.folder, 0, 1)}
+    return (measured - idle) / packet_ms, (len(path) - 2) * (1 - 84 / 1500)
 
 
 def paths_from(folder, source, destination):
@@ -114,12 +130,19 @@ def background_run(folder, settings, *words):
 
 
 def keeping_up(start, slowdown=SLOWDOWN, tries=3):
-    """`start(slowdown)` returns runs by name. If the machine fell behind in any, it tries again at
-    the suggested slowdown, as a user would. What the runs measured plays no part."""
+    """`start(slowdown)` returns runs by name. If the machine was late in any, it tries again at
+    the suggested slowdown, as a user would. What the runs measured plays no part, and a packet
+    that the machine lost or doubled is a failure at once."""
     runs = start(slowdown)
-    suggested = max(run.summary["fidelity"]["suggested_slowdown"] or 0 for run in runs.values())
+    verdicts = {name: run.summary["fidelity"] for name, run in runs.items()}
+    for name, fidelity in verdicts.items():
+        if fidelity["packets_lost_by_machine"] is not None:
+            assert fidelity["packets_lost_by_machine"] == fidelity["surplus_packets"] == 0, name
+    suggested = max(fidelity["suggested_slowdown"] or 0 for fidelity in verdicts.values())
     # An emulated processor seldom keeps up; SLACK_MS allows for that.
     if suggested and tries > 1 and not SLACK_MS:
+        reasons = {name: fidelity["reasons"] for name, fidelity in verdicts.items()}
+        warnings.warn(f"trying again at slowdown {suggested}: {reasons}", stacklevel=1)
         return keeping_up(start, suggested, tries - 1)
     return runs
 

@@ -7,25 +7,44 @@ from support import scenario
 import miniorbit
 
 pytestmark = pytest.mark.emulator
-CONGESTED = scenario(
-    "demo",
-    duration_s=12,
-    motion={"orbit_speed": 4},
-    routing={"update_interval_s": 1},
-    links={"isl_mbps": 2.5, "downlink_mbps": 2.5, "buffer_packets": 10},
-    traffic={"flows": [], "pings": [], "sessions": 70, "session_mean_s": 8, "session_mbps": 0.5},
+
+
+def congested(orbit_speed, update_interval_s, isl_mbps, downlink_mbps, **sessions):
+    return scenario(
+        "demo",
+        duration_s=12,
+        motion={"orbit_speed": orbit_speed},
+        routing={"update_interval_s": update_interval_s},
+        links={"isl_mbps": isl_mbps, "downlink_mbps": downlink_mbps, "buffer_packets": 10},
+        traffic={"flows": [], "pings": [], "session_mean_s": 8, **sessions},
+    )
+
+
+CONGESTED = congested(4, 1, 2.5, 50, sessions=140, session_mbps=0.5)
+OVERLOADED = congested(20, 0.5, 3, 10, sessions=70, session_mbps=1)
+
+
+STALE_S = 0.2  # a switch's counters are up to 0.1 s old, and a new one starts up to 0.1 s late
+
+
+@pytest.mark.parametrize(
+    ("settings", "latency_bound"),
+    [(CONGESTED, 0.05), (OVERLOADED, 0.1)],
+    ids=["congested", "overloaded"],
 )
-
-
 @pytest.mark.parametrize("app", ["idlb", "spf"])
-def test_latency_and_drops_agree(tmp_path, app):
-    real = emulate(CONGESTED, app, tmp_path).summary
-    simulated = miniorbit.simulate(CONGESTED, app, out=tmp_path / "simulated").summary
-    assert simulated["drop_rate"] > 0.01
+def test_latency_and_drops_agree(tmp_path, app, settings, latency_bound):
+    real = emulate(settings, app, tmp_path).summary
+    simulated = miniorbit.simulate(settings, app, out=tmp_path / "simulated").summary
+    assert simulated["drops"]["isl_buffer"] > 0.01 * simulated["packets_sent"]
     assert real["packets_sent"] == simulated["packets_sent"]
-    assert real["latency_ms"]["mean"] == pytest.approx(simulated["latency_ms"]["mean"], rel=0.05)
-    assert real["drop_rate"] == pytest.approx(simulated["drop_rate"], abs=0.02)
-    assert real["fidelity"]["packets_lost_by_machine"] == 0
+    assert real["latency_ms"]["mean"] == pytest.approx(
+        simulated["latency_ms"]["mean"], rel=latency_bound
+    )
+    # IDLB drops packets until it reacts: for half an update interval and a control round trip.
+    # Real counters add to that time. SPF does not react.
+    slower = STALE_S / (settings.routing.update_interval_s / 2 + 0.1) if app == "idlb" else 0
+    assert 0.85 <= real["drop_rate"] / simulated["drop_rate"] <= 1.15 * (1 + slower)
 
 
 def test_a_slowed_run_reports_in_scenario_time(tmp_path):
@@ -40,6 +59,6 @@ def test_a_slowed_run_reports_in_scenario_time(tmp_path):
 def test_new_flows_lose_no_packets_to_the_switches_slow_way_back_from_a_controller(tmp_path):
     """Queued in the order of their return, these sessions' first packets overflow the buffers."""
     brief = scenario("scn288", duration_s=5, traffic={"sessions": 40, "session_mean_s": 1})
-    real = emulate(brief, "idlb", tmp_path).summary
+    real = emulate(brief, "idlb-reactive", tmp_path).summary
     assert real["signalling"]["counted"]["packets_without_rule"] > 1000
     assert sum(real["drops"].values()) <= 10

@@ -2,24 +2,21 @@
 
 import numpy as np
 import pytest
-from bench import SLACK_MS, emulate, one_link, rtts_against_geometry, still_route
+from bench import ROUTES, SLACK_MS, emulate, packets_waited, still_route
 from support import table
-
-from miniorbit.world import World
 
 pytestmark = pytest.mark.emulator
 
 
-@pytest.fixture(scope="module")
-def overloaded(tmp_path_factory):
-    scenario = one_link(
+@pytest.fixture(scope="module", params=ROUTES)
+def overloaded(request, tmp_path_factory):
+    scenario = ROUTES[request.param](
         8,
         flows=[{"protocol": "udp", "rate_mbps": 3}],
         pings=[{"interval_s": 0.02, "start_s": 2, "duration_s": 5}],
         links={"isl_mbps": 2, "buffer_packets": 20},
     )
-    run = emulate(scenario, "spf", tmp_path_factory.mktemp("full"))
-    return run, World(scenario)
+    return emulate(scenario, "spf", tmp_path_factory.mktemp("full")), request.param
 
 
 def test_a_saturated_link_carries_its_rate(overloaded):
@@ -31,11 +28,10 @@ def test_a_saturated_link_carries_its_rate(overloaded):
 
 
 def test_an_overloaded_link_holds_its_buffer_and_drops_the_rest(overloaded):
-    run, world = overloaded
-    measured, idle = rtts_against_geometry(run.folder, world)
-    assert {row["path"] for row in table(run.folder, "paths")} == {"68 56", "56 68"}
-    waited_packets = np.median(measured - idle) / 6  # 1,500 bytes take 6 ms at 2 Mbit/s
-    assert 18 <= waited_packets <= 22 + SLACK_MS / 6
+    run, route = overloaded
+    waited, on_later_links = packets_waited(run, 6)  # 1,500 bytes take 6 ms at 2 Mbit/s
+    assert on_later_links > 3 if route == "chain" else on_later_links == 0
+    assert 18 <= np.median(waited) - on_later_links <= 22 + SLACK_MS / 6
     assert run.summary["iperf"]["udp_loss_rate"] == pytest.approx(1 - 2 * 1472 / 3 / 1500, abs=0.04)
     assert run.summary["drops"]["isl_buffer"] >= run.summary["iperf"]["udp_lost"]
 

@@ -43,3 +43,15 @@ def test_a_connection_lasts_while_its_terminal_changes_area(tmp_path):
     assert ":00:00:00,dl_dst" in rules.replace(home, "")
     assert summary["ping"]["lost"] == 0
     assert summary["iperf"]["errors"] == []
+
+
+def test_a_destination_without_coverage_counts_as_no_coverage(tmp_path):
+    (tmp_path / "load.csv").write_text("near,pole,0,1,0.6\n")
+    settings = scenario(
+        duration_s=2,
+        constellation={"planes": 1, "inclination_deg": 10},
+        ground={"sites": sites(near=(0, 0), pole=(85, 0))},
+        traffic={"sessions_file": str(tmp_path / "load.csv")},
+    )
+    summary = miniorbit.emulate(settings, out=tmp_path / "run", **OPTIONS).summary
+    assert summary["drops"]["no_coverage"] == summary["packets_sent"] == 50

@@ -85,15 +85,27 @@ def test_a_killed_controllers_switches_forward_on_and_its_successor_routes(tmp_p
         assert new_flow.returncode == 0, new_flow.stdout
         assert process.wait() == 0
     assert summary_in(folder)["ping"]["lost"] == 0
+    assert summary_in(folder)["fidelity"]["packets_lost_by_machine"] == 0
     (takeover,) = table(folder, "failures")
     assert (takeover["kind"], takeover["subject"]) == ("controller", str(cluster))
     assert 1 <= float(takeover["recover_s"]) < 5
 
 
-def test_controllers_that_fail_on_schedule_are_succeeded(tmp_path):
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive"])
+def test_controllers_that_fail_on_schedule_are_succeeded(tmp_path, app):
+    """A session runs while there is no controller. The model loses it, not the machine."""
     failures = [{"at_s": 1.5, "share_of_controllers": 1.0}]
-    run = miniorbit.emulate(still_route(5, pings=PING, failures=failures), out=tmp_path, **OPTIONS)
+    (tmp_path / "load.csv").write_text("oslo,cairo,1.7,0.5,0.24\n")
+    settings = still_route(
+        5, pings=PING, failures=failures, ground={"sites": sites(**PLACES, cairo=(30, 31))}
+    )
+    settings = miniorbit.load_scenario(
+        settings, {"traffic.sessions_file": str(tmp_path / "load.csv")}
+    )
+    run = miniorbit.emulate(settings, app, out=tmp_path / "run", **OPTIONS)
     assert run.summary["ping"]["lost"] == 0
+    assert run.summary["drops"]["no_route"] == run.tables["sessions"]["lost"][0] == 10
+    assert run.summary["fidelity"]["packets_lost_by_machine"] == 0
     assert sorted(run.tables["failures"]["subject"]) == list("012345")
     assert None not in run.tables["failures"]["recover_s"]
 

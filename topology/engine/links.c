@@ -7,8 +7,10 @@
 
 #include "engine.h"
 
-/* A switch hands back a frame that it discards with one of these sources: see pipeline.py. */
-static const uint8_t NO_ROUTE_SOURCE[] = {6, 0, 0, 0, 0, 1}, HOP_LIMIT_SOURCE[] = {6, 0, 0, 0, 0, 2};
+/* A switch tells the engine what became of a frame by handing it over with a source address of
+ * this prefix and one of these endings: see ryu_apps/pipeline.py. */
+static const uint8_t NOTE_PREFIX[] = {6, 0, 0, 0, 0};
+enum note { NO_NOTE, NOTE_NO_ROUTE, NOTE_HOP_LIMIT, NOTE_TABLE_MISS };
 
 /* A packet that is lost for want of a way to a terminal with no satellite had no coverage. */
 static void drop(struct frame *frame, enum cause cause)
@@ -262,14 +264,17 @@ void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
 
 void from_switch(struct frame *frame, int id)
 {
-    if (!memcmp(frame->data + 6, NO_ROUTE_SOURCE, 6))
-        drop(frame, NO_ROUTE);
-    else if (!memcmp(frame->data + 6, HOP_LIMIT_SOURCE, 6))
-        drop(frame, HOP_LIMIT);
-    else if (id % PORTS == GROUND_COLUMN)
+    enum note note = memcmp(frame->data + 6, NOTE_PREFIX, 5) ? NO_NOTE : frame->data[11];
+    if (note == NOTE_TABLE_MISS) { /* only a copy */
+        shared.links[id].table_misses += frame->trailer.counted;
+        frame_free(frame);
+    } else if (note == NOTE_NO_ROUTE || note == NOTE_HOP_LIMIT) {
+        drop(frame, note == NOTE_NO_ROUTE ? NO_ROUTE : HOP_LIMIT);
+    } else if (id % PORTS == GROUND_COLUMN) {
         offer(frame, id, DOWNLINK);
-    else if (shared.links[id].up)
+    } else if (shared.links[id].up) {
         offer(frame, id, ISL_BUFFER);
-    else
+    } else {
         drop(frame, LINK_DOWN);
+    }
 }

@@ -23,6 +23,7 @@ struct link {
     int64_t peer; /* the link id of the port at the far end */
     int64_t trunk, up, delay_ns, ps_per_byte, buffer_ns;
     int64_t packets, bytes, drops;
+    int64_t table_misses; /* on a downlink: the packets that its switch sent to a controller */
     int64_t last_entry_ns, busy_until_ns, last_exit_ns, last_delay_ns, exit_floor_ns;
     int64_t waiting, backlog_ns[PRIORITIES];
     struct frame *head[PRIORITIES], *tail[PRIORITIES];

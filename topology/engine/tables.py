@@ -16,6 +16,7 @@ LATENESS_BIN_MS = 0.01
 TOS_OF_CLASS = (0xB8, 0x48, 0)
 TRAILER_BYTES = 96
 TRAILER_MAGIC = b"mniorbit"
+NOTE_PREFIX = bytes([6, 0, 0, 0, 0])  # of the source address of a discarded frame: see links.c
 
 
 def _struct(names: str, **lengths: int) -> np.dtype[np.void]:
@@ -33,7 +34,7 @@ HEADER = _struct(
     host_lateness=LATENESS_BINS,
 )
 LINK = _struct(
-    "peer trunk up delay_ns ps_per_byte buffer_ns packets bytes drops "
+    "peer trunk up delay_ns ps_per_byte buffer_ns packets bytes drops table_misses "
     "last_entry_ns busy_until_ns last_exit_ns last_delay_ns exit_floor_ns "
     "waiting backlog_ns head tail",
     backlog_ns=QOS_CLASSES,
