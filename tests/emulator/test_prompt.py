@@ -33,7 +33,7 @@ def test_a_session_at_the_prompt(tmp_path):
         paused_s = float(re.search(r"paused at ([\d.]+)", say("pause"))[1])
         assert "2 received" in say("oslo ping -c2 -i0.2 fairbanks")
         path = re.findall(r"sat\d+", say("path oslo fairbanks"))
-        assert "priority=100" in say(f"sh ovs-ofctl -O OpenFlow13 dump-flows {path[1]}")
+        assert "write_metadata" in say(f"sh ovs-ofctl -O OpenFlow13 dump-flows {path[1]}")
         say(f"cut {path[1]} {path[2]}")
         time.sleep(0.3)
         detour = " ".join(re.findall(r"sat\d+", say("path oslo fairbanks")))
@@ -43,7 +43,7 @@ def test_a_session_at_the_prompt(tmp_path):
         assert "no link between" in say("cut sat0 sat40")
         assert "did you mean 'oslo'" in say("path olso fairbanks")
         assert 1 < float(re.search(r"Results: \['([\d.]+)", say("iperf oslo fairbanks"))[1]) < 10
-        assert say("dpctl dump-flows").count("CONTROLLER") == 2 * 72
+        assert say("dpctl dump-flows").count("CONTROLLER") == (1 + 4) * 72  # ARP, and 4 tables
         resumed_s = float(re.search(r"resumed at ([\d.]+)", say("resume"))[1])
         assert "15 received" in say("oslo ping -c15 -i0.2 fairbanks")
         terminal.sendline("exit")
