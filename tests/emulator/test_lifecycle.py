@@ -89,7 +89,7 @@ def test_a_switch_shows_the_controllers_rules_with_rising_counters(tmp_path):
 
     def packets():
         dump = command("exec", folder, "ovs-ofctl", "-O", "OpenFlow13", "dump-flows", switch).stdout
-        return sum(map(int, re.findall(r"n_packets=(\d+).*priority=100.*dl_dst=02:", dump)))
+        return sum(map(int, re.findall(r"table=1, n_packets=(\d+).*dl_dst=02:", dump)))
 
     with background_run(folder, pinging(60)):
         switch = "sat" + wait_for((folder / "logs/paths.log").read_text, "a packet").split()[3]
