@@ -181,6 +181,21 @@ def test_replacing_a_rule_does_not_restart_its_idle_timer(tmp_path):
     assert expired_s == [pytest.approx(-0.5 + 3, abs=0.6)]
 
 
+@pytest.mark.parametrize(
+    "preset", ["demo", "p1440", "scn288", "iridium", "oneweb", "starlink", "kuiper"]
+)
+def test_no_preset_drops_packets_when_lightly_loaded(preset):
+    light = {
+        "sessions": 600,
+        "session_mean_s": 5,
+        "session_mbps": 0.05 if preset == "demo" else 10,
+        "flows": [],
+    }
+    measured = simulated(scenario(preset, duration_s=30, traffic=light), BUILT_IN["idlb"])
+    assert measured.packets_sent > 10_000
+    assert sum(measured.drops.values()) <= 1e-4 * measured.packets_sent
+
+
 def test_elb_diverts_traffic_from_busy_satellites():
     elb, spf = (
         simulated(scenario("scn288", stop_s=90, traffic={"sessions": 20_000}), BUILT_IN[a])

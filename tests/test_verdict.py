@@ -1,7 +1,11 @@
 """Each way in which the machine can spoil an emulation fails its verdict."""
 
+import importlib
+from types import SimpleNamespace
+
 import pytest
 from miniorbit.topology.fidelity import verdict
+from support import ROOT
 
 PUNCTUAL = {"p50": 0.02, "p99": 0.3, "max": 4}
 SOUND = {
@@ -45,3 +49,22 @@ def test_one_bad_figure_is_enough(figures, reason):
 def test_copies_that_an_ordinary_app_may_have_made_are_not_held_against_the_machine():
     flooding = {"packets_lost_by_machine": None, "surplus_packets": 900}
     assert verdict(SOUND | flooding, 50_000, 1)["verdict"] == "kept up"
+
+
+def test_the_emulators_tests_try_again_after_lateness_but_not_after_a_lost_packet(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "tests/emulator")
+    keeping_up = importlib.import_module("bench").keeping_up
+
+    def runs_with(figures):
+        def start(slowdown):
+            mine = SOUND | (figures if slowdown == 1 else {})
+            return {
+                "run": SimpleNamespace(summary={"fidelity": verdict(mine, 100, slowdown) | mine})
+            }
+
+        return start
+
+    with pytest.warns(UserWarning, match="trying again at slowdown 2"):
+        keeping_up(runs_with({"packet_lateness_ms": PUNCTUAL | {"p99": 30}}), 1)
+    with pytest.raises(AssertionError):
+        keeping_up(runs_with({"packets_lost_by_machine": 1}), 1)

@@ -6,7 +6,7 @@ Adding and taking cost the same however many packets are under way.
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from miniorbit.simulator.state import FREE, NONE, State, inlined
+from miniorbit.simulator.state import FREE, NONE, State, inlined, unsigned
 
 BUCKET_SHIFT = 11  # 2 µs
 BUCKETS = 1 << 14  # 34 ms in all: longer than most links, and small enough to stay in the cache
@@ -51,7 +51,7 @@ def release_order(state: State, index: int) -> None:
 def schedule(state: State, index: int, kind: int, due: int) -> None:
     """Events that are due at once keep the order of their coming."""
     events, bucket = state.events, due >> BUCKET_SHIFT & BUCKETS - 1
-    event, after = events[index], state.buckets[bucket]
+    event, after = events[unsigned(index)], state.buckets[bucket]
     event["kind"], event["due"] = kind, due
     if after == NONE or events[after]["due"] > due:
         state.buckets[bucket] = index
@@ -79,7 +79,7 @@ def take(state: State, until: int) -> int:
         cursor += np.int64(trailing_zeros(ahead))
         bucket = cursor & BUCKETS - 1
         index = int(state.buckets[bucket])
-        event = state.events[index]
+        event = state.events[unsigned(index)]
         if event["due"] >> BUCKET_SHIFT > cursor:  # for a later turn of the ring
             cursor += 1
         elif event["due"] > until:

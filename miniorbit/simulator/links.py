@@ -1,5 +1,7 @@
 """The model of a link: a buffer for each priority, one transmitter and a delay."""
 
+import numpy as np
+
 from miniorbit.measurements import CAUSES
 from miniorbit.simulator.agenda import allocate, release, schedule
 from miniorbit.simulator.state import (
@@ -13,6 +15,7 @@ from miniorbit.simulator.state import (
     State,
     inlined,
     outlined,
+    unsigned,
 )
 from miniorbit.space.ports import GROUND, PORTS
 
@@ -50,7 +53,7 @@ def drop(state: State, index: int, cause: int) -> None:
 @inlined
 def offer(state: State, index: int, number: int, now: int) -> None:
     """A packet comes to a link. Its key has its flow and label, and no in-port yet."""
-    link, packet = state.links[number], state.events[index]
+    link, packet = state.links[unsigned(number)], state.events[unsigned(index)]
     if link["busy_until"] <= now and not link["waiting"]:
         _transmit(state, index, number, now)
         return
@@ -98,19 +101,20 @@ def serve_next(state: State, timer: int, now: int) -> None:
 
 @inlined
 def _transmit(state: State, index: int, number: int, now: int) -> None:
-    link, packet, header = state.links[number], state.events[index], state.header[0]
+    link, packet = state.links[unsigned(number)], state.events[unsigned(index)]
+    header = state.header[0]
     peer, delay, kind = link["peer"], link["delay"], AT_SWITCH
     if not link["up"]:
         link["dropped_bytes"] += packet["bytes"]
         drop(state, index, LINK_DOWN)
         return
-    sending = packet["bytes"] * link["ps_per_byte"] // 1000
+    sending = int(np.int64(unsigned(packet["bytes"] * link["ps_per_byte"]) // unsigned(1000)))
     link["busy_until"] = now + sending
     link["packets"] += 1
     link["bytes"] += packet["bytes"]
     if peer >= 0:
-        hops = packet["hops"]
-        packet["path"][hops >> 5] |= number % PORTS << (hops & 31) * 2
+        hops, column = packet["hops"], np.int64(unsigned(number) % unsigned(PORTS))
+        packet["path"][unsigned(hops >> 5)] |= column << (hops & 31) * 2
         packet["hops"] = hops + 1
         header["hops"] += 1
         packet["key"] |= peer << LINK_SHIFT

@@ -33,6 +33,7 @@ from miniorbit.simulator.state import (
     SEND,
     State,
     inlined,
+    unsigned,
 )
 from miniorbit.simulator.switch import change_rule, decide, satellite_of
 from miniorbit.space.ports import GROUND, PORTS
@@ -86,7 +87,7 @@ def _send(state: State, timer: int, now: int) -> None:
 @inlined
 def _switch(state: State, index: int, now: int) -> bool:
     """Returns False if no rule matches."""
-    packet, port = state.events[index], decide(state, index, now)
+    packet, port = state.events[unsigned(index)], decide(state, index, now)
     if port == NONE:
         return False
     if port == DROP:
@@ -155,7 +156,7 @@ def _run(state: State, order_words: int, until: int) -> int:
         index = take(state, until)
         if index == NONE:
             return DONE
-        event = state.events[index]
+        event = state.events[unsigned(index)]
         kind, now = event["kind"], event["due"]
         if kind == AT_SWITCH:
             if not _switch(state, index, now):

@@ -49,6 +49,12 @@ def cached(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True)(function))
 
 
+@inlined
+def unsigned(number: int) -> int:
+    """For an index or a dividend that is never negative. It spares the checks for one that is."""
+    return np.uint64(number)  # type: ignore[return-value]
+
+
 def _record(wide: str, narrow: str = "", **arrays: int) -> np.dtype[np.void]:
     fields: list[Any] = [(name, np.int64) for name in wide.split()]
     fields += [(name, np.int32) for name in narrow.split()]

@@ -27,6 +27,7 @@ from miniorbit.simulator.state import (
     State,
     inlined,
     outlined,
+    unsigned,
 )
 from miniorbit.space.ports import GROUND, PORTS
 
@@ -43,7 +44,7 @@ def decide(state: State, index: int, now: int) -> int:
 
     The packet's key gets its new label.
     """
-    packet = state.events[index]
+    packet = state.events[unsigned(index)]
     key = packet["key"]
     mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
     pair = 2 * np.int64(mixed >> np.uint64(64 - CACHE_BITS))

@@ -79,7 +79,7 @@ class PublishedIdlb(Policy):
         # reports, and inter-plane warnings from the orbits.
         if reports is not None:
             self.status.check(reports)
-            self.failures.silent = set(filter(self.owns, self.status.inactive))
+            self.failures.silent = {node for node in self.status.inactive if self.owns(node)}
             self.adjustment.measure(reports.flows_bps, now)
         dead = self.failures.dead_satellites(self.owns)
         failed = self.failures.links(dead)

@@ -22,7 +22,7 @@ class Weights:
         self._knowledge, self._members = knowledge, knowledge.clusters.members[cluster]
         self._row = {satellite: row for row, satellite in enumerate(self._members.tolist())}
         self._neighbours = knowledge.constellation.neighbours[self._members]
-        self._state: object = None
+        self._state: tuple[object, ...] = ()
         self.step = 0
         self.unloaded: Floats = np.zeros(0)
         """A row for each of the cluster's satellites, and a column for each ISL port."""
@@ -32,11 +32,14 @@ class Weights:
 
     def update(self, step: int, failed: Failures, silent: set[int]) -> bool:
         """Takes in shutdowns, inter-plane warnings and failures. Returns whether any is new."""
-        if (step, failed, silent) == self._state:
+        if step == self.step and self._state[2:] == (failed, silent):
             return False
-        self._state, self.step = (step, failed, silent), step
-        up, closing = self._knowledge.grids.links(step)
-        weights = np.where(up[self._members], 1 + CLOSING * closing[self._members], math.inf)
+        up, closing = (links[self._members] for links in self._knowledge.grids.links(step))
+        before, self._state = self._state, (up.tobytes(), closing.tobytes(), failed, silent)
+        self.step = step
+        if self._state == before:
+            return False
+        weights = np.where(up, 1 + CLOSING * closing, math.inf)
         if silent:
             weights += SILENT * np.isin(self._neighbours, list(silent))
         for satellite, port in failed:
