@@ -4,6 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 bin=${MINIORBIT_VENV:-$PWD/.venv}/bin
+export OPENBLAS_NUM_THREADS=1 # its threads spin, which slows whatever runs beside a test
 
 # Only the emulator's tests get root. Without it they skip, except in CI.
 as_root=()
