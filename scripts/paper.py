@@ -1,6 +1,6 @@
 """Regenerates the paper's results: the sweeps, the tables in docs/paper.md, and its two charts.
 
-Argument: a folder for the sweeps (default runs/paper). It takes about 45 minutes on two cores, and
+Argument: a folder for the sweeps (default runs/paper). It takes about an hour on two cores, and
 resumes. The charts need the browser that `scripts/setup.sh --dev` installs.
 """
 

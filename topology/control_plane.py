@@ -69,7 +69,7 @@ class ControlPlane:
         self.awaiting_briefing: list[int] = []
         clusters, external = world.clusters, options.controller_address()
         self.controllers = 0 if external else clusters.count
-        self._only_policy = not external and not app.ryu_parts
+        self.runs_only_a_policy = not external and not app.ryu_parts
         addresses = [external or ("127.0.0.1", FIRST_PORT + c) for c in range(clusters.count)]
 
         near, far = socket.socketpair()
@@ -106,7 +106,7 @@ class ControlPlane:
     @property
     def counts_every_drop(self) -> bool:
         """An ordinary app drops and floods as it likes, so nobody can count that."""
-        return self._only_policy
+        return self.runs_only_a_policy
 
     def wait_until_listening(self) -> None:
         self._wait_for("listening", 1, "the relay did not start")
@@ -162,7 +162,7 @@ class ControlPlane:
                 event = dataclasses.replace(event, time_s=event.time_s + behind_s)
             packed.append((due_s + behind_s, cluster, pickle.dumps(event)))
         self._send("notices", packed)
-        if not self._only_policy:
+        if not self.runs_only_a_policy:
             ports = np.argwhere(news.switched).tolist()
             self._send("ports", [(s, c + 1, bool(motion.link_up[s, c])) for s, c in ports])
 
@@ -175,7 +175,7 @@ class ControlPlane:
         present = self.controllers - len(self._lost_s)
         complaint = "a controller does not answer: it hangs, or the machine is far behind"
         self._wait_for("last_counts", present, complaint, 5 * self._slowdown)
-        if self._only_policy and self._ever_lost:
+        if self.runs_only_a_policy and self._ever_lost:
             members = self._world.clusters.members
             self.orphaned = [int(s) for cluster in self._ever_lost for s in members[cluster]]
             self._send("count_returned", self.orphaned)

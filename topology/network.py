@@ -11,11 +11,13 @@ from mininet.net import Mininet
 from miniorbit.errors import InputError, RunError, suggest
 
 from .nodes import GroundHost, ManagedIntf, ManagedLink, SatelliteSwitch, ShellLessNode
+from .sandbox import RUN_DIR
 
 if TYPE_CHECKING:
     from .emulation import Emulation
 
 IPERF_PORT = "5001"
+MOST_IN_ARP = 200  # with more hosts than this, their ARP caches start empty
 HOST_SETUP = (
     "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; "
     "ethtool -K {interface} tx off >/dev/null && "  # nothing on the way completes checksums
@@ -142,10 +144,26 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         for host in self.hosts:
             interface = host.defaultIntf()
             interface.ip, interface.prefixLen = host.params["ip"].split("/")
-            host.sendCmd(HOST_SETUP.format(interface=interface.name, ip=host.params["ip"]))
+            setup = HOST_SETUP.format(interface=interface.name, ip=host.params["ip"])
+            host.sendCmd(setup + self._fill_arp_cache(host))
         for host in self.hosts:
             if complaint := host.waitOutput().strip():
                 raise RunError(f"cannot set up host {host.name}: {complaint}")
+
+    def _fill_arp_cache(self, host: Any) -> str:
+        """More of a host's set-up command. ARP would make a first packet wait for a controller
+        once more at each end than it does in the simulator. An ordinary app handles ARP itself."""
+        if not self._emulation.control_plane.runs_only_a_policy or len(self.hosts) > MOST_IN_ARP:
+            return ""
+        entries = (
+            f"neighbour replace {other.params['ip'].partition('/')[0]} "
+            f"lladdr {other.params['mac']} dev {host.defaultIntf().name} nud permanent\n"
+            for other in self.hosts
+            if other is not host
+        )
+        file = RUN_DIR / f"{host.defaultIntf().name}.arp"
+        self.sandbox.path(file).write_text("".join(entries))
+        return f" && ip -batch {file}"
 
     def start(self) -> None:
         """The emulation has started it already."""
