@@ -96,6 +96,7 @@ class Emulation:
         self.backend.switches_started(instances)
         self.backend.update(motion)
         stack.enter_context(capturing(self))
+        self.connected_s = time.monotonic() - self._began
         control.prepare(motion, first_news)
         self.setup_s = time.monotonic() - self._began
 

@@ -65,6 +65,7 @@ def measure(emulation: Emulation, traffic: Traffic, duration_s: float) -> Measur
     measurements.details = {
         "controllers": control.controllers or 1,
         "loops": int(header["loops"]) if backend.stamps_paths else None,
+        "connected_s": round(emulation.connected_s, 3),
         "backend": backend.name,
         "slowdown": emulation.options.slowdown,
         "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),

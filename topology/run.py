@@ -48,7 +48,7 @@ def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any)
         emulation,
         traffic,
     ):
-        label = f"running; all switches connected in {emulation.setup_s:.1f} s"
+        label = f"running; all switches connected in {emulation.connected_s:.1f} s"
         progress(label, 0)
         try:
             if options.cli:

@@ -61,10 +61,10 @@ def measure(preset: str, scratch: Path) -> list[str]:
     stock_s = stock_mininet_s(preset)
     return [
         f"{run.summary['satellites']:,}",
-        f"{run.summary['setup_s']:.1f} s",
+        f"{run.summary['connected_s']:.1f} s",
         f"{up_s:.1f} s",
         f"{stock_s:.1f} s",
-        f"{stock_s / run.summary['setup_s']:.1f}",
+        f"{stock_s / run.summary['connected_s']:.1f}",
         f"{megabytes:,.0f} MB",
         f"{run.summary['fidelity']['link_update_work_ms']['p50']:.1f} ms",
         f"{round(capacity, -3):,.0f}" + "+" * (behind < 3),
