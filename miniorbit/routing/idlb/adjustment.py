@@ -44,7 +44,8 @@ class Adjustment:
         self._knowledge, self._cluster, self._labels = knowledge, cluster, labels
         self._directions, self._routes, self._search = directions, routes, search
         self._flows, self._rules = flows, FlowRules(knowledge)
-        self._unchecked: list[Flow] = []  # they came from where their route would send them
+        self._unchecked: list[Flow] = []
+        """New flows that the cluster's routes would send back to the cluster they came from."""
 
     def measure(self, rates_bps: Mapping[FlowKey, float], now: float) -> None:
         """Takes in the flows' counters. A flow that is new here is on the cluster's routes."""
@@ -62,7 +63,7 @@ class Adjustment:
     def update(
         self, overloaded: Set[int], now: float, *, routes_changed: bool, new_step: bool
     ) -> Iterator[Action]:
-        """Looks again at the flows that cross a flagged link, or at all if the routes changed.
+        """Looks again at the flows that cross a flagged link, or at every flow if routes changed.
 
         Once a step, a flow with rules of its own is also offered its way back to the routes.
         """

@@ -71,7 +71,8 @@ class Routes:
         self._weights, before = weights, self._table
         self._table, distances = self._shortest_paths()
         rows, places = np.nonzero(self._table != before)
-        # Far end first: when a switch turns, those after it on the new route have turned already.
+        # The far end of each route is listed first. The rules are not spaced out in time, so real
+        # switches may still apply them in another order.
         order = np.lexsort((distances[rows, places], rows))
         rows, places = rows[order], places[order]
         turning: dict[tuple[int, int], list[int]] = {}
