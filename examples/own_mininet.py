@@ -5,6 +5,7 @@ sudo python examples/own_mininet.py
 
 from mininet.net import Mininet
 from mininet.node import Switch
+
 from miniorbit.topology.topo import ConstellationTopo
 
 

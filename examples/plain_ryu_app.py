@@ -6,7 +6,6 @@ sudo miniorbit emulate demo --app examples/plain_ryu_app.py \\
 """
 
 import networkx as nx
-from miniorbit.ryu_apps import constellation
 from ryu.base import app_manager
 from ryu.controller import ofp_event
 from ryu.controller.handler import CONFIG_DISPATCHER, MAIN_DISPATCHER, set_ev_cls
@@ -14,6 +13,8 @@ from ryu.lib import hub
 from ryu.lib.packet import ethernet, packet
 from ryu.ofproto import ofproto_v1_3 as of
 from ryu.ofproto import ofproto_v1_3_parser as parser
+
+from miniorbit.ryu_apps import constellation
 
 GROUND = 5
 

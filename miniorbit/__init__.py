@@ -7,10 +7,10 @@ from miniorbit import moves
 from miniorbit.errors import InputError, InputWarning, RunError
 
 if TYPE_CHECKING:
-    from miniorbit.geometry import path, snapshot
+    from miniorbit.api.geometry import path, snapshot
+    from miniorbit.api.runs import compare, describe, emulate, network, repeat, simulate
     from miniorbit.report import write_report
     from miniorbit.results.reading import load_run
-    from miniorbit.runs import compare, describe, emulate, network, repeat, simulate
     from miniorbit.scenario import load_scenario
     from miniorbit.sweeps.sweep import sweep
 
@@ -36,8 +36,8 @@ __all__ = [
 _HOMES = {
     "load_run": "results.reading",
     "load_scenario": "scenario",
-    "path": "geometry",
-    "snapshot": "geometry",
+    "path": "api.geometry",
+    "snapshot": "api.geometry",
     "sweep": "sweeps.sweep",
     "write_report": "report",
 }
@@ -47,4 +47,4 @@ def __getattr__(name: str) -> Any:
     """Imports on first use, which keeps `--help` and an emulation's small processes quick."""
     if name not in __all__:
         raise AttributeError(f"module 'miniorbit' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"miniorbit.{_HOMES.get(name, 'runs')}"), name)
+    return getattr(importlib.import_module(f"miniorbit.{_HOMES.get(name, 'api.runs')}"), name)

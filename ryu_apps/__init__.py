@@ -1,1 +1,1 @@
-"""Ryu apps: one per policy, and the OpenFlow adapter that they share."""
+"""The built-in Ryu apps, one for each policy, and `constellation`, which any app may import."""

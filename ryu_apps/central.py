@@ -2,7 +2,7 @@
 
 from miniorbit.routing.central import Central
 
-from .adapter import PolicyApp
+from .runtime.adapter import PolicyApp
 
 
 class CentralApp(PolicyApp):

@@ -3,14 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from miniorbit import moves
 from miniorbit.arrays import Bools, Floats, Ints
-from miniorbit.ground.addresses import mac
-from miniorbit.routing import Event, Handover, LinkChange, ShutdownWarning, Tick
+from miniorbit.routing import Event
 
-from . import station
-
-_attached: dict[str, int] = {}
-_subscribers: list[Callable[[Event], None]] = []
+from .runtime import context, notices
 
 
 @dataclass(frozen=True)
@@ -28,12 +25,12 @@ class State:
 
 def now() -> float:
     """Scenario seconds."""
-    return station.current().clock.now()
+    return context.current().clock.now()
 
 
 def state(ahead_s: float = 0) -> State:
     """Now, or that many scenario seconds from now."""
-    here = station.current()
+    here = context.current()
     ephemeris, (behind_s, paused_at_s) = here.knowledge.ephemeris, here.orbit_time
     time_s = max(0, (now() if paused_at_s is None else paused_at_s) - behind_s) + ahead_s
     up = ephemeris.links(int(time_s / ephemeris.step_s)).up
@@ -43,29 +40,19 @@ def state(ahead_s: float = 0) -> State:
 
 def satellites() -> list[int]:
     """Those of this controller's cluster."""
-    here = station.current()
+    here = context.current()
     members: list[int] = here.knowledge.clusters.members[here.cluster].tolist()
     return members
 
 
 def terminals() -> dict[str, int]:
     """The MAC address of each terminal that this cluster serves, with its satellite."""
-    return dict(_attached)
+    return dict(notices.attached)
 
 
 def subscribe(callback: Callable[[Event], None]) -> None:
     """It gets each Tick, Handover, LinkChange and ShutdownWarning, outside the app's own thread."""
-    _subscribers.append(callback)
+    notices.subscribers.append(callback)
 
 
-def note(content: object) -> None:
-    """For the supervisor, with whatever the relay brings."""
-    for event in content if isinstance(content, list) else [content]:
-        if isinstance(event, Handover):
-            here = station.current()
-            _attached.pop(mac(event.terminal), None)
-            if event.new is not None and here.knowledge.cluster_of[event.new] == here.cluster:
-                _attached[mac(event.terminal)] = event.new
-        if isinstance(event, Tick | Handover | LinkChange | ShutdownWarning):
-            for callback in _subscribers:
-                callback(event)
+moves.keep_former_names(__name__)

@@ -2,7 +2,7 @@
 
 from miniorbit.routing.elb import Elb
 
-from .adapter import PolicyApp
+from .runtime.adapter import PolicyApp
 
 
 class ElbApp(PolicyApp):

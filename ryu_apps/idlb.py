@@ -2,7 +2,7 @@
 
 from miniorbit.routing.idlb import PublishedIdlb
 
-from .adapter import PolicyApp
+from .runtime.adapter import PolicyApp
 
 
 class IdlbApp(PolicyApp):

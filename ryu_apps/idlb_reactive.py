@@ -2,7 +2,7 @@
 
 from miniorbit.routing.reactive import ReactiveIdlb
 
-from .adapter import PolicyApp
+from .runtime.adapter import PolicyApp
 
 
 class ReactiveIdlbApp(PolicyApp):

@@ -2,7 +2,7 @@
 
 from miniorbit.routing.minhop import MinHop
 
-from .adapter import PolicyApp
+from .runtime.adapter import PolicyApp
 
 
 class MinHopApp(PolicyApp):

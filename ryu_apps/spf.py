@@ -2,7 +2,7 @@
 
 from miniorbit.routing.spf import Spf
 
-from .adapter import PolicyApp
+from .runtime.adapter import PolicyApp
 
 
 class SpfApp(PolicyApp):

@@ -27,6 +27,7 @@ scripts/install_ryu.sh >/dev/null || echo "The tests that need Ryu 4.34 cannot r
 if [ $# = 0 ]; then
     "$bin/ruff" check .
     "$bin/ruff" format --check .
+    "$bin/lint-imports" --no-cache
     nice -n 19 "$bin/mypy" # the VM's test runs against a clock, so it goes first
 fi
 nice -n 19 "$bin/pytest" -m "not emulator" "$@" || [ $? = 5 ] # 5: the arguments chose none of these
@@ -43,8 +44,8 @@ if [ $# -gt 0 ]; then
     exit
 fi
 # These files measure no delay and mostly wait, so two groups of them run at a time.
-one=(tests/emulator/test_{apps,examples}.py)
-other=(tests/emulator/test_{lifecycle,other_worlds,prompt}.py)
+one=(tests/ryu_apps/test_apps.py tests/project/test_examples.py)
+other=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt}.py)
 "${emulator[@]}" -q "${one[@]}" &
 "${emulator[@]}" -q "${other[@]}"
 wait $!

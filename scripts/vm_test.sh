@@ -8,8 +8,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 [ "$(id -u)" = 0 ] || exec sudo --preserve-env=MINIORBIT_VM_DIR,MINIORBIT_VM_SLOWDOWN "$0" "$@"
 case ${1:-} in
---short) set -- tests/emulator/test_kernel.py ;;
-"") set -- tests/emulator/test_{kernel,handovers,links,pipeline,priorities}.py ;;
+--short) set -- tests/topology/switches/test_kernel.py ;;
+"") set -- tests/topology/{switches,engine/test_priorities.py} tests/ryu_apps/test_pipeline.py ;;
 esac
 work=${MINIORBIT_VM_DIR:-$(mktemp -d)}
 [ -n "${MINIORBIT_VM_DIR:-}" ] || trap 'rm -rf --one-file-system "$work"' EXIT

@@ -1,10 +1,13 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from miniorbit.topology import machine
 from support import cannot_run
+
+from miniorbit.topology.sandbox import machine
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
@@ -28,3 +31,19 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("set MINIORBIT_DATA to the folder of public data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def ryu():
+    """The environment with Ryu 4.34."""
+    folder = Path(sys.prefix + "-ryu")
+    if not (folder / ".installed").exists():
+        cannot_run("run scripts/install_ryu.sh, which needs Python 3.11")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def simple_switch(ryu):
+    where = "import ryu.app; print(ryu.app.__path__[0])"
+    folder = subprocess.check_output([ryu / "bin/python", "-c", where], text=True).strip()
+    return Path(folder, "simple_switch_13.py")

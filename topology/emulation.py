@@ -8,28 +8,28 @@ from types import TracebackType
 from typing import Self
 
 from miniorbit.apps import App
-from miniorbit.clock import Clock
-from miniorbit.errors import RunError
+from miniorbit.ipc.clock import Clock
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
-from . import ovs
-from .backend import Backend
-from .capture import capturing
-from .control_plane import ControlPlane
+from .control.control_plane import ControlPlane
+from .control.orbits import Orbits
 from .engine.process import LinkEngine
+from .measure.capture import capturing
 from .network import ConstellationNet
 from .options import Options
-from .orbits import Orbits
-from .sandbox import Sandbox
-from .steal import StealMeter
+from .parts import EmulationParts
+from .sandbox.namespaces import Sandbox
+from .sandbox.stolen_time import StealMeter
+from .switches import ovs
+from .switches.backend import Backend
+from .switches.trunk import engine_end
 from .topo import ConstellationTopo
-from .trunk import engine_end
 
 START_NOTICE_S = 0.1  # for every process to hear when time 0 is
 
 
-class Emulation:
+class Emulation(EmulationParts):
     """Entering it builds the network and sets the orbits moving; leaving it removes everything."""
 
     def __init__(
@@ -56,15 +56,6 @@ class Emulation:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         self._stack.close()
-
-    def check(self) -> None:
-        """Raises if any part of the emulation has failed."""
-        self.sandbox.check()
-        self.control_plane.listen()
-        while self.control_plane.awaiting_briefing:
-            self.orbits.brief(self.control_plane.awaiting_briefing.pop())
-        if failure := self.orbits.failure:
-            raise RunError(f"the orbits stopped moving: {failure}") from failure
 
     def _bring_up(self, stack: ExitStack) -> None:
         world, slowdown = self.world, self.options.slowdown

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mininet.log import output
 from mininet.net import Mininet
@@ -11,10 +11,9 @@ from mininet.net import Mininet
 from miniorbit.errors import InputError, RunError, suggest
 
 from .nodes import GroundHost, ManagedIntf, ManagedLink, SatelliteSwitch, ShellLessNode
-from .sandbox import RUN_DIR
-
-if TYPE_CHECKING:
-    from .emulation import Emulation
+from .parts import EmulationParts
+from .sandbox.namespaces import RUN_DIR
+from .topo import medium_interface
 
 IPERF_PORT = "5001"
 MOST_IN_ARP = 200  # with more hosts than this, their ARP caches start empty
@@ -28,11 +27,11 @@ HOST_SETUP = (
 class ConstellationNet(Mininet):  # type: ignore[misc]
     """Hosts are not wired to one satellite but to the medium, which follows their handovers."""
 
-    def __init__(self, emulation: "Emulation") -> None:
+    def __init__(self, emulation: EmulationParts) -> None:
         self._emulation, topo = emulation, emulation.topo
         self.sandbox = sandbox = emulation.sandbox
         self.medium = ShellLessNode("medium", sandbox, inNamespace=False)
-        self.medium_interfaces = {terminal: f"medium{terminal}" for terminal in topo.host_names}
+        self.medium_interfaces = {number: medium_interface(number) for number in topo.host_names}
         super().__init__(
             topo,
             switch=SatelliteSwitch,

@@ -7,7 +7,7 @@ from typing import Any
 from mininet.link import Intf, Link
 from mininet.node import Host, Node, Switch
 
-from .sandbox import Process, Sandbox
+from .sandbox.namespaces import Process, Sandbox
 
 
 class SandboxedNode(Node):  # type: ignore[misc]

@@ -4,26 +4,24 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from miniorbit.apps import App
 from miniorbit.errors import InputError, RunError
 from miniorbit.measurements import Measurements, Progress, quiet
 from miniorbit.world import World
 
-from .capture import find_target
-from .control_plane import check_imports
+from .control.control_plane import check_imports
 from .emulation import Emulation
-from .machine import choose_backend
-from .measure import measure
+from .measure.capture import find_target
+from .measure.counters import measure
+from .network import ConstellationNet
 from .options import Options
-from .sandbox import search_path
+from .sandbox.exec_command import allow_exec
+from .sandbox.namespaces import search_path
+from .switches.choice import choose_backend
 from .topo import default_hosts, host_names
-from .traffic import Traffic
-from .visit import open_door
-
-if TYPE_CHECKING:
-    from .network import ConstellationNet
+from .traffic.schedule import Traffic
 
 INTERACTIVE_GATEWAYS = 50  # with no more than these, a prompt or script gets each as a host
 
@@ -65,7 +63,7 @@ def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any)
 @contextmanager
 def live(
     world: World, app: App, logs: Path, outcome: list[Measurements], **settings: Any
-) -> Iterator["ConstellationNet"]:
+) -> Iterator[ConstellationNet]:
     """The measurements are put into `outcome` at the end."""
     with _running(world, app, logs, Options(**settings), quiet, outcome, True) as (
         emulation,
@@ -93,7 +91,7 @@ def _running(
     backend = choose_backend(world, options.backend)
     progress(f"starting {world.constellation.size} switches ({backend.name} back end)", 0)
     hosts = _hosts(world, interactive=interactive)
-    with Emulation(world, app, backend, logs, options, hosts) as emulation, open_door(emulation):
+    with Emulation(world, app, backend, logs, options, hosts) as emulation, allow_exec(emulation):
         traffic = Traffic(emulation, logs)
         try:
             yield emulation, traffic

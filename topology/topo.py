@@ -26,6 +26,11 @@ def port_name(satellite: int, port: int) -> str:
     return f"{switch_name(satellite)}-eth{port}"
 
 
+def medium_interface(terminal: int) -> str:
+    """The link engine's end of the veth pair that leads to this terminal's host."""
+    return f"medium{terminal}"
+
+
 def default_hosts(world: World) -> list[int]:
     """The terminals that run programs: every site, and the gateways that flows and pings name."""
     scenario = world.scenario

@@ -59,7 +59,7 @@ def path(
 
 def doctor() -> None:
     """Say what this machine can run, and how to mend it."""
-    machine = importlib.import_module("miniorbit.topology.machine")
+    machine = importlib.import_module("miniorbit.topology.sandbox.machine")
     print("ok  simulator")
     checks = machine.checks()
     for subject, problem in checks:

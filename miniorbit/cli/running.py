@@ -151,7 +151,7 @@ def execute(
     command: Annotated[list[str], Argument(metavar="[HOST] COMMAND...")],
 ) -> None:
     """Run a command in a running emulation: beside the switches, or on a host."""
-    importlib.import_module("miniorbit.topology.visit").become(run, command)
+    importlib.import_module("miniorbit.topology.sandbox.exec_command").exec_in_run(run, command)
 
 
 def _one_app(names: list[str] | None) -> str | list[str]:

@@ -20,6 +20,12 @@ class Notice(NamedTuple):
     event: Event
 
 
+class Briefing(NamedTuple):
+    """The events from `briefing`, as one message to a controller that succeeds a failed one."""
+
+    events: list[Event]
+
+
 def warm_up_s(world: World) -> float:
     """Step 0 is announced this long before the traffic starts."""
     return max(0.5, 3 * world.ephemeris.crossing_s)

@@ -58,6 +58,16 @@ class Prepare(NamedTuple):
     entry: Match
 
 
+class AnnounceLocations(NamedTuple):
+    """An alarm: send the handovers that have gathered to the other controllers."""
+
+
+class AdoptFlows(NamedTuple):
+    """An alarm: a successor has waited long enough for answers, and routes the running flows."""
+
+    ingress_rules: list[Rule]
+
+
 @dataclass
 class Route:
     path: list[int]
@@ -114,7 +124,7 @@ class SourceRouting(Policy):
         self._labels_used = 1 + max((rule.label - first for rule in ingress_rules), default=0)
         yield self._flags.announce_anew()
         yield Send(self.others, Hello())
-        yield Wake(now + patience_s(self.knowledge.ephemeris), ingress_rules)
+        yield Wake(now + patience_s(self.knowledge.ephemeris), AdoptFlows(ingress_rules))
 
     def _forget_old_routes(self, now: float) -> None:
         """A route is kept for as long as its rules can outlive its last packet."""
@@ -145,7 +155,7 @@ class SourceRouting(Policy):
     def on_handover(self, event: events.Handover, now: float) -> Actions:
         if event.new is None or self.owns(event.new):
             if not self._news:
-                yield Wake(now + BATCH_S)
+                yield Wake(now + BATCH_S, AnnounceLocations())
             if event.time_s >= self._news.get(event.terminal, (event.time_s,))[0]:
                 self._news[event.terminal] = (event.time_s, event.new)
         for entry in list(self._routes):
@@ -157,8 +167,8 @@ class SourceRouting(Policy):
                 yield Send([self.knowledge.cluster_of[event.new]], moved)
 
     def on_alarm(self, event: events.Alarm, now: float) -> Actions:
-        if isinstance(event.reason, list):
-            for rule in event.reason:
+        if isinstance(event.reason, AdoptFlows):
+            for rule in event.reason.ingress_rules:
                 yield from self._route(rule.match, running=True)
             return
         news, self._news = self._news, {}

@@ -58,9 +58,9 @@ def _end_with_parent() -> None:
 
 
 def _main(scratch: Path) -> str | None:
+    from miniorbit.api.plan import Plan
     from miniorbit.apps import App
     from miniorbit.measurements import quiet
-    from miniorbit.plan import Plan
     from miniorbit.results.folder import claim
     from miniorbit.results.inputs import located
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+from miniorbit.api.plan import Source, find_apps, find_engine
 from miniorbit.apps import App, AppName
 from miniorbit.errors import InputError
 from miniorbit.measurements import CAUSES
-from miniorbit.plan import Source, find_apps, find_engine
 from miniorbit.report import write_report
 from miniorbit.results import folder as folders
 from miniorbit.results.comparison import lookup

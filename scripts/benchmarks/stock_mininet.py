@@ -10,6 +10,7 @@ from functools import partial
 
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
+
 from miniorbit.topology.topo import ConstellationTopo
 
 if os.getppid() > 1:

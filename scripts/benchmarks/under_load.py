@@ -9,10 +9,10 @@ import time
 from pathlib import Path
 
 import numpy as np
-from miniorbit.topology.emulation import Emulation
 from probes import PING, memory_mb, processor_s, rtts_and_geometry
 
 import miniorbit
+from miniorbit.topology.emulation import Emulation
 
 
 def main(preset: str, app: str, duration_s: float, slowdown: float, scratch: Path) -> None:

@@ -4,27 +4,10 @@
 #include <stddef.h>
 
 #include "tables.h"
+#include "trailer.h"
 
-enum { TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, PATH_HOPS = 128, BATCH = 64 };
-enum { TOS_FIRST = 0xb8, TOS_SECOND = 0x48 }; /* DSCP EF and AF21 */
+enum { TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
 #define NEVER INT64_MAX
-#define TRAILER_MAGIC 0x746962726f696e6dULL
-
-/* Rides behind a frame's payload through the switches, which do not look that far. */
-struct trailer {
-    int64_t born_ns, propagation_ns, transmission_ns, queueing_ns;
-    uint8_t path[PATH_HOPS / 4]; /* two bits per hop: the port taken */
-    int32_t burst;               /* NOBODY for a host's frame */
-    uint16_t first_satellite;
-    uint8_t hops;
-    uint8_t counted : 1;  /* IP packets count towards the results; ARP does not */
-    uint8_t detoured : 1; /* it has been to a controller: the relay sets this */
-    uint8_t looped : 1;   /* it has crossed a link twice in the same direction */
-    uint8_t missed_turn : 1; /* it was too late to take its turn in some queue */
-    int64_t serial;       /* counts the frames sent to the switches */
-    int64_t due_ns;       /* when the model says that the frame reaches the end of its link */
-    uint64_t magic;
-};
 
 enum errand { FROM_HOST, NEXT_OF_BURST, TO_SWITCH, FROM_SWITCH, LINK_FREE, TO_TERMINAL, TO_HOST };
 /* Only a host can tell when a frame really arrives. All else goes by the time in the frame. */

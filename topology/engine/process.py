@@ -3,11 +3,10 @@
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
-from miniorbit.clock import Clock
+from miniorbit.ipc.clock import Clock
 from miniorbit.measurements import LATENCY_BIN_MS, PathChange
 from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS
 from miniorbit.space.ports import GROUND
@@ -15,16 +14,12 @@ from miniorbit.traffic.sessions import source_ports
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
-from ..sandbox import Sandbox
+from ..sandbox.machine import engine_library
+from ..sandbox.namespaces import Sandbox
 from .tables import TOS_OF_CLASS, Tables
 
 NAPS_PER_WINDOW, LONGEST_NAP_NS = 4, 2_000_000
 LAUNCH = "import ctypes, sys; ctypes.CDLL(sys.argv[1]).link_engine_main(int(sys.argv[2]))"
-
-
-def engine_library() -> Path | None:
-    """The compiled engine. It uses nothing of Python, so a build for any version will do."""
-    return next(Path(__file__).parent.glob("_native*.so"), None)
 
 
 class LinkEngine:

@@ -1,4 +1,5 @@
-/* The memory that the link engine shares with Python. tables.py mirrors it field by field.
+/* The memory that the link engine shares with Python. layout.py reads this file, so keep
+ * it to plain declarations, and make every field 64 bits wide.
  * Python writes the settings while the engine runs, so a link changes in place.
  * Times are nanoseconds of CLOCK_MONOTONIC. */
 #pragma once
@@ -6,6 +7,9 @@
 
 enum { PORTS = 5, GROUND_COLUMN = 4, PRIORITIES = 3, MAX_TRUNKS = 128, NOBODY = -1 };
 enum { LATENCY_BINS = 100000, LATENESS_BINS = 100000, LATENESS_BIN_NS = 10000 };
+enum { TOS_FIRST = 0xb8, TOS_SECOND = 0x48 }; /* DSCP EF and AF21 */
+/* A trunk's VLAN tag names a link by its id and its priority field; one more id marks a probe. */
+enum { VLANS_USED = 4000, MARKER_VLAN = 4094 };
 enum cause { ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, CAUSES };
 
 struct header {

@@ -11,7 +11,7 @@
 
 #include "engine.h"
 
-enum { VLANS_USED = 4000, MARKER_VLAN = 4094, MAX_OUT = 512 };
+enum { MAX_OUT = 512 };
 enum { NAPS_BEFORE_MARKER = 2, MARKER_RETRY_NS = 200000000 };
 
 static struct trunk {

@@ -42,6 +42,22 @@ class ActiveSession(NamedTuple):
     side: int | None
 
 
+class ReleaseTerminal(NamedTuple):
+    """An alarm: a terminal that was handed to another cluster has now given up its old link."""
+
+    terminal: int
+
+
+class AdoptRules(NamedTuple):
+    """An alarm: a successor has waited long enough for answers, and adopts the switches' rules."""
+
+    rules: Mapping[Match, Rule]
+
+
+class ApplyFlags(NamedTuple):
+    """An alarm: update the routes for the failure flags that have gathered."""
+
+
 class ReactiveIdlb(Policy):
     """One cluster's controller. It routes a flow when the flow's first packet enters."""
 
@@ -131,7 +147,8 @@ class ReactiveIdlb(Policy):
     def on_handover(self, event: events.Handover, now: float) -> Actions:
         yield from self.last_hop.handover(event)
         if not self.owns(event.new):
-            yield Wake(event.time_s + event.overlap_s * RELEASE_SHARE, event.terminal)
+            release_s = event.time_s + event.overlap_s * RELEASE_SHARE
+            yield Wake(release_s, ReleaseTerminal(event.terminal))
         for segment in self.segments:
             entry = segment.entry
             if entry.destination == event.terminal:
@@ -145,17 +162,18 @@ class ReactiveIdlb(Policy):
         """The switches forward as before until the others have said where the terminals are."""
         yield self.flags.announce_anew()
         yield Send(self.others, Hello())
-        yield Wake(now + patience_s(self.knowledge.ephemeris), event)
+        yield Wake(now + patience_s(self.knowledge.ephemeris), AdoptRules(event.rules))
 
     def on_alarm(self, event: events.Alarm, now: float) -> Actions:
-        if isinstance(event.reason, events.Takeover):
-            return self._adopt(event.reason.rules)
-        if event.reason is None:
-            self._flags_pending = False
-            return self.network_update()
-        assert isinstance(event.reason, int)
-        self.last_hop.release(event.reason)
-        return self._reroute_to(event.reason)
+        match event.reason:
+            case AdoptRules(rules):
+                return self._adopt(rules)
+            case ReleaseTerminal(terminal):
+                self.last_hop.release(terminal)
+                return self._reroute_to(terminal)
+            case _:  # ApplyFlags, or a subclass's Wake without a reason
+                self._flags_pending = False
+                return self.network_update()
 
     def on_message(self, event: events.Message, now: float) -> Actions:
         content = event.content
@@ -173,7 +191,7 @@ class ReactiveIdlb(Policy):
         if isinstance(content, Flagged):
             self.flags.hear(event.sender, content)
             waiting, self._flags_pending = self._flags_pending, True
-            return () if waiting else [Wake(now + FLAG_BATCH_S)]
+            return () if waiting else [Wake(now + FLAG_BATCH_S, ApplyFlags())]
         if isinstance(content, Hello):
             return self.flags.repeat_to(event.sender) + self.last_hop.repeat_to(event.sender)
         return ()

@@ -1,0 +1,60 @@
+"""Questions that the orbits alone answer."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from miniorbit.errors import InputError
+from miniorbit.files.places import Place, locate
+from miniorbit.scenario import Scenario, load_scenario
+from miniorbit.world.shortest_paths import Route, ShortestPaths
+
+if TYPE_CHECKING:
+    import networkx
+
+MAX_STEPS = 10_000_000
+
+
+def path(
+    scenario: str | Path | Scenario,
+    source: str,
+    destination: str,
+    *,
+    duration_s: float | None = None,
+    step_s: float | None = None,
+) -> Iterator[Route]:
+    """The least-delay route at each step. An end is a site, a gateway, a city or `LAT,LON`."""
+    loaded = load_scenario(scenario)
+    duration_s = loaded.run_s if duration_s is None else duration_s
+    step = loaded.motion.step_s if step_s is None else step_s
+    if not (0 < step < math.inf and 0 < duration_s <= MAX_STEPS * step):
+        raise InputError(
+            f"--duration and --step must be above 0, and make at most {MAX_STEPS:,} steps"
+        )
+    named = [*loaded.places("terminals"), *loaded.places("gateways"), *loaded.places("sites")]
+    ends = [_find(text, {p.name.casefold(): p for p in named}) for text in (source, destination)]
+    extra = [end._asdict() for end in dict.fromkeys(ends) if end not in named]
+    sites = [site.model_dump() for site in loaded.ground.sites] + extra
+    unneeded = {"traffic.sessions": 0, "ground.terminals": 0}
+    paths = ShortestPaths(load_scenario(loaded, {"ground.sites": sites, **unneeded}))
+    near, far = (paths.terminals.number(end.name) for end in ends)
+    return (paths.route(near, far, n * step) for n in range(math.ceil(duration_s / step - 1e-9)))
+
+
+def snapshot(scenario: str | Path | Scenario, time_s: float = 0) -> "networkx.Graph[int | str]":
+    """Satellites are numbers and ground nodes names. Edges have `delay_ms` and `kind`."""
+    return ShortestPaths(load_scenario(scenario)).snapshot(time_s)
+
+
+def _find(text: str, named: dict[str, Place]) -> Place:
+    if known := named.get(text.strip().casefold()):
+        return known
+    try:
+        if re.search(r"\d.*,.*\d", text):
+            latitude, _, longitude = text.partition(",")
+            return Place(text.strip()[:100], *locate("", latitude.strip(), longitude.strip()))
+        return Place(text.strip(), *locate(text, "", ""))
+    except ValueError as error:
+        raise InputError(f"'{text}': {error}") from None

@@ -1,0 +1,52 @@
+"""Imports a user's Python file, and turns its exceptions into messages about that file."""
+
+import ast
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+
+from miniorbit.errors import InputError
+
+
+def imported_modules(file: Path) -> list[str]:
+    """As its import statements name them. The file is parsed, not run."""
+    nodes = list(ast.walk(ast.parse(file.read_bytes(), str(file))))
+    names = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+    return names + [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
+
+
+def classes_in(module: ModuleType, base: type) -> list[type]:
+    """The subclasses that the module defines itself, in order."""
+    classes = [value for value in vars(module).values() if isinstance(value, type)]
+    return [c for c in classes if issubclass(c, base) and c.__module__ == module.__name__]
+
+
+def import_file(path: Path) -> ModuleType:
+    """Under a name of its own, so that a file called `random.py` hides nothing."""
+    name = f"miniorbit_app_{path.stem.replace('.', '_')}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # for the modules that it keeps beside it
+    try:
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))  # leaves no __pycache__
+    except Exception as error:
+        raise cannot_import(path, error) from None
+    return module
+
+
+def cannot_import(file: Path, error: Exception) -> InputError:
+    return InputError(f"{file}: cannot be imported:\n{users_traceback([file], error)}")
+
+
+def users_traceback(files: list[Path], error: Exception) -> str:
+    """From the first frame in the user's files, if there is one."""
+    frames = error.__traceback__
+    while frames and Path(frames.tb_frame.f_code.co_filename) not in files:
+        frames = frames.tb_next
+    if not isinstance(error, SyntaxError):
+        frames = frames or error.__traceback__
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()

@@ -1,0 +1,220 @@
+"""The messages between the emulation's main process, the relay and the controller processes.
+
+The relay is in the middle: the others are connected only to it. Times are scenario seconds, and
+delays are real seconds. An event for a controller travels already pickled, so that the relay need
+not import the class of the event.
+"""
+
+from typing import NamedTuple
+
+from miniorbit.ipc.clock import Clock
+
+# From the emulation to the relay.
+
+
+class TrailerLayout(NamedTuple):
+    """Where the relay finds the link engine's fields, in bytes before the end of a frame."""
+
+    magic: bytes
+    """The last bytes of every frame that has a trailer."""
+    due_at: int
+    flags_at: int
+    counted_bit: int
+    detoured_bit: int
+
+
+class Configure(NamedTuple):
+    """The first message. The relay answers with `Listening`."""
+
+    cluster_of: list[int]
+    addresses: list[tuple[str, int]]
+    """Where each cluster's controller listens for OpenFlow."""
+    trailer: TrailerLayout
+    switch_sockets: list[str]
+    wire_socket: str
+    """Where the controllers connect for these messages."""
+    takeover_s: float
+    """The real time for which a cluster stays without a controller after one has died."""
+
+
+class Delays(NamedTuple):
+    """The control delays that hold from now on, and the satellites that have failed."""
+
+    satellites_s: list[float]
+    """Between each satellite and its controller."""
+    peers_s: list[list[float]]
+    """From each controller to each other controller."""
+    dead: set[int]
+
+
+class Notices(NamedTuple):
+    """Events for controllers. Each has its time of arrival and its cluster."""
+
+    events: list[tuple[float, int, bytes]]
+
+
+class PortChanges(NamedTuple):
+    """Ports whose link has changed. Each has its satellite, its number and whether it is up."""
+
+    changes: list[tuple[int, int, bool]]
+
+
+class KillController(NamedTuple):
+    """Ends a cluster's controller, and lets no successor start before `until_s`."""
+
+    cluster: int
+    until_s: float
+
+
+class CountReturned(NamedTuple):
+    """Asks how many packets controllers have handed back to these satellites."""
+
+    satellites: list[int]
+
+
+# From the emulation to every controller.
+
+
+class Prepare(NamedTuple):
+    """Step 0 is about to be announced. This clock is held until the first rules are in place."""
+
+    clock: Clock
+
+
+class Start(NamedTuple):
+    """The run begins, by this clock."""
+
+    clock: Clock
+
+
+class OrbitTime(NamedTuple):
+    """How far pauses have put the orbits behind the clock, and since when they are paused."""
+
+    behind_s: float = 0.0
+    paused_at_s: float | None = None
+
+
+class Settle(NamedTuple):
+    """Asks a controller to answer `Settled` once its switches hold all the rules that it sent."""
+
+
+class Finish(NamedTuple):
+    """The run is over. A controller answers with its last `Counts`."""
+
+
+# From the relay to a controller.
+
+
+class Go(NamedTuple):
+    """The answer to `Register`: this process now controls its cluster."""
+
+    clock: Clock | None
+    """None before the run. A controller that gets a clock here succeeds a failed one."""
+    orbit_time: OrbitTime
+
+
+class Deliver(NamedTuple):
+    """An event for the controller's apps."""
+
+    event: bytes
+
+
+class Die(NamedTuple):
+    """The controller sends its `Counts`, and then kills itself."""
+
+
+# From a controller to the relay.
+
+
+class Register(NamedTuple):
+    """A controller process asks to take this cluster. It waits for `Go`."""
+
+    cluster: int
+
+
+class SendToPeers(NamedTuple):
+    """An event for other controllers, which each get it after the delay between the two."""
+
+    clusters: list[int]
+    event: bytes
+
+
+class WakeAt(NamedTuple):
+    """An event that the sender wants back at this time."""
+
+    at_s: float
+    event: bytes
+
+
+# To the emulation. The relay passes a controller's on without delay, inside `FromCluster`.
+
+
+class Listening(NamedTuple):
+    """The relay's sockets are ready for the switches."""
+
+
+class AllJoined(NamedTuple):
+    """The relay has connected every switch to a controller's socket."""
+
+
+class Returned(NamedTuple):
+    """The answer to `CountReturned`."""
+
+    packets: int
+
+
+class Connected(NamedTuple):
+    """Every switch of the cluster has finished its OpenFlow handshake."""
+
+
+class Settled(NamedTuple):
+    """The answer to `Settle`."""
+
+    has_acted: bool
+    """Whether the controller has sent a rule or a message since it last settled."""
+
+
+class Lag(NamedTuple):
+    """The time that the machine added to one round trip between a controller and a switch."""
+
+    lag_ms: float
+
+
+class Counts(NamedTuple):
+    """What a controller has counted, such as its signalling."""
+
+    counts: dict[str, int]
+    is_last: bool
+    """True in the answer to `Finish`, and False when the controller is about to die."""
+
+
+class Failed(NamedTuple):
+    """An app has raised an exception."""
+
+    traceback: str
+
+
+class Lost(NamedTuple):
+    """The relay has lost the connection to the cluster's controller."""
+
+    time_s: float
+
+
+class BriefMe(NamedTuple):
+    """A successor asks for the state of its cluster's links and terminals."""
+
+
+class Resumed(NamedTuple):
+    """A successor has taken control."""
+
+    time_s: float
+
+
+ControllerReport = Connected | Settled | Lag | Counts | Failed | Lost | BriefMe | Resumed
+
+
+class FromCluster(NamedTuple):
+    """A report from a controller, or about one, with the controller's cluster."""
+
+    cluster: int
+    report: ControllerReport

@@ -1,0 +1,106 @@
+"""Least-delay routes at any instant, over any satellite in view. Geometry alone decides."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix, vstack
+from scipy.sparse.csgraph import dijkstra
+
+from miniorbit.arrays import Floats, Ints
+from miniorbit.ground.terminals import Terminals
+from miniorbit.scenario import Scenario
+from miniorbit.space.constellation import LIGHT_KM_PER_MS
+from miniorbit.space.ephemeris import Ephemeris
+from miniorbit.space.graph import link_matrix
+
+if TYPE_CHECKING:
+    import networkx
+
+
+class Route(NamedTuple):
+    time_s: float
+    rtt_ms: float | None
+    """Propagation alone. None while there is no way."""
+    satellites: list[int]
+
+
+class ShortestPaths:
+    """Ground sites end paths and never relay."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.ephemeris = Ephemeris(scenario)
+        self.terminals = Terminals(scenario, self.ephemeris)
+        self.constellation = self.ephemeris.constellation
+
+    def routes_from(self, terminals: Sequence[int] | Ints, time_s: float) -> tuple[Floats, Ints]:
+        """(terminals, satellites): the least delay in ms, and the satellite before on that path.
+
+        The latter is negative for the first satellite of a path, and where there is none.
+        """
+        size, count = self.constellation.size, len(terminals)
+        row, satellite, delay_ms = self._in_view(np.asarray(terminals), time_s)
+        ground = csr_matrix((delay_ms, (row, satellite)), shape=(count, size))
+        graph = vstack([self._links(time_s), ground], format="csr")
+        graph.resize(size + count, size + count)
+        delays, before = dijkstra(graph, indices=size + np.arange(count), return_predecessors=True)
+        return delays[:, :size], np.where(before < size, before, -1)[:, :size]
+
+    def route(self, source: int, destination: int, time_s: float) -> Route:
+        (delays,), (before,) = self.routes_from([source], time_s)
+        _, satellites, down_ms = self._in_view(np.array([destination]), time_s)
+        total_ms = delays[satellites] + down_ms
+        if total_ms.min(initial=math.inf) == math.inf:
+            return Route(time_s, None, [])
+        path = [int(satellites[total_ms.argmin()])]
+        while before[path[-1]] >= 0:
+            path.append(int(before[path[-1]]))
+        return Route(time_s, 2 * float(total_ms.min()), path[::-1])
+
+    def snapshot(self, time_s: float) -> "networkx.Graph[int | str]":
+        import networkx  # slow to import, and needed by nothing else
+
+        graph: networkx.Graph[int | str] = networkx.Graph(time_s=time_s)
+        terminals, constellation = self.terminals, self.constellation
+        row, satellite, delay_ms = self._in_view(np.arange(terminals.size), time_s)
+        for number, position in enumerate(self.ephemeris.positions_km(time_s).tolist()):
+            place = {
+                "plane": constellation.plane.item(number),
+                "slot": constellation.slot.item(number),
+            }
+            graph.add_node(number, kind="satellite", position_km=tuple(position), **place)
+        shown = terminals.distinct()
+        for number in shown:
+            position_km = tuple(terminals.position_km[number].tolist())
+            graph.add_node(
+                terminals.names[number], kind=terminals.kinds[number], position_km=position_km
+            )
+        links = self._links(time_s).tocoo()
+        for near, far, ms in zip(
+            links.row.tolist(), links.col.tolist(), links.data.tolist(), strict=True
+        ):
+            graph.add_edge(near, far, kind="isl", delay_ms=ms)
+        for number, far, ms in zip(
+            row.tolist(), satellite.tolist(), delay_ms.tolist(), strict=True
+        ):
+            if number in shown:
+                graph.add_edge(terminals.names[number], far, kind="ground", delay_ms=ms)
+        return graph
+
+    def _links(self, time_s: float) -> Any:
+        possible, delays = (
+            self.ephemeris.links_possible_at(time_s),
+            self.ephemeris.delays_ms(time_s),
+        )
+        return link_matrix(self.constellation, np.where(possible, delays, np.inf))
+
+    def _in_view(self, terminals: Ints, time_s: float) -> tuple[Ints, Ints, Floats]:
+        """Each pair of a place in `terminals` and a satellite, with its delay."""
+        ground, positions = self.terminals, self.ephemeris.positions_km(time_s)
+        ground.move(self.ephemeris.orbit_s(time_s) - self.ephemeris.orbit_s(0))
+        row, satellite = ground.above_horizon(terminals, positions)
+        seen = np.isfinite(ground.elevation_sine(terminals[row], positions[satellite]))
+        row, satellite = row[seen], satellite[seen]
+        range_km = np.linalg.norm(positions[satellite] - ground.position_km[terminals[row]], axis=1)
+        return row, satellite, range_km / LIGHT_KM_PER_MS

@@ -1,0 +1,82 @@
+"""A switch's connection that costs less than the runtime's own, and looks the same to an app.
+
+That one reads a message with four system calls and writes it from a second thread. With dozens of
+controllers on one machine, those calls and wake-ups cost more than the routing.
+"""
+
+import contextlib
+import logging
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from os_ken.controller import controller
+from os_ken.ofproto.ofproto_v1_3 import OFPT_MULTIPART_REPLY
+
+from miniorbit.ipc.openflow import POLL_XID, Splitter
+
+READ_BYTES = 1 << 14
+
+
+class ReadAhead:
+    """A socket that keeps what has arrived beyond the bytes asked for, and takes counters aside."""
+
+    def __init__(self, connection: socket.socket, on_counters: Callable[[bytes], None]) -> None:
+        self._connection, self._on_counters = connection, on_counters
+        self._splitter, self._unread = Splitter(), b""
+
+    def recv(self, size: int) -> bytes:
+        while not self._unread:
+            if not (data := self._connection.recv(READ_BYTES)):
+                return data
+            for message in self._splitter.feed(data):
+                if (message.kind, message.xid) == (OFPT_MULTIPART_REPLY, POLL_XID):
+                    self._on_counters(bytes(message.data))
+                else:
+                    self._unread += message.data
+        wanted, self._unread = self._unread[:size], self._unread[size:]
+        return wanted
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._connection, name)
+
+
+class DirectDatapath(controller.Datapath):  # type: ignore[misc]
+    """Writing cannot block for long, since the relay at the other end always reads."""
+
+    def __init__(self, connection: socket.socket, address: object) -> None:
+        self._writing = threading.Lock()
+        self.counter_readers: list[Callable[[Any, bytes], None]] = []
+        """Each is called with this switch and a reply to a poll, in the connection's thread."""
+        super().__init__(ReadAhead(connection, self._spread_counters), address)
+        connection.settimeout(None)
+        self.xid = 0  # far from POLL_XID
+
+    def send(self, buf: bytes, close_socket: bool = False) -> bool:
+        try:
+            with self._writing:
+                self.socket.sendall(buf)
+        except OSError:
+            return False
+        if close_socket:
+            self._close_write()
+        return True
+
+    def _spread_counters(self, reply: bytes) -> None:
+        for reader in self.counter_readers:
+            reader(self, reply)
+
+    def _send_loop(self) -> None:
+        """Nothing is ever queued."""
+
+
+def use_direct_connections() -> None:
+    def serve(connection: socket.socket, address: object) -> None:
+        with contextlib.closing(DirectDatapath(connection, address)) as switch:
+            try:
+                switch.serve()
+            except Exception:
+                logging.exception("a switch's connection failed")
+
+    controller.datapath_connection_factory = serve

@@ -1,0 +1,97 @@
+"""What a controller process knows of its place in the emulation."""
+
+import os
+import pickle
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TextIO
+
+from miniorbit.ipc import messages
+from miniorbit.ipc.clock import Clock
+from miniorbit.ipc.wire import Wire
+from miniorbit.routing.knowledge import Knowledge
+
+
+@dataclass
+class ControllerContext:
+    cluster: int
+    knowledge: Knowledge
+    directory: list[int]
+    """Each terminal's layer 2 address, for answering ARP. It says nothing of satellites."""
+    trailer_bytes: int
+    """What the emulator adds to each frame, and so to the switches' counters."""
+    wire: Wire
+    clock: Clock = field(default_factory=lambda: Clock(time.monotonic()))
+    is_successor: bool = False
+    orbit_time: messages.OrbitTime = field(default_factory=messages.OrbitTime)
+    counts: Counter[str] = field(default_factory=Counter)
+    signalling: Callable[[], dict[str, int]] = dict
+    """The policy's counts of control messages and their bytes. It is `dict` without a policy."""
+    rule_log: TextIO | None = None
+    listeners: list[Callable[[object], None]] = field(default_factory=list)
+    """Called with each event that is not OpenFlow, and with the Clock once the run has started."""
+
+    def send(self, clusters: Sequence[int], event: object) -> None:
+        """Sends an event to other controllers. Each gets it after the propagation delay."""
+        self.wire.send_message(messages.SendToPeers(list(clusters), pickle.dumps(event)))
+
+    def wake(self, at_s: float, event: object) -> None:
+        """Asks for the event to be passed to this controller's listeners at that scenario time."""
+        self.wire.send_message(messages.WakeAt(at_s, pickle.dumps(event)))
+
+    def tell(self, report: messages.ControllerReport) -> None:
+        """Reports to the emulation's main process. The report is not delayed."""
+        self.wire.send_message(report)
+
+    def wait_for_turn(self) -> None:
+        """Returns when this process may control its cluster. A successor may have to wait."""
+        self.wire.send_message(messages.Register(self.cluster))
+        self._inbox = self._messages()
+        go: messages.Go = next(self._inbox)
+        self.clock, self.is_successor = go.clock or self.clock, go.clock is not None
+        self.orbit_time = go.orbit_time
+
+    def listen(self) -> None:
+        """Handles the relay's messages for as long as the process lives."""
+        if self.is_successor:
+            self._spread(self.clock)
+        for message in self._inbox:
+            match message:
+                case messages.Deliver(event):
+                    self._spread(pickle.loads(event))
+                case messages.Prepare(clock):
+                    self.clock = clock
+                case messages.Start(clock):
+                    self.clock = clock
+                    self._spread(clock)
+                case messages.OrbitTime():
+                    self.orbit_time = message
+                case messages.Finish():
+                    self.tell(messages.Counts({**self.counts, **self.signalling()}, is_last=True))
+                case messages.Die():
+                    self.tell(messages.Counts({**self.counts, **self.signalling()}, is_last=False))
+                    os.kill(os.getpid(), signal.SIGKILL)
+
+    def _spread(self, event: object) -> None:
+        for listener in self.listeners:
+            listener(event)
+
+    def _messages(self) -> Iterator[Any]:
+        while True:
+            yield from self.wire.receive()
+
+
+_current: list[ControllerContext] = []
+
+
+def current() -> ControllerContext:
+    if not _current:
+        raise RuntimeError("this app runs only under `miniorbit emulate`")
+    return _current[0]
+
+
+def set_current(context: ControllerContext) -> None:
+    _current[:] = [context]

@@ -1,0 +1,239 @@
+"""Reads the switches' counters once per update interval and turns them into Reports."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from os_ken.ofproto import ofproto_v1_3 as of
+
+from miniorbit.routing import FlowKey, Match, Policy, Reports, Rule, TableRule
+from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
+from miniorbit.space.ports import GROUND, PORTS
+
+from . import pipeline
+from .context import ControllerContext
+from .counters import PORTS_REQUEST, RULES_REQUEST, Reply
+
+STALE_S = 0.15  # OVS updates its counters every 100 ms, and replies take uneven times
+UNCOUNTED_S = 0.1  # for about this much of a new counter's life, OVS has not credited it yet
+DEADLINE = 0.9  # of an interval; whoever has not answered by then is left out
+
+
+class Poll(NamedTuple):
+    round: int
+
+
+class Deadline(NamedTuple):
+    round: int
+
+
+class AllReplied(NamedTuple):
+    pass
+
+
+class SharedLoads(NamedTuple):
+    """From a neighbouring controller: the loads of its satellites that we monitor."""
+
+    sender: int
+    loads: dict[int, list[float]]
+
+
+class Reading(NamedTuple):
+    time_s: float
+    bytes: int
+
+
+class Monitor:
+    """Polls a cluster's switches, and swaps its interface nodes' loads with the neighbours.
+
+    Methods that may complete a round return its Reports.
+    """
+
+    def __init__(
+        self, context: ControllerContext, policy: type[Policy], switches: Mapping[int, Any]
+    ) -> None:
+        self._context, self._switches = context, switches
+        clusters, rates, me = context.knowledge.clusters, context.knowledge.rates, context.cluster
+        self._interval_s = context.knowledge.settings.update_interval_s
+        self._capacity_bps = [rates.isl_bps] * (GROUND - 1) + [rates.downlink_bps]
+        self._monitored: list[int] = policy.monitored(clusters, me).tolist()
+        self._sources = set(clusters.of[self._monitored].tolist()) - {me}
+        self._audience = {
+            other: shared
+            for other in range(clusters.count)
+            if other != me
+            if (
+                shared := [
+                    s for s in policy.monitored(clusters, other).tolist() if clusters.of[s] == me
+                ]
+            )
+        }
+        self._port_readings: dict[tuple[int, int], Reading] = {}
+        self._rule_readings: dict[Match, Reading] = {}
+        self._flow_readings: dict[int, dict[FlowKey, Reading]] = {}  # by satellite
+        self._steady_since: dict[Match | FlowKey, Reading] = {}
+        self._with_table_rules: set[int] = set()
+        self._counting: set[int] = set()
+        self._flows_bps: dict[FlowKey, float] = {}
+        self._loads: dict[int, list[float]] = {}
+        self._rates_bps: dict[Match, float] = {}
+        self._awaited_replies: set[tuple[int, int]] = set()
+        self._inbox: deque[Reply] = deque()
+        self._answered: set[int] = set()
+        self._silent: set[int] = set()  # a round does not wait for those that missed the last
+        self._idle_at_s: dict[int, float] = {}
+        self._heard_from: set[int] = set()
+        self._round, self._open, self._shared = 0, False, False
+
+    def start(self, now: float) -> None:
+        if self._monitored:
+            first = max(0, int(now / self._interval_s)) + 1
+            self._context.wake(first * self._interval_s, Poll(first))
+
+    def adopt(self, counters: Mapping[Match, tuple[int, int]], now: float) -> None:
+        """The bytes and frames of watched rules that were there before this controller."""
+        for match, (frame_bytes, frames) in counters.items():
+            payload = self._payload(frame_bytes, frames, bool(match.label))
+            self._rule_readings[match] = Reading(now, payload)
+
+    def watch(self, rule: Rule, now: float) -> None:
+        if rule.watched:
+            self._rule_readings.setdefault(rule.match, Reading(now, 0))
+        else:
+            self.forget(rule.match)
+
+    def watch_table_rule(self, rule: TableRule) -> None:
+        """Its satellites are polled from now on."""
+        self._with_table_rules.update(rule.satellites)
+        if rule.counts_flows:
+            self._counting.update(rule.satellites)
+
+    def forget(self, match: Match) -> None:
+        self._rule_readings.pop(match, None)
+        self._steady_since.pop(match, None)
+
+    def poll(self, round: int, rules: Iterable[Match], now: float) -> Reports | None:
+        """A switch without rules carries nothing, so it is not asked."""
+        self._read_inbox()
+        self._round, self._open, self._shared = round, True, False
+        overdue = {satellite for satellite, _ in self._awaited_replies.copy()} | self._silent
+        self._silent = overdue - self._answered
+        self._answered.clear()
+        in_use = {match.satellite for match in rules} | self._with_table_rules | self._silent
+        watched = {match.satellite for match in self._rule_readings} & in_use | self._counting
+        self._awaited_replies = {(satellite, of.OFPMP_FLOW) for satellite in watched} | {
+            (satellite, of.OFPMP_PORT_STATS) for satellite in in_use - self._silent
+        }
+        for satellite, switch in self._switches.items():
+            if satellite in in_use:
+                switch.send(PORTS_REQUEST + RULES_REQUEST * (satellite in watched))
+            else:
+                self._loads[satellite], self._idle_at_s[satellite] = [0.0] * PORTS, now
+        following = max(round, int(now / self._interval_s)) + 1  # skips rounds if we are behind
+        self._context.wake((following - 1 + DEADLINE) * self._interval_s, Deadline(round))
+        self._context.wake(following * self._interval_s, Poll(following))
+        return self._finish_if_complete()
+
+    def receive(self, switch: pipeline.Switch, message: bytes) -> bool:
+        """For the connections' threads. Returns whether to call `all_replied` in the app's."""
+        self._inbox.append(reply := Reply.of(switch, self._context.clock.now(), message))
+        if reply.is_last:
+            self._awaited_replies.discard((pipeline.satellite_of(switch), reply.kind))
+        return not self._awaited_replies
+
+    def all_replied(self) -> Reports | None:
+        return self._finish_if_complete()
+
+    def _read_inbox(self) -> None:
+        while self._inbox:
+            reply = self._inbox.popleft()
+            (self._read_rules if reply.kind == of.OFPMP_FLOW else self._read_ports)(reply)
+
+    def _read_ports(self, reply: Reply) -> None:
+        satellite, loads = pipeline.satellite_of(reply.switch), [0.0] * PORTS
+        for port, frames, frame_bytes in reply.ports():
+            if port <= PORTS:
+                reading = Reading(reply.time_s, self._payload(frame_bytes, frames, port != GROUND))
+                last = self._port_readings.get((satellite, port), Reading(0, 0))
+                last = Reading(max(last.time_s, self._idle_at_s.get(satellite, 0)), last.bytes)
+                self._port_readings[satellite, port] = reading
+                loads[port - 1] = _bps(last, reading) / self._capacity_bps[port - 1]
+        self._loads[satellite] = loads
+        self._answered.add(satellite)
+
+    def _read_rules(self, reply: Reply) -> None:
+        for match, frames, frame_bytes in reply.rules():
+            last = self._rule_readings.get(match)
+            if last and reply.time_s - last.time_s >= SHORTEST_SAMPLE * self._interval_s:
+                reading = Reading(reply.time_s, self._payload(frame_bytes, frames, match.label > 0))
+                self._rule_readings[match] = reading
+                self._rates_bps[match] = self._rule_bps(match, last, reading)
+        self._read_flows(reply)
+
+    def _read_flows(self, reply: Reply) -> None:
+        satellite, slowdown = pipeline.satellite_of(reply.switch), self._context.clock.slowdown
+        readings = self._flow_readings.setdefault(satellite, {})
+        for flow, age_s, frames, frame_bytes in reply.flows():
+            reading = Reading(
+                reply.time_s, self._payload(frame_bytes, frames, flow.in_port != GROUND)
+            )
+            last = readings.get(flow)
+            if not last or reply.time_s - age_s / slowdown > last.time_s:  # the counter is new
+                span_s = max(age_s / slowdown - UNCOUNTED_S, SHORTEST_COUNT * self._interval_s)
+                last = Reading(reply.time_s - span_s, 0)
+            readings[flow], self._flows_bps[flow] = reading, self._rule_bps(flow, last, reading)
+        if reply.is_last:
+            for flow in [flow for flow in readings if flow not in self._flows_bps]:
+                del readings[flow]
+                self._steady_since.pop(flow, None)
+
+    def _rule_bps(self, match: Match | FlowKey, last: Reading, reading: Reading) -> float:
+        """Counters are stale by an unknown time, which matters less over a longer span. So the
+        span grows for as long as that staleness can explain the difference."""
+        recent, since = _bps(last, reading), self._steady_since.get(match)
+        if since:
+            overall = _bps(since, reading)
+            if abs(recent - overall) * (reading.time_s - last.time_s) <= overall * STALE_S:
+                return overall
+        self._steady_since[match] = last if last.bytes else reading
+        return recent
+
+    def shared_loads(self, shared: SharedLoads) -> Reports | None:
+        self._loads.update(shared.loads)
+        self._heard_from.add(shared.sender)
+        return self._finish_if_complete()
+
+    def deadline(self, round: int) -> Reports | None:
+        return self._finish() if self._open and round == self._round else None
+
+    def _payload(self, frame_bytes: int, frames: int, labelled: bool) -> int:
+        overhead = pipeline.ETHERNET_BYTES + labelled * pipeline.LABEL_BYTES
+        return frame_bytes - frames * (overhead + self._context.trailer_bytes)
+
+    def _finish_if_complete(self) -> Reports | None:
+        if not self._open or self._awaited_replies:
+            return None
+        self._share()
+        return self._finish() if self._heard_from >= self._sources else None
+
+    def _share(self) -> None:
+        self._read_inbox()
+        if not self._shared:
+            self._shared = True
+            for cluster, satellites in self._audience.items():
+                loads = {s: self._loads[s] for s in satellites if s in self._loads}
+                self._context.send([cluster], SharedLoads(self._context.cluster, loads))
+
+    def _finish(self) -> Reports:
+        self._share()
+        answered = [satellite for satellite in self._monitored if satellite in self._loads]
+        load = np.array([self._loads[satellite] for satellite in answered]).reshape(-1, PORTS)
+        reports = Reports(np.array(answered, np.int64), load, self._rates_bps, self._flows_bps)
+        self._flows_bps = {}
+        self._open, self._loads, self._rates_bps, self._heard_from = False, {}, {}, set()
+        return reports
+
+
+def _bps(earlier: Reading, later: Reading) -> float:
+    return 8 * max(0, later.bytes - earlier.bytes) / max(later.time_s - earlier.time_s, 1e-3)

@@ -1,0 +1,125 @@
+"""Carries out a controller's actions in the emulator: OpenFlow to switches, the rest by relay."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from miniorbit.routing import Alarm, Match, Message, RemoveTableRule, Rule, Send, TableRule, Wake
+
+from . import flow_counters, pipeline, table_entries
+from .context import ControllerContext
+from .monitor import Monitor
+
+
+class OpenFlowOutlet:
+    """Gathers the messages for each switch until `flush`, since each write costs OVS a pass."""
+
+    def __init__(
+        self,
+        context: ControllerContext,
+        switches: Mapping[int, pipeline.Switch],
+        monitor: Monitor,
+        *,
+        connections: bool,
+    ) -> None:
+        self._context, self._switches, self._monitor = context, switches, monitor
+        self._connections = connections
+        self._unsent: dict[int, list[bytes]] = {}
+        self._tables = {1}  # those that have their miss rule
+        self._counting = False
+        self._written: set[int] = set()  # the satellites that were sent rules since their barrier
+        self._barriers: set[tuple[int, int]] = set()  # those unanswered: satellite and xid
+        self.has_acted = False
+        """Whether anything was sent to a switch or a controller. The reader resets it."""
+
+    def flush(self) -> None:
+        unsent, self._unsent = self._unsent, {}
+        for satellite, messages in unsent.items():
+            self._switches[satellite].send(b"".join(messages))
+        self._written.update(unsent)
+        self.has_acted |= bool(unsent)
+
+    def ask_for_confirmation(self) -> bool:
+        """Sends a barrier after the rules so far. Returns True if there were none to confirm."""
+        while self._written:
+            switch = self._switches[satellite := self._written.pop()]
+            barrier = parser.OFPBarrierRequest(switch)
+            self._barriers.add((satellite, switch.set_xid(barrier)))
+            switch.send_msg(barrier)
+        return not self._barriers
+
+    def confirmed(self, satellite: int, xid: int) -> bool:
+        """A barrier has been answered. Returns whether it was the last that is waited for."""
+        awaited = (satellite, xid) in self._barriers
+        self._barriers.discard((satellite, xid))
+        return awaited and not self._barriers
+
+    def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None:
+        here, satellite = self._context, rule.match.satellite
+        switch, timeout_s = self._switches[satellite], self._real_seconds(idle_timeout_s)
+        message = pipeline.install(switch, rule, serial, timeout_s, here.knowledge.hop_limit)
+        self._post([satellite], message)
+        self._monitor.watch(rule, here.clock.now())
+        self.log("rule", rule)
+
+    def remove(self, match: Match) -> None:
+        self._post([match.satellite], pipeline.remove(self._switches[match.satellite], match))
+        self._monitor.forget(match)
+        self.log("remove", match)
+
+    def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None:
+        switch = self._switches[rule.satellites[0]]
+        for table in {rule.pattern.table, rule.next_table or 1} - self._tables:
+            self._tables.add(table)
+            self._post(self._switches, pipeline.table_miss(switch, table))
+        if rule.counts_flows and not self._counting:
+            self._counting = True
+            timeout_s = self._real_seconds(self._context.knowledge.settings.idle_timeout_s)
+            for message in flow_counters.initial_messages(
+                switch, timeout_s, connections=self._connections
+            ):
+                self._post(self._switches, message)
+        timeout_s = self._real_seconds(idle_timeout_s)
+        self._post(rule.satellites, table_entries.install(switch, rule, serial, timeout_s))
+        self._monitor.watch_table_rule(rule)
+        self.log("table_rule", rule)
+
+    def remove_table_rule(self, removal: RemoveTableRule) -> None:
+        switch = self._switches[removal.satellites[0]]
+        self._post(removal.satellites, table_entries.remove(switch, removal.pattern))
+        self.log("remove_table_rule", removal)
+
+    def resubmit(self, match: Match, packet: bytes) -> None:
+        switch = self._switches[match.satellite]
+        self._post([match.satellite], pipeline.resubmit(switch, match.in_port, packet))
+
+    def discard(self, match: Match, packet: bytes) -> None:
+        self._post([match.satellite], pipeline.discard(self._switches[match.satellite], packet))
+
+    def send(self, message: Send) -> None:
+        self.flush()  # what it tells of may be a rule that must be on its way by then
+        self._context.send(message.clusters, Message(self._context.cluster, message.content))
+        self.has_acted = True
+
+    def wake(self, wake: Wake) -> None:
+        self._context.wake(wake.at_s, Alarm(wake.reason))
+
+    def log(self, kind: str, change: object) -> None:
+        """For a back end that works paths out from the rules: see topology/rule_log.py."""
+        if file := self._context.rule_log:
+            print(json.dumps([self._context.clock.now(), kind, change], default=_plain), file=file)
+
+    def _post(self, satellites: Iterable[int], message: pipeline.OpenFlowMessage) -> None:
+        data = pipeline.to_bytes(message)
+        for satellite in satellites:
+            self._unsent.setdefault(satellite, []).append(data)
+
+    def _real_seconds(self, timeout_s: int) -> int:
+        return min(math.ceil(timeout_s * self._context.clock.slowdown), 0xFFFF)
+
+
+def _plain(value: object) -> object:
+    """A policy may use numpy's numbers and arrays, or a range."""
+    return list(value) if isinstance(value, Iterable) else getattr(value, "item")()  # noqa: B009

@@ -1,0 +1,64 @@
+"""Runs beside every app. It says when the switches are ready, and how slow the machine is."""
+
+import random
+from typing import Any, NamedTuple
+
+from os_ken.base import app_manager
+from os_ken.controller import ofp_event
+from os_ken.controller.handler import MAIN_DISPATCHER
+
+from miniorbit.ipc.clock import Clock
+from miniorbit.ipc.messages import BriefMe, Connected, Lag, Resumed, Settle, Settled
+
+from . import context, notices
+from .handlers import set_ev_cls
+
+PROBES_PER_S = 4  # in the whole constellation
+
+
+class Probe(NamedTuple):
+    due_s: float
+
+
+class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
+    """A probe is a barrier to the controller's own satellite, whose delay in the model is 0."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._here = here = context.current()
+        clusters = here.knowledge.clusters
+        self._missing = {int(s) + 1 for s in clusters.members[here.cluster]}
+        self._own_id, self._own_switch = int(clusters.controller[here.cluster]) + 1, None
+        self._probes: dict[int, float] = {}
+        self._random, self._mean_gap_s = random.Random(here.cluster), clusters.count / PROBES_PER_S
+        here.listeners += [self._on_relay, notices.note]
+
+    @set_ev_cls(ofp_event.EventOFPStateChange, MAIN_DISPATCHER)
+    def on_connected(self, event: Any) -> None:
+        here = self._here
+        if event.datapath.id == self._own_id:
+            self._own_switch = event.datapath
+        if event.datapath.id in self._missing:
+            self._missing.remove(event.datapath.id)
+            if not self._missing and not here.is_successor:
+                here.tell(Connected())
+            elif not self._missing and here.signalling is dict:  # no policy, so nothing to adopt
+                here.tell(BriefMe())
+                here.tell(Resumed(here.clock.now()))
+
+    @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
+    def on_barrier(self, event: Any) -> None:
+        if event.msg.datapath is self._own_switch and event.msg.xid in self._probes:
+            lag_s = self._here.clock.now() - self._probes.pop(event.msg.xid)
+            self._here.tell(Lag(lag_s * 1000))
+
+    def _on_relay(self, content: object) -> None:
+        if isinstance(content, Settle) and self._here.signalling is dict:  # no policy will answer
+            self._here.tell(Settled(has_acted=False))
+        if isinstance(content, Probe) and (switch := self._own_switch):
+            barrier = switch.ofproto_parser.OFPBarrierRequest(switch)
+            self._probes[switch.set_xid(barrier)] = content.due_s
+            switch.send_msg(barrier)
+        if isinstance(content, Clock | Probe):
+            due_s = max(self._here.clock.now(), 0) + self._random.uniform(0, 2 * self._mean_gap_s)
+            self._here.wake(due_s, Probe(due_s))

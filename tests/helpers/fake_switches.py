@@ -1,0 +1,244 @@
+"""Switches that obey the bytes of real OpenFlow messages, under the real policies and delays."""
+
+import collections
+import heapq
+import itertools
+from dataclasses import dataclass, field
+
+from os_ken.ofproto import ofproto_parser
+from os_ken.ofproto import ofproto_v1_3 as of
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from miniorbit.routing import Alarm, Match, Message
+from miniorbit.routing.controller import Controller
+from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.notices import notices, warm_up_s
+from miniorbit.ryu_apps.runtime import pipeline, table_entries
+from miniorbit.space.ports import GROUND, OPPOSITE
+from miniorbit.world.motion import Motion
+
+
+@dataclass
+class Packet:
+    source: int
+    destination: int
+    sent_s: float
+    vlan: int | None = None
+    ttl: int = 64
+    visits: list = field(default_factory=list)
+    waits: list = field(default_factory=list)
+    """The in-port of each switch at which it waited for a controller."""
+    fate: str = "under way"
+
+    @property
+    def path(self):
+        return [visit[0] for visit in self.visits]
+
+
+def number(value):
+    return int(value.replace(":", ""), 16) if isinstance(value, str) else value
+
+
+def as_received(message):
+    """What a switch reads from the message's bytes."""
+    data = pipeline.to_bytes(message)
+    change = ofproto_parser.msg(message.datapath, *ofproto_parser.header(data), data)
+    fields = ((n, *(v if isinstance(v, tuple) else (v, -1))) for n, v in change.match.items())
+    change.fields = tuple(sorted((name, number(v), number(mask)) for name, v, mask in fields))
+    return change
+
+
+class Switch:
+    ofproto, ofproto_parser = of, parser
+
+    def __init__(self, satellite, hop_limit):
+        self.id, self.tables = satellite + 1, collections.defaultdict(dict)
+        for message in pipeline.initial_messages(self, hop_limit):
+            if isinstance(message, parser.OFPFlowMod):
+                self.receive(as_received(message))
+
+    def receive(self, change):
+        """Entries are filed by table, then by priority and masks, then by their values."""
+        masks = tuple((name, mask) for name, _, mask in change.fields)
+        entries = self.tables[change.table_id].setdefault((change.priority, masks), {})
+        values = tuple(value for _, value, _ in change.fields)
+        if change.command == of.OFPFC_ADD:
+            entries[values] = change.instructions
+        else:
+            assert change.command == of.OFPFC_DELETE_STRICT
+            entries.pop(values, None)
+
+    def look_up(self, table, fields):
+        found = [
+            (priority, entries[values])
+            for (priority, masks), entries in self.tables[table].items()
+            if (values := tuple(fields[name] & mask for name, mask in masks)) in entries
+        ]
+        found.sort(key=lambda item: -item[0])
+        assert len(found) < 2 or found[0][0] > found[1][0], "OpenFlow leaves this undefined"
+        return found[0][1] if found else None
+
+    def forward(self, packet, in_port, addresses):
+        """The port that the packet leaves by, None for the controller, or the packet's fate."""
+        fields = collections.defaultdict(int, in_port=in_port, eth_type=0x0800, ip_proto=1)
+        fields |= {"eth_src": addresses[packet.source], "eth_dst": addresses[packet.destination]}
+        table = 0
+        while True:
+            tag = 0 if packet.vlan is None else 0x1000 | packet.vlan & 0xFFF
+            fields["vlan_vid"], fields["vlan_pcp"] = tag, (packet.vlan or 0) >> 12
+            if (instructions := self.look_up(table, fields)) is None:
+                return None
+            for instruction in instructions:
+                table = getattr(instruction, "table_id", table)
+                fields["metadata"] = getattr(instruction, "metadata", fields["metadata"])
+                for action in getattr(instruction, "actions", ()):
+                    if outcome := self.apply(action, packet, fields):
+                        return None if outcome == of.OFPP_CONTROLLER else outcome
+
+    def apply(self, action, packet, fields):
+        match action:
+            case parser.OFPActionSetNwTtl():
+                packet.ttl = action.nw_ttl
+            case parser.OFPActionDecNwTtl():
+                packet.ttl -= 1
+                return None if packet.ttl else "hop limit"
+            case parser.OFPActionPushVlan():
+                assert packet.vlan is None
+                packet.vlan = 0
+            case parser.OFPActionPopVlan():
+                assert packet.vlan is not None
+                packet.vlan = None
+            case parser.OFPActionSetField(key="vlan_vid"):
+                packet.vlan = packet.vlan & ~0xFFF | action.value & 0xFFF
+            case parser.OFPActionSetField(key="vlan_pcp"):
+                packet.vlan = packet.vlan & 0xFFF | action.value << 12
+            case parser.OFPActionSetField(key="eth_src", value=pipeline.NO_ROUTE_SOURCE):
+                return "no route"
+            case parser.NXActionRegLoad(dst="in_port_nxm"):
+                fields["in_port"] = action.value
+            case parser.OFPActionOutput():
+                assert action.port != fields["in_port"], "a real switch would drop this"
+                return fields["in_port"] if action.port == of.OFPP_IN_PORT else action.port
+            case _:
+                assert isinstance(action, parser.NXActionResubmitTable), action  # only counts
+        return None
+
+
+class Outlet:
+    def __init__(self, network, cluster):
+        self.network, self.cluster = network, cluster
+
+    def to_switch(self, satellite, *call):
+        self.network.after(self.network.control_s(self.cluster, satellite), *call)
+
+    def install(self, rule, serial, idle_timeout_s):
+        switch = self.network.switches[rule.match.satellite]
+        hop_limit = self.network.world.scenario.links.hop_limit
+        message = pipeline.install(switch, rule, serial, idle_timeout_s, hop_limit)
+        self.to_switch(rule.match.satellite, switch.receive, as_received(message))
+
+    def remove(self, match):
+        switch = self.network.switches[match.satellite]
+        self.to_switch(match.satellite, switch.receive, as_received(pipeline.remove(switch, match)))
+
+    def install_table_rule(self, rule, serial, idle_timeout_s):
+        self.to_all(rule, table_entries.install(Switch, rule, serial, idle_timeout_s))
+
+    def remove_table_rule(self, removal):
+        self.to_all(removal, table_entries.remove(Switch, removal.pattern))
+
+    def to_all(self, action, message):
+        change = as_received(message)
+        for satellite in action.satellites:
+            self.to_switch(satellite, self.network.switches[satellite].receive, change)
+
+    def resubmit(self, match, packet):
+        self.to_switch(match.satellite, self.network.arrive, packet, *match[:2])
+
+    def discard(self, match, packet):
+        packet.fate = "no route"
+
+    def send(self, message):
+        network = self.network
+        for cluster in message.clusters:
+            delay_s = network.control_s(self.cluster, network.world.clusters.controller[cluster])
+            network.after(delay_s, network.tell, cluster, Message(self.cluster, message.content))
+
+    def wake(self, wake):
+        network = self.network
+        network.after(wake.at_s - network.now, network.tell, self.cluster, Alarm(wake.reason))
+
+
+class FakeNetwork:
+    def __init__(self, world, policy):
+        self.world, self.motion, self.now = world, Motion(world), -warm_up_s(world)
+        self.switches = [
+            Switch(satellite, world.scenario.links.hop_limit)
+            for satellite in range(world.constellation.size)
+        ]
+        knowledge = Knowledge(world.scenario)
+        self.controllers = [
+            Controller(policy(knowledge, cluster), Outlet(self, cluster))
+            for cluster in range(world.clusters.count)
+        ]
+        self._agenda, self._order = [], itertools.count()
+        self._move()
+
+    def after(self, delay_s, *call):
+        heapq.heappush(self._agenda, (self.now + max(delay_s, 0), next(self._order), call))
+
+    def run_until(self, time_s):
+        while self._agenda[0][0] <= time_s:
+            self.now, _, (function, *arguments) = heapq.heappop(self._agenda)
+            function(*arguments)
+        self.now = time_s
+
+    def control_s(self, cluster, satellite):
+        return self.motion.control_delay_ms[cluster, satellite] / 1000
+
+    def tell(self, cluster, event):
+        self.controllers[cluster].handle(event, self.now)
+
+    def serving(self, terminal):
+        return int(self.motion.beams.satellite[terminal, self.motion.beams.sending[terminal]])
+
+    def send(self, source, destination):
+        packet, beam = Packet(source, destination, self.now), self.motion.beams.sending[source]
+        if self.serving(source) < 0:
+            packet.fate = "no coverage"
+        else:
+            delay_s = self.motion.beam_delay_ms[source, beam] / 1000
+            self.after(delay_s, self.arrive, packet, self.serving(source), GROUND)
+        return packet
+
+    def arrive(self, packet, satellite, in_port):
+        addresses, label = self.world.terminals.addresses, packet.vlan
+        port = self.switches[satellite].forward(packet, in_port, addresses)
+        if port is None:
+            ends = addresses[packet.source], addresses[packet.destination]
+            cluster = self.world.clusters.of[satellite]
+            match = Match(satellite, in_port, *ends, packet.vlan or 0)
+            packet.waits.append(in_port)
+            self.after(self.control_s(cluster, satellite), self._packet_in, cluster, match, packet)
+            return
+        packet.visits.append((satellite, in_port, label))
+        if isinstance(port, str):
+            packet.fate = port
+        elif port == GROUND:
+            heard = satellite in self.motion.beams.satellite[packet.destination]
+            packet.fate = "delivered" if heard and packet.vlan is None else "misdelivered"
+        elif not self.motion.link_up[satellite, port - 1]:
+            packet.fate = "link down"
+        else:
+            other = int(self.world.constellation.neighbours[satellite, port - 1])
+            delay_s = self.motion.link_delay_ms[satellite, port - 1] / 1000
+            self.after(delay_s, self.arrive, packet, other, OPPOSITE[port])
+
+    def _packet_in(self, cluster, match, packet):
+        self.controllers[cluster].packet_in(match, packet, self.now)
+
+    def _move(self):
+        if news := self.motion.advance():
+            for due_s, cluster, event in notices(self.world, self.motion, news):
+                self.after(due_s - self.now, self.tell, cluster, event)
+        self.after(self.motion.next_s - self.now, self._move)

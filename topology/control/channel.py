@@ -1,0 +1,178 @@
+"""One switch's OpenFlow connection, as it passes through the relay."""
+
+import asyncio
+import struct
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import cast
+
+from miniorbit.ipc.messages import Configure, Delays
+from miniorbit.ipc.openflow import POLL_XID, RawMessage, Splitter
+
+OPENFLOW_13 = 4
+PACKET_IN, PORT_STATUS, PACKET_OUT, MULTIPART_REQUEST, MULTIPART_REPLY = 10, 12, 13, 18, 19
+PORT_STATS = b"\0\4"
+PORT_CHANGE = struct.Struct("!BBHIB7xI4x6s2x16sII24x")
+PORT_MODIFIED, LINK_DOWN, LIVE = 2, 1, 4
+STAMP = struct.Struct("=q")  # a time in a frame's trailer
+REASON_OFFSET, INVALID_TTL = 14, 2  # in a packet-in
+CLOSING_S = 0.05  # for a switch to read its last messages
+
+
+@dataclass
+class ChannelState:
+    """What all the switches' connections share. The relay keeps it up to date."""
+
+    settings: Configure
+    on_joined: Callable[["SwitchEnd"], None]
+    """Called when a switch has been connected to its controller's socket."""
+    delays: Delays = field(default_factory=lambda: Delays([], [], set()))
+    returned: Counter[int] = field(default_factory=Counter)
+    """By satellite: the packets that missed its tables and came back from a controller."""
+
+
+class DelayLine:
+    """Writes later, and in order even when the delay falls."""
+
+    def __init__(self, write: Callable[[bytes], None]) -> None:
+        self._write = write
+        self._queue: deque[tuple[float, bytes]] = deque()
+
+    @property
+    def last_due(self) -> float | None:
+        """None if nothing is waiting."""
+        return max((due for due, _ in self._queue), default=None)
+
+    def put(self, due: float, data: bytes) -> None:
+        self._queue.append((due, data))
+        if len(self._queue) == 1:
+            asyncio.get_running_loop().call_at(due, self._release)
+
+    def _release(self) -> None:
+        queue, now = self._queue, time.monotonic()
+        ready = [queue.popleft()[1]]
+        while queue and queue[0][0] <= now:
+            ready.append(queue.popleft()[1])
+        self._write(b"".join(ready))
+        if queue:
+            asyncio.get_running_loop().call_at(queue[0][0], self._release)
+
+
+class Endpoint(asyncio.BufferedProtocol):
+    """A plain Protocol would allocate 256 KB for every read."""
+
+    transport: asyncio.Transport
+    _scratch = memoryview(bytearray(1 << 16))
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._scratch
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.received(bytes(self._scratch[:nbytes]))
+
+    def received(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def write(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(data)
+
+
+class OpenFlowEnd(Endpoint):
+    """One side of the connection. What it receives goes to the other side, delayed."""
+
+    def __init__(self, relay: ChannelState, satellite: int) -> None:
+        self.relay, self.satellite = relay, satellite
+        self.other: OpenFlowEnd | None = None
+        self.line, self.counter_line = DelayLine(self.write), DelayLine(self.write)
+        self.version = 0
+        self._splitter = Splitter()
+        self._early = b""  # what the switch sent before the controller's side was connected
+
+    @property
+    def delay_s(self) -> float:
+        """The real time that a message now takes between this switch and its controller."""
+        return self.relay.delays.satellites_s[self.satellite]
+
+    def received(self, data: bytes) -> None:
+        if self.other is None:
+            self._early += data
+            return
+        now, delay_s = time.monotonic(), self.delay_s
+        has_failed = self.satellite in self.relay.delays.dead
+        messages, polls, counters = bytearray(), bytearray(), bytearray()
+        for message in self._splitter.feed(data):
+            self.version, kind, xid, body = message
+            if has_failed and kind == MULTIPART_REPLY and body[8:10] == PORT_STATS:
+                continue  # a failed satellite sends no reports
+            if kind in (PACKET_IN, PACKET_OUT) and body.endswith(self.relay.settings.trailer.magic):
+                self._record_detour(message, -now if kind == PACKET_IN else now + delay_s)
+            if xid != POLL_XID:
+                messages += body
+            else:
+                (polls if kind == MULTIPART_REQUEST else counters).extend(body)
+        if messages:
+            self.other.line.put(now + delay_s, bytes(messages))
+        # A poll's reply takes the delay of both ways. A daemon then gets all its polls together,
+        # and answers them in one pass over its bridges.
+        if polls:
+            self.other.write(bytes(polls))
+        if counters:
+            self.other.counter_line.put(now + 2 * delay_s, bytes(counters))
+
+    def _record_detour(self, message: RawMessage, shift_s: float) -> None:
+        """Adds a packet's trip to the controller to the model's time in the packet's trailer.
+
+        The packet-in subtracts the time at which the packet left the switch, and the packet-out
+        adds the time at which it will be back.
+        """
+        trailer, body = self.relay.settings.trailer, message.data
+        due_at, flags_at = len(body) - trailer.due_at, len(body) - trailer.flags_at
+        STAMP.pack_into(body, due_at, STAMP.unpack_from(body, due_at)[0] + round(1e9 * shift_s))
+        body[flags_at] |= trailer.detoured_bit
+        if body[flags_at] & trailer.counted_bit:
+            expired = message.kind == PACKET_IN and body[REASON_OFFSET] == INVALID_TTL
+            self.relay.returned[self.satellite] += (message.kind == PACKET_OUT) - expired
+
+    def connection_lost(self, error: Exception | None) -> None:
+        """What is already on its way still arrives."""
+        if self.other and (last_due := self.other.line.last_due):
+            asyncio.get_running_loop().call_at(last_due + CLOSING_S, self.other.transport.close)
+        elif self.other:
+            self.other.transport.close()
+
+
+class SwitchEnd(OpenFlowEnd):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._task = asyncio.ensure_future(self._connect())
+
+    def report_port(self, port: int, up: bool) -> None:
+        """OVS cannot set a patch port down, so this message comes from here."""
+        if self.other and self.version == OPENFLOW_13:
+            name = f"sat{self.satellite}-eth{port}".encode()
+            fields = PORT_MODIFIED, port, bytes(6), name, 0, LIVE if up else LINK_DOWN
+            message = PORT_CHANGE.pack(OPENFLOW_13, PORT_STATUS, PORT_CHANGE.size, 0, *fields)
+            self.other.line.put(time.monotonic() + self.delay_s, message)
+
+    async def _connect(self) -> None:
+        settings = self.relay.settings
+        address = settings.addresses[settings.cluster_of[self.satellite]]
+        far_end = OpenFlowEnd(self.relay, self.satellite)
+        far_end.other = self
+        while not self.transport.is_closing():
+            try:
+                loop = asyncio.get_running_loop()
+                await loop.create_connection(lambda: far_end, *address)
+            except OSError:
+                await asyncio.sleep(0.1)  # the controller is still starting
+            else:
+                self.other = far_end
+                self.received(self._early)
+                self.relay.on_joined(self)
+                return

@@ -1,0 +1,246 @@
+"""Starts the relay and the controllers, and passes the satellites' notices to them."""
+
+import dataclasses
+import pickle
+import select
+import socket
+import subprocess
+import sys
+import time
+from collections import Counter
+
+import numpy as np
+
+from miniorbit.apps import App
+from miniorbit.errors import InputError, RunError
+from miniorbit.ipc import messages
+from miniorbit.ipc.clock import Clock
+from miniorbit.ipc.orders import ControllerOrders
+from miniorbit.ipc.wire import Wire
+from miniorbit.measurements import Succession
+from miniorbit.routing import Handover
+from miniorbit.routing.notices import Briefing, briefing, notices, warm_up_s
+from miniorbit.world import World
+from miniorbit.world.motion import Motion, News
+
+from ..engine.layout import TRAILER, TRAILER_BYTES
+from ..options import Options
+from ..sandbox.namespaces import RUN_DIR, Sandbox, raise_priority
+from ..switches.ovs import switch_socket
+
+FIRST_PORT = 6653  # on the sandbox's own loopback
+SETTLING_ROUNDS = 5  # after these the run starts, even if the controllers are still sending
+WIRE_SOCKET = RUN_DIR / "controllers.wire"
+ORDERS = RUN_DIR / "controllers.orders"
+
+
+def _launcher(options: Options) -> list[str]:
+    runtime = "os_ken" if options.ryu is None else "ryu"
+    return [options.controller_python, "-PB", "-m", "miniorbit.ryu_apps.runtime.launch", runtime]
+
+
+def check_imports(app: App, options: Options) -> None:
+    """Imports ordinary Ryu apps as the controllers will. Raises InputError with the traceback."""
+    if app.ryu_parts or options.ryu:
+        command = [*_launcher(options), "--check"]
+        trial = subprocess.run(command, input=pickle.dumps(app), capture_output=True, check=False)
+        if trial.returncode:
+            raise InputError(trial.stderr.decode(errors="replace").strip())
+
+
+class ControlPlane:
+    """The emulation's end of the relay: it tells the controllers what happens, and hears back."""
+
+    def __init__(
+        self, world: World, sandbox: Sandbox, app: App, options: Options, *, log_rules: bool
+    ) -> None:
+        self._world, self._sandbox, self._slowdown = world, sandbox, options.slowdown
+        self._heard: Counter[type] = Counter()  # how many messages of each type have come
+        self._any_acted = False
+        self._lost_s: dict[int, float] = {}
+        self._ever_lost: set[int] = set()
+        self.orphaned: list[int] = []
+        self.returned = 0
+        """Once `collect` has returned: the satellites whose controller has failed at some time,
+        and how many of the packets that missed their tables came back from a controller."""
+        self.counts: Counter[str] = Counter()
+        """What the controllers have counted, once `collect` has returned."""
+        self.lag_ms: list[float] = []
+        """Samples of what the machine adds to a controller's round trip to a switch."""
+        self.takeovers: list[Succession] = []
+        self.awaiting_briefing: list[int] = []
+        clusters, external = world.clusters, options.controller_address()
+        self.controllers = 0 if external else clusters.count
+        self.runs_only_a_policy = not external and not app.ryu_parts
+        addresses = [external or ("127.0.0.1", FIRST_PORT + c) for c in range(clusters.count)]
+
+        near, far = socket.socketpair()
+        with far:
+            command = [sys.executable, "-P", "-m", f"{__package__}.relay", str(far.fileno())]
+            relay = sandbox.daemon(
+                "relay", command, pass_fds=[far.fileno()], own_network=not external
+            )
+        raise_priority(relay.pid)
+        self._wire = Wire(near)
+        self._send(
+            messages.Configure(
+                cluster_of=clusters.of.tolist(),
+                addresses=addresses,
+                trailer=TRAILER,
+                switch_sockets=[switch_socket(s) for s in range(world.constellation.size)],
+                wire_socket=str(WIRE_SOCKET),
+                takeover_s=world.scenario.routing.takeover_s * options.slowdown,
+            )
+        )
+        orders = ControllerOrders(
+            scenario=world.scenario,
+            app=app,
+            directory=world.terminals.addresses,
+            addresses=addresses,
+            wire_socket=str(WIRE_SOCKET),
+            logs=sandbox.logs.resolve(),
+            trailer_bytes=TRAILER_BYTES,
+            log_rules=log_rules,
+        )
+        if not external:
+            sandbox.path(ORDERS).write_bytes(pickle.dumps(orders))
+            sandbox.daemon("controllers", [*_launcher(options), str(ORDERS)])
+
+    @property
+    def counts_every_drop(self) -> bool:
+        """An ordinary app drops and floods as it likes, so nobody can count that."""
+        return self.runs_only_a_policy
+
+    def wait_until_listening(self) -> None:
+        self._wait_for(messages.Listening, 1, "the relay did not start")
+
+    def wait_until_connected(self) -> None:
+        self._wait_for(messages.AllJoined, 1, "not every switch connected")
+        self._wait_for(messages.Connected, self.controllers, "not every switch connected")
+
+    def set_delays(self, motion: Motion) -> None:
+        clusters, delays_s = self._world.clusters, motion.control_delay_ms * self._slowdown / 1000
+        own = delays_s[clusters.of, np.arange(len(clusters.of))]
+        dead = set(np.flatnonzero(~motion.alive).tolist())
+        self._send(messages.Delays(own.tolist(), delays_s[:, motion.controller_at].tolist(), dead))
+
+    def prepare(self, motion: Motion, news: News) -> None:
+        """Announces step 0, and waits until the switches hold the rules that follow from it.
+
+        In the model that takes the warm-up time. The machine may need much longer for a proactive
+        policy's rules, so the clock is held meanwhile.
+        """
+        slowdown, crossing_s = self._slowdown, self._world.ephemeris.crossing_s
+        held = Clock(time.monotonic() + warm_up_s(self._world) * slowdown, slowdown, held=True)
+        self._send(messages.Prepare(held))
+        self.announce(motion, dataclasses.replace(news, lost_controllers=[]), 0)
+        time.sleep(max(0.0, held.zero - time.monotonic()))
+        for attempt in range(1, SETTLING_ROUNDS + 1):
+            self._any_acted = False
+            self._send(messages.Deliver(pickle.dumps(messages.Settle())))
+            complaint = "the switches did not take their first rules"
+            self._wait_for(messages.Settled, attempt * self.controllers, complaint)
+            if not self._any_acted:
+                return
+            time.sleep(crossing_s * slowdown)  # for messages between controllers
+
+    def fail_controllers(self, news: News, behind_s: float) -> None:
+        for cluster, until_s in news.lost_controllers:
+            self._send(messages.KillController(cluster, until_s + behind_s))
+
+    def begin(self, clock: Clock) -> None:
+        self._clock = clock
+        self._send(messages.Start(clock))
+
+    def set_orbit_time(self, behind_s: float, paused_at_s: float | None) -> None:
+        self._send(messages.OrbitTime(behind_s, paused_at_s))
+
+    def announce(self, motion: Motion, news: News, behind_s: float) -> None:
+        """The motion's time is `behind_s` behind the clock's."""
+        self.set_delays(motion)
+        self.fail_controllers(news, behind_s)
+        packed = []
+        for due_s, cluster, event in notices(self._world, motion, news):
+            if behind_s and isinstance(event, Handover):
+                event = dataclasses.replace(event, time_s=event.time_s + behind_s)
+            packed.append((due_s + behind_s, cluster, pickle.dumps(event)))
+        self._send(messages.Notices(packed))
+        if not self.runs_only_a_policy:
+            ports = np.argwhere(news.switched).tolist()
+            changes = [(s, column + 1, bool(motion.link_up[s, column])) for s, column in ports]
+            self._send(messages.PortChanges(changes))
+
+    def brief(self, cluster: int, motion: Motion, now: float) -> None:
+        events = Briefing(briefing(self._world, motion, cluster, now))
+        self._send(messages.Notices([(now, cluster, pickle.dumps(events))]))
+
+    def collect(self) -> None:
+        self._send(messages.Finish())
+        present = self.controllers - len(self._lost_s)
+        complaint = "a controller does not answer: it hangs, or the machine is far behind"
+        self._wait_for(messages.Counts, present, complaint, 5 * self._slowdown)
+        if self.runs_only_a_policy and self._ever_lost:
+            members = self._world.clusters.members
+            self.orphaned = [int(s) for cluster in self._ever_lost for s in members[cluster]]
+            self._send(messages.CountReturned(self.orphaned))
+            self._wait_for(messages.Returned, 1, "the relay does not answer", 5 * self._slowdown)
+
+    def listen(self, timeout_s: float = 0) -> None:
+        """Raises if a controller has failed."""
+        while select.select([self._wire.connection], [], [], timeout_s)[0]:
+            timeout_s = 0
+            try:
+                received = self._wire.receive()
+            except (EOFError, OSError):
+                raise self._relay_gone() from None
+            for message in received:
+                self._hear(message)
+
+    def close(self) -> None:
+        self._wire.connection.close()
+
+    def _hear(self, message: object) -> None:
+        if isinstance(message, messages.FromCluster):
+            self._hear_from(message.cluster, message.report)
+            return
+        self._heard[type(message)] += 1
+        if isinstance(message, messages.Returned):
+            self.returned = message.packets
+
+    def _hear_from(self, cluster: int, report: messages.ControllerReport) -> None:
+        match report:
+            case messages.Failed(traceback):
+                raise RunError(f"the controller of cluster {cluster} failed:\n{traceback.rstrip()}")
+            case messages.Counts(counts, is_last):
+                self.counts.update(counts)
+                if not is_last:
+                    return  # `collect` waits only for the last counts
+            case messages.Settled(has_acted):
+                self._any_acted |= has_acted
+            case messages.Lag(lag_ms):
+                self.lag_ms.append(lag_ms)
+            case messages.Lost(time_s):
+                self._lost_s.setdefault(cluster, time_s)
+                self._ever_lost.add(cluster)
+            case messages.BriefMe():
+                self.awaiting_briefing.append(cluster)
+            case messages.Resumed(time_s) if cluster in self._lost_s:
+                self.takeovers.append(Succession(cluster, self._lost_s.pop(cluster), time_s))
+        self._heard[type(report)] += 1
+
+    def _send(self, message: object) -> None:
+        try:
+            self._wire.send_message(message)
+        except OSError:
+            raise self._relay_gone() from None
+
+    def _relay_gone(self) -> RunError:
+        return RunError(f"the relay ended; its log is {self._sandbox.logs / 'relay.log'}")
+
+    def _wait_for(self, kind: type, times: int, complaint: str, patience_s: float = 600) -> None:
+        deadline = time.monotonic() + patience_s
+        while self._heard[kind] < times:
+            self.listen(0.05)
+            self._sandbox.check()
+            if time.monotonic() > deadline:
+                raise RunError(f"{complaint}; the logs are in {self._sandbox.logs}")

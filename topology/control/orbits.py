@@ -1,0 +1,126 @@
+"""The thread that keeps links and controllers in step with the orbits."""
+
+import math
+import threading
+import time
+
+from miniorbit.arrays import Ints
+from miniorbit.errors import InputError
+from miniorbit.ipc.clock import Clock
+from miniorbit.measurements import ROUTING_CAUSES, load_interval_s
+from miniorbit.world import World
+from miniorbit.world.motion import Motion, News
+
+from ..sandbox.namespaces import raise_priority
+from ..switches.backend import Backend
+from .control_plane import ControlPlane
+
+# An update is worked out before it is due: by a quarter of the time since the last, within these.
+SHORTEST_LEAD_S, LONGEST_LEAD_S = 0.03, 0.25
+
+
+class Orbits:
+    """The motion's time is the clock's, less the time spent paused."""
+
+    def __init__(
+        self, world: World, motion: Motion, backend: Backend, control: ControlPlane, clock: Clock
+    ) -> None:
+        self._world, self._motion, self._clock = world, motion, clock
+        self._backend, self._control = backend, control
+        self._lock, self._wake = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._move, name="orbits", daemon=True)
+        self._stopping = False
+        self._paused_since_s: float | None = None
+        self._paused_s = self._updated_s = 0.0
+        self.handovers = list(motion.handovers)
+        self.link_bytes: list[tuple[float, Ints]] = []
+        self.unrouted: list[tuple[float, int]] = []
+        self.lateness_ms: list[float] = []
+        self.work_ms: list[float] = []
+        """Real time that each update took, to work out and to apply."""
+        self.failure: Exception | None = None
+        self._thread.start()
+
+    @property
+    def time_s(self) -> float:
+        """The scenario time that the orbits have reached."""
+        now = self._clock.now() if self._paused_since_s is None else self._paused_since_s
+        return now - self._paused_s
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._wake.set()
+        self._thread.join()
+
+    def pause(self) -> None:
+        with self._lock:
+            if self._paused_since_s is None:
+                self._paused_since_s = self._clock.now()
+                self._control.set_orbit_time(self._paused_s, self._paused_since_s)
+
+    def resume(self) -> None:
+        with self._lock:
+            if self._paused_since_s is not None:
+                self._paused_s += self._clock.now() - self._paused_since_s
+                self._paused_since_s = None
+                self._control.set_orbit_time(self._paused_s, None)
+        self._wake.set()
+
+    def cut_or_restore(self, near: int, far: int, *, cut: bool) -> None:
+        wiring = self._world.constellation.wiring
+        if not 0 <= near < len(wiring) or far not in wiring[near]:
+            raise InputError(f"there is no link between satellites {near} and {far}")
+        with self._lock:
+            now = self._clock.now() - self._paused_s
+            news = self._motion.cut_or_restore(now, (near, far), cut=cut)
+            self._backend.update(self._motion)
+            self._announce(news)
+
+    def brief(self, cluster: int) -> None:
+        with self._lock:
+            self._control.brief(cluster, self._motion, self._clock.now())
+
+    def _move(self) -> None:
+        clock, every_s = self._clock, load_interval_s(self._world.scenario.run_s)
+        sample_s = every_s
+        raise_priority(threading.get_native_id())
+        try:
+            while not self._stopping:
+                wake_at = min(self._update_begins(), clock.monotonic(sample_s))
+                self._wake.wait(wake_at - time.monotonic())
+                self._wake.clear()
+                with self._lock:
+                    if self._update_begins() <= time.monotonic():
+                        self._update(self._motion.next_s + self._paused_s)
+                if (now := clock.now()) >= sample_s:
+                    self.link_bytes.append((round(now, 2), self._backend.link_counts().bytes))
+                    drops = self._backend.engine.tables.header["drops"]
+                    self.unrouted.append((now, int(drops[ROUTING_CAUSES].sum())))
+                    sample_s = (now // every_s + 1) * every_s
+        except Exception as error:
+            self.failure = error
+
+    def _update_begins(self) -> float:
+        """By the machine's clock."""
+        if self._paused_since_s is not None and self._motion.next_s > self.time_s:
+            return math.inf  # an update that was due before the pause is still made
+        gap_s = (self._motion.next_s - self._updated_s) * self._clock.slowdown
+        lead_s = min(max(gap_s / 4, SHORTEST_LEAD_S), LONGEST_LEAD_S)
+        return self._clock.monotonic(self._motion.next_s + self._paused_s) - lead_s
+
+    def _update(self, due_s: float) -> None:
+        began, self._updated_s = time.monotonic(), self._motion.next_s
+        news = self._motion.advance()
+        worked_s = time.monotonic() - began
+        time.sleep(max(0.0, self._clock.monotonic(due_s) - time.monotonic()))
+        began = time.monotonic()
+        self._backend.update(self._motion)
+        self.work_ms.append((worked_s + time.monotonic() - began) * 1000)
+        self.lateness_ms.append((self._clock.now() - due_s) * 1000)
+        if news:
+            self._announce(news)
+
+    def _announce(self, news: News) -> None:
+        self._control.announce(self._motion, news, self._paused_s)
+        fresh = self._motion.handovers[len(self.handovers) :]
+        self.handovers += [c._replace(time_s=c.time_s + self._paused_s) for c in fresh]

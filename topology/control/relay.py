@@ -1,0 +1,203 @@
+"""The control channel: a process that delays everything between satellites and controllers.
+
+Each switch's OpenFlow connection passes through it, so the delay holds for any app. It also
+carries what OpenFlow has no message for: notices from satellites, messages between controllers,
+and their alarms.
+"""
+
+import asyncio
+import gc
+import socket
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, get_args
+
+from miniorbit.ipc import messages
+from miniorbit.ipc.clock import Clock
+from miniorbit.ipc.wire import Unpacker, pack
+
+from .channel import ChannelState, DelayLine, Endpoint, SwitchEnd
+
+NOBODY = -1
+
+
+class WireEnd(Endpoint):
+    """The relay's end of a connection to a controller process or to the emulation."""
+
+    def __init__(self, relay: "Relay") -> None:
+        self._relay, self._unpacker = relay, Unpacker()
+        self.cluster = NOBODY
+
+    def send(self, message: object) -> None:
+        """Sends one of the types in `ipc.messages` at once."""
+        self.write(pack(message))
+
+    def received(self, data: bytes) -> None:
+        for message in self._unpacker.feed(data):
+            self._relay.handle(self, message)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._relay.lost(self)
+
+
+class Relay:
+    """Passes messages between the emulation and the controllers, each after its proper delay.
+
+    `ipc.messages` says what each message means.
+    """
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._controllers: dict[int, WireEnd] = {}
+        self._vacant_until: dict[int, float] = {}  # by cluster: no successor starts before this
+        self._switches: dict[int, SwitchEnd] = {}
+        self._lines: dict[tuple[int, int], DelayLine] = {}  # by sending and receiving cluster
+        self._clock: Clock | None = None
+        self._early_wakes: list[tuple[WireEnd, messages.WakeAt]] = []  # asked for before the start
+        self._orbit_time = messages.OrbitTime()
+        self.configured: asyncio.Future[None] = self._loop.create_future()
+        self._handlers: dict[type, Callable[[WireEnd, Any], None]] = {
+            messages.Configure: self.on_configure,
+            messages.Delays: self.on_delays,
+            messages.Prepare: self.on_prepare,
+            messages.Start: self.on_start,
+            messages.OrbitTime: self.on_orbit_time,
+            messages.Deliver: self.on_broadcast,
+            messages.Finish: self.on_broadcast,
+            messages.Notices: self.on_notices,
+            messages.PortChanges: self.on_ports,
+            messages.CountReturned: self.on_count_returned,
+            messages.KillController: self.on_kill,
+            messages.Register: self.on_hello,
+            messages.SendToPeers: self.on_send,
+            messages.WakeAt: self.on_wake,
+            **dict.fromkeys(get_args(messages.ControllerReport), self.on_tell),
+        }
+
+    def handle(self, sender: WireEnd, message: object) -> None:
+        """Calls the method for this type of message."""
+        self._handlers[type(message)](sender, message)
+
+    def delay_s(self, satellite: int) -> float:
+        """The real time that a message now takes between a satellite and its controller."""
+        return self.channels.delays.satellites_s[satellite]
+
+    def joined(self, switch: SwitchEnd) -> None:
+        """Notes that a switch has reached its controller, and reports when all have."""
+        first_time = switch.satellite not in self._switches
+        self._switches[switch.satellite] = switch
+        if first_time and len(self._switches) == len(self.channels.settings.cluster_of):
+            self.emulation.send(messages.AllJoined())
+
+    def lost(self, end: WireEnd) -> None:
+        """Notes that a connection has closed. If it was a controller's, that controller died."""
+        if self._controllers.get(end.cluster) is end:
+            del self._controllers[end.cluster]
+            now = time.monotonic()
+            if self._vacant_until.get(end.cluster, 0) < now:
+                self._vacant_until[end.cluster] = now + self.channels.settings.takeover_s
+            self.on_tell(end, messages.Lost(self._clock.at(now) if self._clock else 0.0))
+
+    # From the emulation.
+
+    def on_configure(self, emulation: WireEnd, settings: messages.Configure) -> None:
+        self.emulation, self.channels = emulation, ChannelState(settings, self.joined)
+        self.configured.set_result(None)
+
+    def on_delays(self, _: WireEnd, delays: messages.Delays) -> None:
+        self.channels.delays = delays
+
+    def on_prepare(self, sender: WireEnd, message: messages.Prepare) -> None:
+        self._clock = message.clock
+        self.on_broadcast(sender, message)
+
+    def on_start(self, sender: WireEnd, message: messages.Start) -> None:
+        self._clock = message.clock
+        while self._early_wakes:
+            self.on_wake(*self._early_wakes.pop(0))
+        gc.freeze()  # a full collection over all the connections would delay messages
+        self.on_broadcast(sender, message)
+
+    def on_orbit_time(self, sender: WireEnd, orbit_time: messages.OrbitTime) -> None:
+        self._orbit_time = orbit_time
+        self.on_broadcast(sender, orbit_time)
+
+    def on_broadcast(self, _: WireEnd, message: object) -> None:
+        for controller in self._controllers.values():
+            controller.send(message)
+
+    def on_notices(self, _: WireEnd, notices: messages.Notices) -> None:
+        # Notices that are due together must keep their order. A sort and a delay line keep it,
+        # but asyncio's timers do not.
+        lines: dict[int, DelayLine] = {}
+        for due_s, cluster, event in sorted(notices.events, key=lambda notice: notice[0]):
+            line = lines.setdefault(cluster, DelayLine(partial(self._write, cluster)))
+            line.put(self._monotonic(due_s), pack(messages.Deliver(event)))
+
+    def on_ports(self, _: WireEnd, ports: messages.PortChanges) -> None:
+        for satellite, port, up in ports.changes:
+            if satellite not in self.channels.delays.dead:
+                self._switches[satellite].report_port(port, up)
+
+    def on_count_returned(self, _: WireEnd, question: messages.CountReturned) -> None:
+        returned = self.channels.returned
+        self.emulation.send(messages.Returned(sum(returned[s] for s in question.satellites)))
+
+    def on_kill(self, _: WireEnd, kill: messages.KillController) -> None:
+        planned = self._vacant_until.get(kill.cluster, 0)
+        self._vacant_until[kill.cluster] = max(planned, self._monotonic(kill.until_s))
+        self._write(kill.cluster, pack(messages.Die()))
+
+    # From the controllers.
+
+    def on_hello(self, controller: WireEnd, request: messages.Register) -> None:
+        cluster = request.cluster
+        if cluster in self._controllers or time.monotonic() < self._vacant_until.get(cluster, 0):
+            self._loop.call_later(0.01, self.on_hello, controller, request)  # a successor waits
+        elif not controller.transport.is_closing():
+            controller.cluster, self._controllers[cluster] = cluster, controller
+            controller.send(messages.Go(self._clock, self._orbit_time))
+
+    def on_send(self, sender: WireEnd, message: messages.SendToPeers) -> None:
+        now, data = time.monotonic(), pack(messages.Deliver(message.event))
+        for cluster in message.clusters:
+            pair = (sender.cluster, cluster)
+            if pair not in self._lines:
+                self._lines[pair] = DelayLine(partial(self._write, cluster))
+            self._lines[pair].put(now + self.channels.delays.peers_s[sender.cluster][cluster], data)
+
+    def on_wake(self, sender: WireEnd, wake: messages.WakeAt) -> None:
+        if wake.at_s >= 0 and self._clock and self._clock.held:
+            self._early_wakes.append((sender, wake))
+        else:
+            due = self._monotonic(wake.at_s)
+            self._loop.call_at(due, sender.send, messages.Deliver(wake.event))
+
+    def on_tell(self, sender: WireEnd, report: messages.ControllerReport) -> None:
+        self.emulation.send(messages.FromCluster(sender.cluster, report))
+
+    def _monotonic(self, time_s: float) -> float:
+        return self._clock.monotonic(time_s) if self._clock else 0.0
+
+    def _write(self, cluster: int, data: bytes) -> None:
+        if controller := self._controllers.get(cluster):
+            controller.write(data)
+
+
+async def serve(emulation: socket.socket) -> None:
+    """Runs the relay until its process is ended. `emulation` is connected to the main process."""
+    loop, relay = asyncio.get_running_loop(), Relay()
+    await loop.create_unix_connection(lambda: WireEnd(relay), sock=emulation)
+    await relay.configured
+    settings = relay.channels.settings
+    await loop.create_unix_server(lambda: WireEnd(relay), settings.wire_socket)
+    for satellite, path in enumerate(settings.switch_sockets):
+        await loop.create_unix_server(partial(SwitchEnd, relay.channels, satellite), path)
+    relay.emulation.send(messages.Listening())
+    await loop.create_future()
+
+
+if __name__ == "__main__":
+    asyncio.run(serve(socket.socket(fileno=int(sys.argv[1]))))

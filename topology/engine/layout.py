@@ -1,0 +1,46 @@
+"""Reads the link engine's C headers, so that each shared structure is declared only there."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cffi import FFI
+
+from miniorbit.ipc.messages import TrailerLayout
+
+_declarations = FFI()
+for _header in ("tables.h", "trailer.h"):
+    _source = Path(__file__).with_name(_header).read_text()
+    _declarations.cdef(re.sub(r"#(pragma|include).*", "", _source))
+_constants: Any = _declarations.dlopen(None)
+
+
+def constant(name: str) -> int:
+    """The value of one of the headers' enumerators or macros."""
+    return int(getattr(_constants, name))
+
+
+def record_type(struct: str) -> np.dtype[np.void]:
+    """The numpy type of a struct in tables.h. Its fields are 64-bit numbers or arrays of those."""
+    fields = _declarations.typeof(f"struct {struct}").fields
+    shapes = [(field.type.length,) if field.type.kind == "array" else () for _, field in fields]
+    return np.dtype(
+        {
+            "names": [name for name, _ in fields],
+            "formats": [np.dtype((np.int64, shape)) for shape in shapes],
+            "offsets": [field.offset for _, field in fields],
+            "itemsize": _declarations.sizeof(f"struct {struct}"),
+        }
+    )
+
+
+_trailer_fields = dict(_declarations.typeof("struct trailer").fields)
+TRAILER_BYTES: int = _declarations.sizeof("struct trailer")
+TRAILER_MAGIC = constant("TRAILER_MAGIC").to_bytes(8, sys.byteorder)
+# The relay changes two fields of a trailer. Their offsets count back from the end of the frame.
+STAMP_OFFSET: int = TRAILER_BYTES - _trailer_fields["due_ns"].offset
+FLAGS_OFFSET: int = TRAILER_BYTES - _trailer_fields["counted"].offset
+COUNTED, DETOURED = (1 << _trailer_fields[flag].bitshift for flag in ("counted", "detoured"))
+TRAILER = TrailerLayout(TRAILER_MAGIC, STAMP_OFFSET, FLAGS_OFFSET, COUNTED, DETOURED)

@@ -1,0 +1,73 @@
+"""Reads an emulation's counters into measurements."""
+
+import numpy as np
+
+from miniorbit.measurements import CAUSES, BurstCounts, Measurements
+from miniorbit.routing.signalling import KINDS
+
+from ..parts import EmulationParts
+from ..traffic.schedule import Traffic
+from .fidelity import fidelity
+
+
+def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> Measurements:
+    backend, control, tables = emulation.backend, emulation.control_plane, emulation.engine.tables
+    totals, header, bursts = backend.totals(), tables.header.copy(), tables.bursts.copy()
+    drops = {cause: totals[cause] for cause in CAUSES}
+    sent, delivered = int(header["sent"]), int(header["delivered"])
+    # What a failed controller never handed back, or was not there to receive, the model has lost.
+    table_misses = int(tables.links["table_misses"][control.orphaned].sum())
+    drops["no_route"] += max(0, table_misses - control.returned)
+    missing = sent - delivered - totals["held"] - sum(drops.values())
+    lost, surplus = max(0, missing), max(0, -missing)
+    if not control.counts_every_drop:
+        # An ordinary app discards and copies as it likes. Copies sent into the void are no losses.
+        drops["no_route"] += lost
+        drops["link_down"] -= min(drops["link_down"], surplus)
+    ns_per_ms = 1e6 * emulation.options.slowdown
+    known = 1 if backend.stamps_paths else np.nan  # the kernel's hops leave no trace in a frame
+    measurements = Measurements(
+        engine="emulate",
+        complete=traffic.error is None,
+        error=traffic.error,
+        duration_s=duration_s,
+        setup_s=emulation.setup_s,
+        packets_sent=sent,
+        packets_delivered=delivered,
+        packets_in_flight=totals["held"],
+        drops=drops,
+        packet_hops=totals["hops"],
+        latency_sum_ms=int(header["latency_sum_ns"]) / ns_per_ms,
+        latency_histogram=header["latency"],
+        bursts=BurstCounts(
+            sent=bursts["sent"],
+            in_flight=np.zeros_like(bursts["sent"]),
+            delivered=bursts["delivered"],
+            latency_ms=bursts["latency_ns"] / ns_per_ms,
+            propagation_ms=known * bursts["propagation_ns"] / ns_per_ms,
+            transmission_ms=known * bursts["transmission_ns"] / ns_per_ms,
+            queueing_ms=known * bursts["queueing_ns"] / ns_per_ms,
+            hops=known * bursts["hops"],
+            last_sent_s=(bursts["last_born_ns"] - header["start_ns"]) / ns_per_ms / 1000,
+        ),
+        links=backend.link_counts(),
+        link_bytes=list(emulation.orbits.link_bytes),
+        unrouted=list(emulation.orbits.unrouted),
+        handovers=[change for change in emulation.orbits.handovers if change.time_s < duration_s],
+        paths=backend.paths(),
+        signalling={kind: control.counts[kind] for kind in KINDS},
+        signalling_bytes={kind: control.counts[f"{kind}_bytes"] for kind in KINDS},
+        takeovers=control.takeovers,
+        flows=[flow.result(emulation.clock) for flow in traffic.flows],
+        pings=[ping.result(emulation.clock) for ping in traffic.pings],
+    )
+    lost_by_machine = lost if control.counts_every_drop else None
+    measurements.details = {
+        "controllers": control.controllers or 1,
+        "loops": int(header["loops"]) if backend.stamps_paths else None,
+        "connected_s": round(emulation.connected_s, 3),
+        "backend": backend.name,
+        "slowdown": emulation.options.slowdown,
+        "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),
+    }
+    return measurements

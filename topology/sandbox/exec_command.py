@@ -1,0 +1,64 @@
+"""Runs a command in an emulation that another terminal started."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn, Protocol
+
+from miniorbit.errors import InputError
+
+from .namespaces import Sandbox, environment
+
+RUNNING_FILE = "running.json"
+
+
+class Enterable(Protocol):
+    """What `allow_exec` needs of an emulation."""
+
+    sandbox: Sandbox
+
+    @property
+    def hosts(self) -> Mapping[int, Any]:
+        """Its Mininet hosts, by terminal number."""
+
+
+@contextmanager
+def allow_exec(emulation: Enterable) -> Iterator[None]:
+    """While this lasts, a file in the logs says which processes hold the namespaces."""
+    pid, running = emulation.sandbox.pid, emulation.sandbox.logs / RUNNING_FILE
+    hosts = {host.name: {"pid": host.pid, "ip": host.IP()} for host in emulation.hosts.values()}
+    partial = running.with_suffix(".partial")
+    partial.write_text(json.dumps({"pid": pid, "identity": _identity(pid), "hosts": hosts}))
+    partial.replace(running)
+    try:
+        yield
+    finally:
+        running.unlink(missing_ok=True)
+
+
+def exec_in_run(run: str, words: list[str]) -> NoReturn:
+    """As at Mininet's prompt, a host's name first picks the host, and later stands for its IP."""
+    if os.geteuid():
+        raise InputError("entering an emulation needs root; put sudo before the command")
+    folder = Path(run)
+    try:
+        running = json.loads(next(folder.glob(f"**/logs/{RUNNING_FILE}")).read_text())
+        alive = _identity(running["pid"]) == running["identity"]
+    except (StopIteration, OSError):
+        alive = False
+    if not alive:
+        raise InputError(f"{folder}: no emulation is running there")
+    hosts, pid = running["hosts"], running["pid"]
+    if words[0] in hosts:
+        pid, words = hosts[words[0]]["pid"], words[1:] or ["bash"]
+    words = [hosts[word]["ip"] if word in hosts else word for word in words if word != "--"]
+    enter = ["nsenter", f"--target={pid}", "--net", "--mount", "--pid", f"--wd={Path.cwd()}", "--"]
+    os.execvpe("nsenter", [*enter, *words], environment())
+
+
+def _identity(pid: int) -> str:
+    """Tells a process from a later one with the same id: the boot, and its start time."""
+    started = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[19]
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + started

@@ -1,0 +1,1 @@
+"""Open vSwitch, and the two back ends that build links between its bridges."""

@@ -1,0 +1,168 @@
+"""The run's own Open vSwitch: one or more switch daemons, each with a database."""
+
+import json
+import socket
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from miniorbit.errors import RunError
+
+from ..sandbox.namespaces import NO_IPV6, RUN_DIR, Sandbox
+
+COUNTERS_MS = 100  # OpenFlow counters are only as fresh as this
+LOCAL_PORT = 0xFFFE
+SETTINGS = {
+    "vlan-limit": "2",  # the trunk's tag goes on top of a routing label
+    "n-handler-threads": "1",
+    "n-revalidator-threads": "1",
+    "stats-update-interval": "2000000000",  # nobody reads the counters in the database
+}
+
+
+@dataclass(frozen=True)
+class Port:
+    name: str
+    number: int
+    type: str = "system"
+    options: Mapping[str, str] = field(default_factory=dict)
+    keeps_qdisc: bool = False
+    """Otherwise OVS deletes what tc has set up."""
+
+
+@dataclass
+class Bridge:
+    name: str
+    dpid: str
+    datapath_type: str
+    ports: list[Port] = field(default_factory=list)
+    satellite: int | None = None
+    """A satellite's bridge has a controller."""
+
+
+@dataclass(frozen=True)
+class Instance:
+    """The first has OVS's usual file names, so its tools find it. Each of the others has a network
+    of its own, since every userspace datapath makes a device of the same name."""
+
+    number: int
+    bridges: list[Bridge]
+    preparation: str
+    """Shell commands to run in its network first."""
+    settings: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def daemon(self) -> str:
+        return f"ovs-vswitchd{self.number or ''}"
+
+    @property
+    def socket(self) -> Path:
+        return RUN_DIR / f"db{self.number or ''}.sock"
+
+    def appctl(self, sandbox: Sandbox, *words: str) -> str:
+        target = str(RUN_DIR / f"{self.daemon}.ctl") if self.number else self.daemon
+        return sandbox.run(["ovs-appctl", "--target", target, *words])
+
+    def vsctl(self, sandbox: Sandbox, *words: str) -> str:
+        return sandbox.run(["ovs-vsctl", f"--db=unix:{self.socket}", *words])
+
+
+def switch_socket(satellite: int) -> str:
+    """Where the relay listens for this satellite."""
+    return str(RUN_DIR / f"sat{satellite}.controller")
+
+
+def start_database(sandbox: Sandbox, instance: Instance) -> None:
+    file = instance.socket.with_suffix(".db")
+    script = f"ovsdb-tool create {file}; exec ovsdb-server {file} --remote=punix:{instance.socket}"
+    sandbox.daemon(f"ovsdb-server{instance.number or ''}", ["sh", "-ec", f"{script} -vsyslog:off"])
+
+
+def start_switches(sandbox: Sandbox, instance: Instance, slowdown: float) -> None:
+    """Adding bridges one by one to a running daemon would cost it a full pass for each."""
+    freshness = {"max-revalidator": str(min(round(COUNTERS_MS * slowdown), 500))}
+    _transact(
+        sandbox,
+        instance.socket,
+        _rows(instance.bridges, {**SETTINGS, **freshness, **instance.settings}),
+    )
+    # On each pass the daemon polls every bridge's snooping socket, unless it cannot make one.
+    for bridge in instance.bridges:
+        sandbox.path(RUN_DIR / f"{bridge.name}.snoop").mkdir()
+    control = f"--unixctl={RUN_DIR / instance.daemon}.ctl" if instance.number else "--pidfile"
+    daemon = f"ovs-vswitchd unix:{instance.socket} {control} -vsyslog:off -vconsole:warn"
+    apart = ["unshare", "--net"] if instance.number else []
+    sandbox.daemon(
+        instance.daemon, [*apart, "sh", "-ec", f"{NO_IPV6}; {instance.preparation}; exec {daemon}"]
+    )
+
+
+def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = []
+
+    def insert(table: str, **row: object) -> list[str]:
+        name = f"row{len(rows)}"
+        rows.append({"op": "insert", "table": table, "row": row, "uuid-name": name})
+        return ["named-uuid", name]
+
+    def insert_port(port: Port) -> list[str]:
+        interface = insert(
+            "Interface",
+            name=port.name,
+            type=port.type,
+            ofport_request=["set", [port.number] * (port.number != LOCAL_PORT)],
+            options=_map(port.options),
+        )
+        qos = [insert("QoS", type="linux-noop")] if port.keeps_qdisc else []
+        return insert("Port", name=port.name, interfaces=interface, qos=["set", qos])
+
+    def insert_bridge(bridge: Bridge) -> list[str]:
+        controllers, local = [], Port(bridge.name, LOCAL_PORT, "internal")
+        if bridge.satellite is not None:
+            controllers.append(
+                insert(
+                    "Controller",
+                    target=f"unix:{switch_socket(bridge.satellite)}",
+                    connection_mode="out-of-band",
+                    inactivity_probe=0,
+                    max_backoff=1000,
+                    controller_queue_size=512,
+                )
+            )
+        return insert(
+            "Bridge",
+            name=bridge.name,
+            datapath_type=bridge.datapath_type,
+            fail_mode="secure",
+            other_config=_map({"datapath-id": bridge.dpid, "disable-in-band": "true"}),
+            controller=["set", controllers],
+            ports=["set", [insert_port(port) for port in [*bridge.ports, local]]],
+        )
+
+    inserted = list(map(insert_bridge, bridges))
+    insert("Open_vSwitch", bridges=["set", inserted], other_config=_map(settings))
+    return rows
+
+
+def _map(pairs: Mapping[str, str]) -> list[object]:
+    return ["map", [list(pair) for pair in pairs.items()]]
+
+
+def _transact(sandbox: Sandbox, where: Path, operations: list[dict[str, Any]]) -> None:
+    request = {"id": 0, "method": "transact", "params": ["Open_vSwitch", *operations]}
+    with socket.socket(socket.AF_UNIX) as database:
+        while database.connect_ex(str(sandbox.path(where))):
+            sandbox.check()
+            time.sleep(0.005)
+        database.sendall(json.dumps(request).encode())
+        text = b""
+        while not text.endswith(b"}") or text.count(b"{") != text.count(b"}"):
+            if not (more := database.recv(1 << 22)):
+                raise RunError("ovsdb-server closed the connection")
+            text += more
+    reply = json.loads(text)
+    results = [reply, *(reply["result"] or [])]
+    if refusal := next((result for result in results if result and result.get("error")), None):
+        raise RunError(f"ovsdb-server refused the switches: {refusal}")

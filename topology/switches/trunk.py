@@ -1,0 +1,63 @@
+"""The fabric bridge, which carries many satellite ports over one trunk to the link engine."""
+
+import subprocess
+
+from miniorbit.space.ports import PORTS
+
+from ..engine.layout import constant
+from ..sandbox.namespaces import RUN_DIR, Process, Sandbox
+from .ovs import Bridge, Port
+
+SWITCH_END = "trunk"
+MTU = 1700  # a full packet, its label and its trailer
+TRUNK_PORT = 0xFE00
+QUEUES = 2
+VLANS_USED, MARKER_VLAN = constant("VLANS_USED"), constant("MARKER_VLAN")
+NO_OFFLOADS = "tx off txvlan off rxvlan off"
+
+
+def engine_end(trunk: int) -> str:
+    return f"trunk{trunk}-engine"
+
+
+def tag_of(link: int) -> tuple[int, int]:
+    """The priority and the VLAN id."""
+    return link // VLANS_USED, link % VLANS_USED + 1
+
+
+class Fabric:
+    """Frames on the trunk carry their port's link id in a VLAN tag: its id and its priority."""
+
+    def __init__(self, number: int, datapath_type: str, trunk: Port) -> None:
+        self.bridge = Bridge(
+            f"fabric{number}", f"{(1 << 64) - 1 - number:x}", datapath_type, [trunk]
+        )
+        self._flows = [f"in_port={TRUNK_PORT},dl_vlan={MARKER_VLAN},actions=in_port"]
+        far = engine_end(number)
+        self.cabling = (
+            f"ip link add {SWITCH_END} mtu {MTU} numrxqueues {QUEUES} numtxqueues {QUEUES} up "
+            f"type veth peer name {far} mtu {MTU} netns 1; "
+            f"ethtool -K {SWITCH_END} {NO_OFFLOADS} >/dev/null; "
+            f"nsenter --target 1 --net ethtool -K {far} {NO_OFFLOADS} >/dev/null; "
+            f"nsenter --target 1 --net ip link set {far} up"
+        )
+        """Shell commands for the switches' network. Process 1 is in the link engine's."""
+
+    def attach(self, name: str, link: int) -> Port:
+        """The port to put on the satellite's bridge."""
+        (priority, vlan), peer, number = tag_of(link), f"to-{name}", link + 1
+        self.bridge.ports.append(Port(peer, number, "patch", {"peer": name}))
+        self._flows += [
+            f"in_port={number},actions=push_vlan:0x8100,set_field:{0x1000 | vlan}->vlan_vid,"
+            f"set_field:{priority}->vlan_pcp,output:{TRUNK_PORT}",
+            f"in_port={TRUNK_PORT},dl_vlan={vlan},dl_vlan_pcp={priority},"
+            f"actions=pop_vlan,output:{number}",
+        ]
+        return Port(name, link % PORTS + 1, "patch", {"peer": peer})
+
+    def program(self, sandbox: Sandbox) -> Process:
+        """Call when the switches are up. A bundle spares a round trip for each rule."""
+        rules = RUN_DIR / f"{self.bridge.name}.rules"
+        sandbox.path(rules).write_text("\n".join(self._flows))
+        command = ["ovs-ofctl", "-O", "OpenFlow14", "--no-names", "--bundle", "add-flows"]
+        return sandbox.spawn([*command, self.bridge.name, str(rules)], stderr=subprocess.PIPE)

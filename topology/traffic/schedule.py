@@ -1,0 +1,76 @@
+"""The thread that starts a scenario's flows and pings, and watches over the emulation."""
+
+import threading
+import time
+from pathlib import Path
+
+from miniorbit.errors import RunError
+from miniorbit.routing.controller import patience_s
+
+from ..parts import EmulationParts
+from .transfers import IperfFlow, PingSeries, Transfer
+
+POLL_S = 0.05
+OVERTIME_S = 15  # for iperf3 to exchange its results, which congestion can hold up
+DRAIN_S = 10
+
+
+class Traffic:
+    def __init__(self, emulation: EmulationParts, logs: Path) -> None:
+        self._emulation, world, hosts = emulation, emulation.world, emulation.hosts
+        traffic, self._run_s = world.scenario.traffic, world.scenario.run_s
+        self.flows = [
+            IperfFlow(world, number, hosts, logs)
+            for number, flow in enumerate(traffic.flows)
+            if flow.start_s < self._run_s
+        ]
+        self.pings = [
+            PingSeries(world, number, hosts, logs)
+            for number, ping in enumerate(traffic.pings)
+            if ping.start_s < self._run_s
+        ]
+        self._transfers: list[Transfer] = [*self.flows, *self.pings]
+        self.error: str | None = None
+        self.ended = threading.Event()
+        """Set when the scenario's traffic is over, or something has failed."""
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="traffic", daemon=True)
+        self._thread.start()
+
+    def finish(self) -> None:
+        """Ends the traffic and lets the packets under way arrive: what is missing then was lost."""
+        emulation = self._emulation
+        self._stopping.set()
+        self._thread.join()
+        emulation.engine.tables.header["closed"] = 1
+        for transfer in self._transfers:
+            transfer.stop()
+        clock, quiet_s = emulation.clock, 1.5 * patience_s(emulation.world.ephemeris)
+        quiet_since = began = clock.now()
+        try:
+            while clock.now() < min(quiet_since + quiet_s, began + DRAIN_S):
+                emulation.check()
+                if emulation.backend.totals()["held"]:
+                    quiet_since = clock.now()
+                time.sleep(0.01)
+            emulation.control_plane.collect()
+        except (RunError, KeyboardInterrupt) as failure:
+            self.error = self.error or str(failure) or "interrupted"
+
+    def _watch(self) -> None:
+        emulation, clock = self._emulation, self._emulation.clock
+        bursts = emulation.engine.tables.bursts
+        try:
+            while not self._stopping.is_set():
+                emulation.check()
+                for transfer in self._transfers:
+                    transfer.poll(clock)
+                now = clock.now()
+                if now >= self._run_s and (bursts["sent"] == bursts["packets"]).all():
+                    overdue = now > self._run_s + OVERTIME_S
+                    if overdue or all(transfer.finished for transfer in self._transfers):
+                        self.ended.set()
+                self._stopping.wait(POLL_S)
+        except Exception as failure:
+            self.error = str(failure) if isinstance(failure, RunError) else repr(failure)
+            self.ended.set()

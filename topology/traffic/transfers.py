@@ -1,0 +1,175 @@
+"""Runs a scenario's iperf3 flows and pings on the hosts, and reads what they measured."""
+
+import json
+import math
+import re
+import subprocess
+import sys
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+from miniorbit.ipc.clock import Clock
+from miniorbit.measurements import IP_AND_UDP_BYTES, REPLY_PATIENCE_S, FlowResult, PingResult
+from miniorbit.scenario import model
+from miniorbit.world import World
+
+from ..engine.tables import TOS_OF_CLASS
+from ..nodes import GroundHost
+from ..sandbox.namespaces import Process
+
+FIRST_IPERF_PORT = 5201
+CONNECT_PATIENCE_S = 4  # iperf3 opens a UDP test with one datagram and never repeats it
+
+
+class Transfer(ABC):
+    """Call `poll` often. It starts the programs when their time has come."""
+
+    def __init__(
+        self, world: World, settings: model.Transfer, hosts: dict[int, GroundHost], log: Path
+    ) -> None:
+        self._world, self._settings, self._log = world, settings, log
+        self._source = hosts[world.terminals.number(settings.source)]
+        self._destination = hosts[world.terminals.number(settings.destination)]
+        self._end_s = settings.end_s(world.scenario.run_s)
+        self._tos = str(TOS_OF_CLASS[settings.qos_class - 1])
+        self._processes: list[Process] = []
+
+    @property
+    def finished(self) -> bool:
+        return bool(self._processes) and all(p.poll() is not None for p in self._processes)
+
+    @abstractmethod
+    def poll(self, clock: Clock) -> None: ...
+
+    def stop(self) -> None:
+        """Ask the programs to end, which makes them write what they have."""
+        for process in self._processes:
+            process.terminate()
+        for process in self._processes:
+            try:
+                process.wait(2)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+
+    def _start(self, host: GroundHost, suffix: str, command: list[str]) -> None:
+        with self._log.with_suffix(suffix).open("wb") as log:
+            self._processes.append(host.popen(command, stdout=log, stderr=subprocess.STDOUT))
+
+    def _read(self, suffix: str) -> str:
+        log = self._log.with_suffix(suffix)
+        return log.read_text(errors="replace") if log.exists() else ""
+
+
+class IperfFlow(Transfer):
+    def __init__(self, world: World, number: int, hosts: dict[int, GroundHost], logs: Path) -> None:
+        self._flow = world.scenario.traffic.flows[number]
+        super().__init__(world, self._flow, hosts, logs / f"flow{number}")
+        self._port = str(FIRST_IPERF_PORT + number)
+        self._started_s = -math.inf
+        self._connected_s: float | None = None
+
+    def poll(self, clock: Clock) -> None:
+        now = clock.now()
+        if self._connected_s is not None:
+            return
+        if not self._processes:
+            server = ["iperf3", "--server", "--one-off", "--json", "--port", self._port]
+            self._start(self._destination, ".receiver.json", server)
+        elif len(self._processes) == 1:
+            if now >= self._flow.start_s and self._listening():
+                self._started_s = now
+                self._start(self._source, ".sender.log", self._client(now, clock.slowdown))
+        elif "connected to" in self._read(".sender.log"):
+            self._connected_s = now
+        elif self._started_s + CONNECT_PATIENCE_S < now < self._end_s - 1:
+            for process in self._processes:
+                process.kill()
+                process.wait()
+            self._processes = []
+
+    def _listening(self) -> bool:
+        tables = Path(f"/proc/{self._destination.pid}/net").glob("tcp*")
+        return any(re.search(rf":{int(self._port):04X} \S+ 0A", t.read_text()) for t in tables)
+
+    def _client(self, now: float, slowdown: float) -> list[str]:
+        seconds = max(1, round((self._end_s - now) * slowdown))
+        command = ["iperf3", "--client", self._destination.IP(), "--port", self._port]
+        command += ["--time", str(seconds), "--forceflush", "--tos", self._tos]
+        rates = self._world.rates
+        if self._flow.protocol == "udp":
+            command += ["--udp", "--length", str(rates.packet_bytes - IP_AND_UDP_BYTES)]
+        elif self._flow.rate_mbps:
+            command += ["--length", "1448"]  # or it would send its rate as bursts of 128 KB
+        if self._flow.rate_mbps:
+            command += ["--bitrate", str(max(1, round(rates.bps(self._flow.rate_mbps) / slowdown)))]
+        return command
+
+    def result(self, clock: Clock) -> FlowResult:
+        flow, sender = self._flow, self._read(".sender.log")
+        result = FlowResult(flow.source, flow.destination, flow.protocol)
+        if self._connected_s is None:
+            result.error = "iperf3 could not connect"
+            return result
+        receiver = self._read(".receiver.json")
+        try:
+            report: dict[str, Any] = json.JSONDecoder().raw_decode(receiver, receiver.index("{"))[0]
+        except ValueError:
+            result.error = "the receiving iperf3 wrote no report"
+            return result
+        complaint = re.search(r"iperf3: (?:error|interrupt) - (.*)", sender)
+        result.error = complaint[1] if complaint else report.get("error")
+        if not result.error and self._connected_s > flow.start_s + 2 * CONNECT_PATIENCE_S:
+            result.error = f"iperf3 could connect only at {self._connected_s:.0f} s"
+
+        to_mbps = clock.slowdown / 1e6
+        intervals = [interval["sum"] for interval in report.get("intervals", [])]
+        result.throughput = [
+            (self._connected_s + part["end"] / clock.slowdown, part["bits_per_second"] * to_mbps)
+            for part in intervals
+        ]
+        # The receiver's clock runs on while the two exchange their results.
+        sending_s = report.get("start", {}).get("test_start", {}).get("duration") or math.inf
+        if seconds := min(sending_s, sum(part["seconds"] for part in intervals)):
+            result.received_mbps = 8 * sum(part["bytes"] for part in intervals) / seconds * to_mbps
+        for stream in report.get("end", {}).get("streams", []):
+            if udp := stream.get("udp"):
+                result.datagrams, result.datagrams_lost = udp["packets"], udp["lost_packets"]
+                result.out_of_order = udp["out_of_order"]
+        if flow.protocol == "tcp" and (total := re.search(r"/sec +(\d+) +sender", sender)):
+            result.retransmits = int(total[1])
+        return result
+
+
+class PingSeries(Transfer):
+    def __init__(self, world: World, number: int, hosts: dict[int, GroundHost], logs: Path) -> None:
+        self._ping, self._number = world.scenario.traffic.pings[number], number
+        super().__init__(world, self._ping, hosts, logs / f"ping{number}")
+
+    def poll(self, clock: Clock) -> None:
+        ping = self._ping
+        if not self._processes and clock.now() >= ping.start_s:
+            count = math.ceil((self._end_s - ping.start_s) / ping.interval_s - 1e-9)
+            times_s = [ping.interval_s * clock.slowdown, REPLY_PATIENCE_S * clock.slowdown]
+            arguments = map(str, [self._destination.IP(), count, *times_s, self._number, self._tos])
+            pinger = str(Path(__file__).with_name("pinger.py"))
+            self._start(self._source, ".log", [sys.executable, "-ISu", pinger, *arguments])
+
+    def result(self, clock: Clock) -> PingResult:
+        sent: dict[str, float] = {}
+        rtts: dict[str, float] = {}
+        duplicates = 0
+        for kind, number, value in re.findall(r"(sent|reply) (\d+) (\S+)\n", self._read(".log")):
+            if kind == "sent":
+                sent[number] = clock.at(float(value))
+            elif number in rtts:
+                duplicates += 1
+            else:
+                rtts[number] = float(value) / clock.slowdown
+        samples = [(time_s, rtts.get(number)) for number, time_s in sent.items()]
+        if self._processes and self._processes[0].returncode:
+            # It was stopped early: the last requests had no time to be answered.
+            last_s = max(sent.values(), default=0) - REPLY_PATIENCE_S
+            samples = [(at, rtt) for at, rtt in samples if rtt is not None or at < last_s]
+        return PingResult(self._ping.source, self._ping.destination, duplicates, samples)
