@@ -15,25 +15,30 @@ IP_PREFIX_BITS = 8
 
 
 def address(terminal: int, area: int) -> int:
+    """The layer 2 address of a terminal in an area, as an integer."""
     return LOCAL_UNICAST | area << 24 | terminal
 
 
 def area_of(address: int) -> int:
+    """The area number in a layer 2 address."""
     return address >> 24 & 0xFFFF
 
 
 def terminal_of(address: int) -> int:
+    """The terminal number in a layer 2 address."""
     return address & 0xFFFFFF
 
 
 def is_address(address: int, terminals: int) -> bool:
-    """Whether one of this many terminals can have it."""
+    """Whether this is a valid layer 2 address in a network with this many terminals."""
     return address >> 40 == 2 and area_of(address) < AREAS and terminal_of(address) < terminals
 
 
 def mac(address: int) -> str:
+    """Formats a layer 2 address as colon-separated hexadecimal."""
     return address.to_bytes(6).hex(":")
 
 
 def ip(terminal: int) -> str:
+    """A terminal's IP address, in dotted form."""
     return str(IPv4Address(FIRST_IP + terminal))

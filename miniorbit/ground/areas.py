@@ -1,4 +1,4 @@
-"""The paper's geographical areas: cells of 3° × 3° up to ±87°, and one cap on each pole."""
+"""The IDLB paper's geographical areas: cells of 3° × 3° up to ±87°, and a cap on each pole."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ AREAS = ROWS * COLUMNS + 2
 
 
 def area_at(latitude_deg: Floats, longitude_deg: Floats) -> Ints:
-    """Area 0 is the south cap; the cells follow row by row from 180° west; the north cap ends."""
+    """The number of the area that contains each place.
+
+    Area 0 is the south cap. The cells follow row by row from 180° west, and the north cap is last.
+    """
     row = np.floor((latitude_deg + CAP_LATITUDE_DEG) / CELL_DEG).astype(np.int64)
     column = np.floor((longitude_deg + 180) / CELL_DEG).astype(np.int64) % COLUMNS
     areas: Ints = np.clip(1 + row * COLUMNS + column, 0, AREAS - 1)
@@ -21,6 +24,7 @@ def area_at(latitude_deg: Floats, longitude_deg: Floats) -> Ints:
 
 
 def unit_vectors(latitude_deg: Floats, longitude_deg: Floats) -> Floats:
+    """(places, 3): the unit vector for each latitude and longitude, in Earth-fixed axes."""
     latitude, longitude = np.radians(latitude_deg), np.radians(longitude_deg)
     flat = np.cos(latitude)
     return np.column_stack([flat * np.cos(longitude), flat * np.sin(longitude), np.sin(latitude)])
@@ -34,4 +38,4 @@ def _centres() -> Floats:
 
 
 CENTRES = _centres()
-"""(AREAS, 3) unit vectors."""
+"""(AREAS, 3): the centre of each area, as a unit vector."""

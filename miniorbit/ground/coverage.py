@@ -7,7 +7,7 @@ from miniorbit.space.constellation import NOBODY
 
 
 def seconds_uncovered(changes: Iterable[Change], terminals: int, end_s: float) -> dict[int, float]:
-    """For each terminal that was ever without a satellite before `end_s`."""
+    """How long each terminal had no satellite before `end_s`. Omits terminals that had no gap."""
     since = dict.fromkeys(range(terminals), 0.0)
     total = [0.0] * terminals
     for change in changes:

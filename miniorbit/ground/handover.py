@@ -18,12 +18,14 @@ from miniorbit.space.ephemeris import Ephemeris
 SWITCH_SHARE = 1 / 3
 RELEASE_SHARE = 2 / 3
 BATCH = 1000  # terminals compared with all satellites at a time, to bound memory
-LOOKS_PER_ORBIT = 300  # how finely the time that a satellite stays in view is told
+LOOKS_PER_ORBIT = 300  # samples per orbit when estimating how long a satellite stays in view
 BEST_RANK = 3
-PASSES_BEFORE, STEPS_PER_PASS = 3, 8  # how the time before the run is played through
+PASSES_BEFORE, STEPS_PER_PASS = 3, 8  # the length and resolution of the warm-up before time 0
 
 
 class Change(NamedTuple):
+    """A terminal's handover from satellite `old` to satellite `new`."""
+
     time_s: float
     terminal: int
     old: int
@@ -31,15 +33,16 @@ class Change(NamedTuple):
     new: int
     """NOBODY when coverage ends."""
     overlap_s: float
-    """How long both links are up; 0 if the old one cannot be kept."""
+    """How long both links are up; 0 if the old link cannot be kept."""
 
 
 class HandoverPlanner:
-    """A terminal keeps its satellite until that is about to set or its area changes sides.
+    """Decides when each terminal hands over, and to which satellite.
 
-    It then takes one on its area's side of the seam, or failing that any other: the highest, the
-    one that stays in view longest, or the one whose downlink is least loaded. With the last, a
-    terminal also leaves an overloaded downlink.
+    A terminal keeps its satellite until that satellite is about to set, or the terminal's area
+    changes sides of the seam. It then prefers a satellite on its area's side. The handover policy
+    picks the highest satellite, the longest in view, or the least loaded downlink. Under the `load`
+    policy, a terminal also leaves an overloaded downlink.
     """
 
     def __init__(
@@ -49,7 +52,7 @@ class HandoverPlanner:
         terminals: Terminals,
         demand: Callable[[float], Floats],
     ) -> None:
-        """`demand` gives what each terminal is receiving at a time, over a downlink's rate."""
+        """`demand(time_s)` gives what each terminal receives, as a share of a downlink's rate."""
         self._ephemeris, self._terminals, self._demand_at = ephemeris, terminals, demand
         self._scenario = scenario
         self._policy, self._overlap_s = scenario.ground.handover, scenario.ground.handover_overlap_s
@@ -57,11 +60,15 @@ class HandoverPlanner:
         self._everyone = np.arange(terminals.size)
         self._overlap_ends_s = np.full(terminals.size, -np.inf)
         self._home: Ints | None = None
-        self._load = np.zeros(ephemeris.constellation.size + 1)  # the last is NOBODY's
+        self._load = np.zeros(ephemeris.constellation.size + 1)  # index -1 is for NOBODY
         self.serving: Ints = np.full(terminals.size, NOBODY)
 
     def plan(self, step: int, alive: Bools, failure_s: float | None = None) -> list[Change]:
-        """Call at each step. In between, with `failure_s`, only failed satellites are left."""
+        """Chooses the terminals' satellites and returns the handovers. Call it at each step.
+
+        Between steps, pass the time of a failure as `failure_s`. Only terminals that have no usable
+        satellite then hand over.
+        """
         ephemeris, areas = self._ephemeris, self._terminals.area
         self._step, self._alive = step, alive
         now = step * ephemeris.step_s if failure_s is None else failure_s
@@ -100,7 +107,7 @@ class HandoverPlanner:
     def _serving_before(self) -> Ints:
         """The satellites that the terminals hold at time 0, after a few passes in coarse steps.
 
-        If all began on their highest satellite, almost none would hand over for a while.
+        If every terminal began on its highest satellite, almost none would hand over for a while.
         """
         scenario, constellation = self._scenario, self._ephemeris.constellation
         radius_km = np.linalg.norm(self._ephemeris.positions_km(0), axis=1).mean()
@@ -124,6 +131,7 @@ class HandoverPlanner:
         return earlier.serving
 
     def _relieve(self, now: float, free: Bools, rank: Floats) -> list[Change]:
+        """Moves terminals off overloaded downlinks, starting with the largest demand."""
         changes, load, demand = [], self._load, self._demand
         pressed = free & (demand > 0) & (load[self.serving] > self._overload + 1e-9)
         for terminal in sorted(np.flatnonzero(pressed), key=lambda terminal: -demand[terminal]):
@@ -135,14 +143,17 @@ class HandoverPlanner:
         return changes
 
     def _height(self, terminals: Ints, satellites: Ints, time_s: float) -> Floats:
+        """The sine of each satellite's elevation; minus infinity if out of view or failed."""
         positions = self._ephemeris.positions_km(time_s)[satellites]
         height = self._terminals.elevation_sine(terminals, positions)
         return np.where(self._alive[satellites], height, -np.inf)
 
     def _rank(self, terminals: Ints, satellites: Ints) -> Floats:
-        """2 for lasting long enough to hand over from, plus 1 for the right side of the seam.
+        """Scores each pair of a terminal and a satellite; higher is better.
 
-        Minus infinity for a satellite that is not in view throughout the step.
+        A satellite gets 2 for staying in view long enough for a handover after this step, plus 1
+        for being on the right side of the seam. It gets minus infinity unless it is in view
+        throughout the step.
         """
         begin_s, end_s = (step * self._ephemeris.step_s for step in (self._step, self._step + 1))
         begin, end, later = (
@@ -155,6 +166,7 @@ class HandoverPlanner:
         return np.where(begin & end, 2.0 * later + on_side, -np.inf)
 
     def _best(self, batch: Ints) -> tuple[Ints, Floats]:
+        """Each terminal's best satellite, by rank, then merit, then elevation; and its rank."""
         time_s = self._step * self._ephemeris.step_s
         positions = self._ephemeris.positions_km(time_s)
         row, satellite = self._terminals.above_horizon(batch, positions)
@@ -172,7 +184,7 @@ class HandoverPlanner:
         return best, best_rank
 
     def _merit(self, terminals: Ints, satellites: Ints) -> Floats:
-        """What the policy puts before elevation."""
+        """The handover policy's score for each pair, which counts before elevation."""
         if self._policy == "load":
             return -self._load[satellites].round(6)
         looks = np.zeros(len(terminals))

@@ -24,10 +24,11 @@ def height_of(
 
 
 def highest_latitude_deg(scenario: Scenario, ephemeris: Ephemeris) -> float:
-    """Beyond its inclination a shell's coverage thins out, and then ends.
+    """The latitude up to which the shell serves user terminals.
 
-    This is the latitude up to which it stays unbroken. For a shell that has gaps even under the top
-    of its orbits, it is the latitude up to which there is any. Gaps nearer the equator are left in.
+    Beyond its inclination a shell's coverage thins out, and then ends. The result is the latitude
+    up to which coverage stays unbroken. For a shell that has gaps even under the top of its orbits,
+    it is the latitude up to which there is any coverage. Gaps nearer the equator are ignored.
     """
     constellation, ground = ephemeris.constellation, scenario.ground
     kept_s = (scenario.motion.step_s + ground.handover_overlap_s) * scenario.motion.orbit_speed

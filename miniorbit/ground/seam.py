@@ -1,4 +1,4 @@
-"""Which side of the seam an area is on, and which satellite stands for it there.
+"""Which side of the seam an area is on, and which satellite is the area's anchor on each side.
 
 The satellites on one side of a seam fly north and those on the other south, with no link between
 them. Terminals and controllers all call these functions with the same clock, so an area changes
@@ -17,6 +17,7 @@ SIDES = (NORTHBOUND, SOUTHBOUND)
 
 
 def sides(ephemeris: Ephemeris, step: int, areas: Ints) -> Ints:
+    """The side of the seam that each area is on: NORTHBOUND, SOUTHBOUND, or EITHER if no seam."""
     if not ephemeris.constellation.has_seam:
         return np.full(len(areas), EITHER)
     seam = ephemeris.constellation.seam_longitude_rad(ephemeris.orbit_s(step * ephemeris.step_s))
@@ -25,12 +26,12 @@ def sides(ephemeris: Ephemeris, step: int, areas: Ints) -> Ints:
 
 
 def home_planes(ephemeris: Ephemeris, step: int, areas: Ints, side: Ints | int) -> Ints:
-    """The nearest plane that passes each area in the side's direction."""
+    """Each area's home plane: the nearest plane that passes the area in the side's direction."""
     normals = ephemeris.constellation.normals(ephemeris.orbit_s(step * ephemeris.step_s))
     centres = CENTRES[areas]
     northward = centres @ np.array([-normals[:, 1], normals[:, 0], np.zeros(len(normals))])
     northward *= np.where(np.reshape(side, (-1, 1)) == NORTHBOUND, 1, -1)
-    # Every plane passes a pole equally close; the middle one is the fewest hops from the rest.
+    # Every plane passes a pole equally close; the middle plane is fewest hops from the rest.
     tie_break = 1e-9 * abs(np.arange(len(normals)) - len(normals) // 2)
     distance = abs(centres @ normals.T) + (northward < -1e-9) + tie_break
     nearest: Ints = distance.argmin(axis=1)
@@ -38,7 +39,7 @@ def home_planes(ephemeris: Ephemeris, step: int, areas: Ints, side: Ints | int) 
 
 
 def anchors(ephemeris: Ephemeris, step: int, areas: Ints, side: int) -> Ints:
-    """The satellite of each area's home plane that is nearest to the area."""
+    """Each area's anchor: the satellite of its home plane that is nearest to the area."""
     constellation = ephemeris.constellation
     first = np.searchsorted(constellation.plane, np.arange(constellation.planes + 1))
     members = np.minimum(first[:-1, None] + np.arange(np.diff(first).max()), first[1:, None] - 1)

@@ -15,7 +15,10 @@ from miniorbit.space.ephemeris import Ephemeris
 
 
 class Terminals:
-    """Numbered from 0: first the sites, then the gateways, then the drawn user terminals."""
+    """The names, positions and addresses of all terminals.
+
+    Terminals are numbered from 0: first the sites, then the gateways, then the user terminals.
+    """
 
     def __init__(self, scenario: Scenario, ephemeris: Ephemeris | None = None) -> None:
         ground = scenario.ground
@@ -39,7 +42,7 @@ class Terminals:
         )
         self._place(*(np.array([place[axis] for place in places], float) for axis in (1, 2)))
         self.addresses = [addresses.address(n, area) for n, area in enumerate(self.area.tolist())]
-        """At time 0."""
+        """Each terminal's layer 2 address at time 0."""
         self._plan_journeys(scenario)
         mask_deg = np.full(self.size, float(ground.terminal_elevation_deg))
         mask_deg[self.gateways] = ground.gateway_elevation_deg
@@ -67,7 +70,7 @@ class Terminals:
         self._rad_per_s = speed_km_h[self.moving, None] / 3600 / EARTH_RADIUS_KM
 
     def move(self, orbit_s: float) -> None:
-        """Along great circles, to where they are this long after time 0."""
+        """Moves the travelling terminals along great circles, to `orbit_s` after time 0."""
         if len(self.moving):
             start, forward = self._circles
             angle = self._rad_per_s * orbit_s
@@ -78,21 +81,25 @@ class Terminals:
             self._place(latitude_deg, longitude_deg)
 
     def number(self, name: str) -> int:
+        """The number of the terminal with this name, ignoring case."""
         return self._numbers[name.strip().casefold()]
 
     def distinct(self) -> dict[int, str]:
-        """The terminals that no other of the same name hides."""
+        """The terminals' names by number, leaving out a terminal that an earlier namesake hides."""
         names = enumerate(self.names)
         return {n: name for n, name in names if self._numbers.get(name.casefold(), n) == n}
 
     def elevation_sine(self, terminals: Ints, satellites_km: Floats) -> Floats:
-        """How high each satellite stands over its terminal; minus infinity if it is out of view."""
+        """The sine of each satellite's elevation at its terminal; minus infinity if out of view."""
         sight = satellites_km - self.position_km[terminals]
         zenith, sine_of_mask = self._zenith[terminals], self._sin_mask[terminals]
         return height_of(sight, zenith, sine_of_mask, self._max_range_km)
 
     def above_horizon(self, terminals: Ints, satellites_km: Floats) -> tuple[Ints, Ints]:
-        """Every such pair: the terminal's place in `terminals`, and the satellite."""
+        """Finds every pair of a terminal and a satellite that is above the terminal's horizon.
+
+        Returns two arrays: indices into `terminals`, and satellite numbers.
+        """
         zenith = self._zenith[terminals]
         horizon = np.einsum("tx,tx->t", zenith, self.position_km[terminals])
         pairs = np.flatnonzero(zenith @ satellites_km.T >= horizon[:, None])

@@ -1,6 +1,8 @@
-"""A calendar queue: a ring of short time buckets, with a bit for each that holds events.
+"""The simulator's event queue, called the agenda.
 
-Adding and taking cost the same however many packets are under way.
+It is a calendar queue: a ring of short time buckets, each a sorted linked list of events, and a
+bitmap of the buckets that are not empty. Adding and taking an event cost the same however many
+packets are under way.
 """
 
 import numpy as np
@@ -14,6 +16,7 @@ BUCKETS = 1 << 14  # 34 ms in all: longer than most links, and small enough to s
 
 @inlined
 def allocate(state: State) -> int:
+    """Takes a row of `state.events` off the free list for a packet or timer; returns its index."""
     header = state.header[0]
     index: int = header["first_free"]
     header["first_free"] = state.events[index]["next"]
@@ -23,6 +26,7 @@ def allocate(state: State) -> int:
 
 @inlined
 def release(state: State, index: int) -> None:
+    """Puts the row of a packet or timer back on the free list."""
     header, event = state.header[0], state.events[index]
     event["kind"], event["next"] = FREE, header["first_free"]
     header["first_free"] = index
@@ -31,7 +35,10 @@ def release(state: State, index: int) -> None:
 
 @inlined
 def allocate_order(state: State) -> int:
-    """Orders have a free list of their own. Their bursts would scatter packets through memory."""
+    """Takes a free row of `state.events` for an order to change a rule; returns its index.
+
+    Orders have their own free list, because bursts of them would scatter packets through memory.
+    """
     header = state.header[0]
     index: int = header["first_free_order"]
     header["first_free_order"] = state.events[index]["next"]
@@ -41,6 +48,7 @@ def allocate_order(state: State) -> int:
 
 @inlined
 def release_order(state: State, index: int) -> None:
+    """Puts the row of an order back on the orders' free list."""
     header, event = state.header[0], state.events[index]
     event["kind"], event["next"] = FREE, header["first_free_order"]
     header["first_free_order"] = index
@@ -49,7 +57,7 @@ def release_order(state: State, index: int) -> None:
 
 @inlined
 def schedule(state: State, index: int, kind: int, due: int) -> None:
-    """Events that are due at once keep the order of their coming."""
+    """Queues an event for the time `due`. Events due at the same time are first in, first out."""
     events, bucket = state.events, due >> BUCKET_SHIFT & BUCKETS - 1
     event, after = events[unsigned(index)], state.buckets[bucket]
     event["kind"], event["due"] = kind, due
@@ -67,7 +75,7 @@ def schedule(state: State, index: int, kind: int, due: int) -> None:
 
 @inlined
 def take(state: State, until: int) -> int:
-    """The earliest event, or NONE if none is due by `until`."""
+    """Removes the earliest event and returns its index, or NONE if no event is due by `until`."""
     header, last = state.header[0], until >> BUCKET_SHIFT
     cursor = header["cursor"]
     while cursor <= last:

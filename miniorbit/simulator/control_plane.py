@@ -36,7 +36,7 @@ EXPIRY_CHECK_NS = 500_000_000  # as often as Open vSwitch looks for idle rules
 
 
 class Timeline:
-    """What Python has to do, in order of time."""
+    """The queue of Python calls to make at given simulated times. Packets have their own queue."""
 
     def __init__(self, now_ns: int) -> None:
         self.now_ns = now_ns
@@ -44,24 +44,32 @@ class Timeline:
         self._order = itertools.count()
 
     def at(self, due_ns: int, function: Callable[..., None], *arguments: Any) -> None:
+        """Schedules the call `function(*arguments)` for the time `due_ns`."""
         heapq.heappush(self.calls, (due_ns, next(self._order), function, arguments))
 
 
 class ClusterOutlet:
-    """One controller and its connections. None of them reorders, even when its delay falls."""
+    """Connects one cluster's controller to the simulated switches and to other controllers.
+
+    The first four methods pass input to the controller, unless it has failed. The rest implement
+    the `Outlet` protocol: they carry out the controller's commands. No connection reorders
+    messages, even when its delay falls.
+    """
 
     def __init__(self, plane: "ControlPlane", policy: Policy) -> None:
         self._plane, self._timeline, self._network = plane, plane.timeline, plane.network
         self._cluster = policy.cluster
-        self._last_ns: dict[int, int] = {}  # when its last message to each controller arrives
+        self._last_ns: dict[int, int] = {}  # by cluster: when the last message sent there arrives
         self.controller: Controller[int] = Controller(policy, self)
         self.alive = True
 
     def handle(self, event: Event) -> None:
+        """Passes an event to the controller."""
         if self.alive:
             self.controller.handle(event, self._timeline.now_ns / 1e9)
 
     def packet_in(self, match: Match, packet: int) -> None:
+        """Passes the controller a packet that matched no rule. A failed controller drops it."""
         if self.alive:
             connection = self._network.connection_of(packet)
             self.controller.packet_in(match, packet, self._timeline.now_ns / 1e9, connection)
@@ -69,10 +77,12 @@ class ClusterOutlet:
             self._network.discard(packet)
 
     def rule_expired(self, match: Match, serial: int) -> None:
+        """Tells the controller that an exact rule has timed out."""
         if self.alive:
             self.controller.rule_expired(match, serial, self._timeline.now_ns / 1e9)
 
     def table_rule_expired(self, satellite: int, pattern: Pattern, serial: int) -> None:
+        """Tells the controller that a table rule has timed out."""
         if self.alive:
             now = self._timeline.now_ns / 1e9
             self.controller.table_rule_expired(satellite, pattern, serial, now)
@@ -132,7 +142,7 @@ class ControlPlane:
         self._new_policy = partial(policy, knowledge)
         self.outlets = [ClusterOutlet(self, self._new_policy(c)) for c in range(clusters.count)]
         self.takeovers: list[Succession] = []
-        self._vacant: dict[int, tuple[float, float]] = {}  # since and until when
+        self._vacant: dict[int, tuple[float, float]] = {}  # by cluster: an outage's start and end
         self._failed: list[Controller[int]] = []
         self._monitored = [policy.monitored(clusters, c) for c in range(clusters.count)]
         self._waits_for = np.zeros((clusters.count, clusters.count), bool)
@@ -145,6 +155,7 @@ class ControlPlane:
         timeline.at(EXPIRY_CHECK_NS, self._expire)
 
     def announce(self, news: News) -> None:
+        """Updates the control delays, and tells the controllers what has changed in the world."""
         motion = self._motion
         clusters, delays_ns = self._world.clusters, (motion.control_delay_ms * 1e6).astype(np.int64)
         own = delays_ns[clusters.of, np.arange(len(clusters.of))]
@@ -156,7 +167,7 @@ class ControlPlane:
         # As in the emulator, a controller polls its switches and then shares with its neighbours.
         self._report_delays_ns = (self._waits_for * (2 * farthest + peers)).max(axis=1).tolist()
         for cluster, until_s in news.lost_controllers:
-            if self.timeline.now_ns < 0:  # it works through the warm-up, and fails at time 0
+            if self.timeline.now_ns < 0:  # no controller fails before the warm-up ends at time 0
                 self.timeline.at(0, self._lose, cluster, 0.0, until_s)
             else:
                 self._lose(cluster, news.time_s, until_s)
@@ -164,11 +175,11 @@ class ControlPlane:
             self.timeline.at(round(due_s * 1e9), self.outlets[cluster].handle, event)
 
     def signalling(self) -> dict[str, int]:
-        """Messages times hops so far, by kind."""
+        """The control traffic so far, by kind, in messages times hops."""
         return self._total(lambda controller: controller.signalling())
 
     def signalling_bytes(self) -> dict[str, int]:
-        """Bytes times hops so far, by kind."""
+        """The control traffic so far, by kind, in bytes times hops."""
         return self._total(lambda controller: controller.signalling_bytes())
 
     def _total(self, counts: Callable[[Controller[int]], dict[str, int]]) -> dict[str, int]:
@@ -178,6 +189,7 @@ class ControlPlane:
         return dict(total)
 
     def _lose(self, cluster: int, now: float, until_s: float) -> None:
+        """Fails a cluster's controller. Its successor starts at `until_s`."""
         outlet = self.outlets[cluster]
         outlet.alive = False
         outlet.controller.abandon()
@@ -188,9 +200,9 @@ class ControlPlane:
         self.timeline.at(round((until_s + round_trip_s) * 1e9), self._take_over, cluster, until_s)
 
     def _take_over(self, cluster: int, until_s: float) -> None:
-        """The successor has asked its switches for their state, and has the answers."""
+        """Starts a successor controller, once its switches have reported their state."""
         if self._vacant.get(cluster, (0, None))[1] != until_s:
-            return  # it was lost again meanwhile
+            return  # a later failure has postponed the takeover
         now = self.timeline.now_ns / 1e9
         self._failed.append(self.outlets[cluster].controller)
         self.takeovers.append(Succession(cluster, self._vacant.pop(cluster)[0], now))
@@ -201,6 +213,7 @@ class ControlPlane:
         outlet.controller.take_over(events, rules, now, table_rules)
 
     def missed(self, at_ns: int, match: Match, packet: int) -> None:
+        """Sends a packet that matched no rule to its controller, or drops it at a dead switch."""
         if not self._motion.alive[match.satellite]:
             self.network.discard(packet)
             return
@@ -208,6 +221,7 @@ class ControlPlane:
         self.timeline.at(at_ns + self.delays_ns[match.satellite], outlet.packet_in, match, packet)
 
     def _poll(self) -> None:
+        """Reads the counters, and schedules a report of loads and rates for each controller."""
         now_ns, interval_ns = self.timeline.now_ns, self._interval_ns
         self.timeline.at(now_ns + interval_ns, self._poll)
         offered_s = self.network.offered_s()

@@ -41,7 +41,10 @@ def crossed_a_link_twice(state: State, index: int) -> bool:
 
 @outlined
 def drop(state: State, index: int, cause: int) -> None:
-    """A packet that is lost for want of a way to a terminal with no satellite had no coverage."""
+    """Discards a packet and counts the cause.
+
+    NO_ROUTE and LINK_DOWN count as NO_COVERAGE if the destination terminal has no satellite.
+    """
     header = state.header[0]
     destination = state.terminals[state.streams[state.events[index]["stream"]]["destination"]]
     unreachable = destination["satellite"][0] == NONE and destination["satellite"][1] == NONE
@@ -52,7 +55,10 @@ def drop(state: State, index: int, cause: int) -> None:
 
 @inlined
 def offer(state: State, index: int, number: int, now: int) -> None:
-    """A packet comes to a link. Its key has its flow and label, and no in-port yet."""
+    """Hands packet `index` to link `number`, which sends it, queues it or drops it.
+
+    The packet's key must hold its flow and label, but no in-port yet.
+    """
     link, packet = state.links[unsigned(number)], state.events[unsigned(index)]
     if link["busy_until"] <= now and not link["waiting"]:
         _transmit(state, index, number, now)
@@ -80,7 +86,7 @@ def offer(state: State, index: int, number: int, now: int) -> None:
 
 @inlined
 def serve_next(state: State, timer: int, now: int) -> None:
-    """The transmitter is free again, and packets are waiting."""
+    """Sends the most urgent waiting packet, when a link's transmitter becomes free."""
     number = state.events[timer]["target"]
     link = state.links[number]
     for priority in range(PRIORITIES):
@@ -101,6 +107,7 @@ def serve_next(state: State, timer: int, now: int) -> None:
 
 @inlined
 def _transmit(state: State, index: int, number: int, now: int) -> None:
+    """Puts a packet on a link and schedules its arrival, or drops it if the link is down."""
     link, packet = state.links[unsigned(number)], state.events[unsigned(index)]
     header = state.header[0]
     peer, delay, kind = link["peer"], link["delay"], AT_SWITCH

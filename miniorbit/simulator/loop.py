@@ -48,6 +48,7 @@ EntryPoint = Callable[[State, int, int, int, int], int]
 
 @inlined
 def _launch(state: State, index: int, number: int, now: int) -> None:
+    """Makes event `index` a new packet of stream `number`, and offers it to the source's uplink."""
     packet, stream = state.events[index], state.streams[number]
     terminal = state.terminals[stream["source"]]
     satellite = terminal["satellite"][terminal["sending_beam"]]
@@ -67,7 +68,7 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
 
 @inlined
 def _send(state: State, timer: int, now: int) -> None:
-    """Each stream's first packet puts the next stream on the agenda."""
+    """Sends a stream's next packet. A stream's first packet also schedules the next stream."""
     number = state.events[timer]["stream"]
     stream, index = state.streams[number], allocate(state)
     state.events[index]["number"] = stream["sent"]
@@ -86,7 +87,7 @@ def _send(state: State, timer: int, now: int) -> None:
 
 @inlined
 def _switch(state: State, index: int, now: int) -> bool:
-    """Returns False if no rule matches."""
+    """Forwards or drops a packet as its switch's rules say. Returns False if no rule matches."""
     packet, port = state.events[unsigned(index)], decide(state, index, now)
     if port == NONE:
         return False
@@ -103,6 +104,7 @@ def _switch(state: State, index: int, now: int) -> bool:
 
 @inlined
 def _deliver(state: State, index: int, now: int) -> None:
+    """Records a packet's arrival and any change of path. A ping request becomes its reply."""
     packet, header = state.events[index], state.header[0]
     stream, latency = state.streams[packet["stream"]], now - packet["born"]
     stream["delivered"] += 1
@@ -176,14 +178,15 @@ def _run(state: State, order_words: int, until: int) -> int:
 
 @cache
 def compiled(state_type: object) -> EntryPoint:
-    """A function of the state, one of these requests, and three numbers.
+    """Compiles the loop and returns its entry point, which takes the state, a request and 3 ints.
 
     RUN takes the number of words in `state.orders`, and a time to run until. It returns DONE,
     NEEDS_ROOM, or earlier with the number of a packet that matched no rule.
-    REMOVE_IDLE and REHASH call their namesakes in `rule_table`.
+    REMOVE_IDLE and REHASH call `rule_table.remove_idle` and `rule_table.rehash`.
     LOOPS_IN_FLIGHT counts the packets under way that have crossed a link twice.
     """
-    # numba's cache notices changes to this file alone, and to the variables of a closure.
+    # numba's cache notices changes only to this file and to a closure's variables. So `call`
+    # captures a checksum of the folder's sources, and a change to any of them recompiles it.
     sources = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
     def call(state: State, request: int, first: int, second: int, third: int) -> int:

@@ -84,6 +84,7 @@ class Network(Switches):
             part["buffer"] = round(8e12 / bps) * rates.buffer_bytes // 1000
 
     def update(self, motion: Motion) -> None:
+        """Copies the current links, beams and addresses from `motion` into the loop's arrays."""
         self._isls["up"], self._isls["delay"] = motion.link_up, motion.link_delay_ms * 1e6
         terminals, beams = self.state.terminals, motion.beams
         terminals["satellite"], terminals["sending_beam"] = beams.satellite, beams.sending
@@ -92,6 +93,7 @@ class Network(Switches):
             self._readdress(beams.addresses)
 
     def _readdress(self, addresses: list[int]) -> None:
+        """Updates the flow number of each stream whose source or destination has a new address."""
         moved = np.not_equal(addresses, self._addresses or 0)
         streams, self._addresses = self.state.streams, addresses
         rows = np.flatnonzero(moved[streams["source"]] | moved[streams["destination"]])
@@ -108,7 +110,10 @@ class Network(Switches):
         self.state = self.state._replace(flows=np.concatenate([self.state.flows, added]))
 
     def run(self, until_ns: int) -> tuple[int, Match, int] | None:
-        """Stops early at a packet that matches no rule. Returns the time, its match and it."""
+        """Runs the loop until `until_ns` and returns None, unless a packet matches no rule.
+
+        It then stops early, and returns the time, the packet's match and the packet's number.
+        """
         orders = self._orders
         if words := len(orders):
             if self._free_orders[0] < words:
@@ -129,21 +134,25 @@ class Network(Switches):
         return self._due.item(packet), match, packet
 
     def connection_of(self, packet: int) -> int:
-        """Of a packet that waits at a controller."""
+        """The connection (protocol and ports) of a packet that waits at a controller."""
         connection: int = self.state.flows.item(self._keys.item(packet) >> FLOW_SHIFT)[2]
         return connection
 
     def loops(self) -> int:
-        """The packets that have crossed one link twice in the same direction."""
+        """Counts the packets that have crossed one link twice in the same direction."""
         return int(self.header["loops"]) + self._call(self.state, loop.LOOPS_IN_FLIGHT, 0, 0, 0)
 
     def offered_s(self) -> Floats:
-        """(satellites, PORTS): how long all that a switch has sent to each port takes to send."""
+        """(satellites, PORTS): the load offered to each port so far, in seconds of sending time.
+
+        Packets that the port dropped are included.
+        """
         ports = self._ports
         seconds: Floats = (ports["bytes"] + ports["dropped_bytes"]) * 1e-12 * ports["ps_per_byte"]
         return seconds
 
     def link_counts(self) -> LinkCounts:
+        """The packets, bytes and drops so far of each satellite's ports and of its uplink."""
         return LinkCounts(
             *(
                 np.column_stack([self._ports[name], self._uplinks[name]])
@@ -152,12 +161,13 @@ class Network(Switches):
         )
 
     def in_flight(self) -> Ints:
-        """Of each stream, by looking for its packets."""
+        """Counts each stream's packets that are still under way, by scanning all events."""
         events = self.state.events
         streams = events["stream"][events["kind"] <= layout.HELD]
         return np.bincount(streams, minlength=len(self.state.streams))
 
     def paths(self) -> list[PathChange]:
+        """Empties the loop's log of path changes, and returns all path changes so far."""
         log, streams = self.state.path_log[: self.header["logged"]], self.state.streams
         self.header["logged"] = 0
         neighbours = self._world.constellation.neighbour_lists

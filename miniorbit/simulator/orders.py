@@ -1,6 +1,6 @@
-"""Orders from Python to the compiled loop, which puts each on the agenda for when it arrives.
+"""Orders: commands from Python to the compiled loop, which queues each for when it arrives.
 
-An order is a run of whole numbers: its kind, when it was sent, its subject, and how many
+An order is a sequence of integers: its kind, when it was sent, its subject, and how many
 satellites it goes to. The subject is a packet's number, or a rule's `head` without the satellite.
 INSTALL and REMOVE go on with RULE_WORDS numbers: source, destination, connection, mark, effect,
 new mark, cookie and idle timeout. The satellites come last.
@@ -26,7 +26,10 @@ OPENING_WORDS, RULE_WORDS = 4, PATH_WORDS  # an event keeps a rule's words where
 def effect_word(
     out_port: int | None, next_table: int | None, label: int | None, counts: int
 ) -> int:
-    """Packs what a rule does. Each field is stored plus 1, so that 0 stands for None."""
+    """Packs a rule's actions into one integer.
+
+    The port, table and label are stored plus 1, so that 0 stands for None.
+    """
     return (
         (0 if out_port is None else out_port + 1)
         | (0 if next_table is None else next_table + 1) << 8
@@ -37,6 +40,7 @@ def effect_word(
 
 @outlined
 def accept_orders(state: State, word_count: int) -> None:
+    """Decodes the first `word_count` integers of `state.orders`, and schedules each order."""
     orders, at = state.orders, 0
     state.header[0]["batch"] += 1
     while at < word_count:
@@ -64,11 +68,14 @@ def accept_orders(state: State, word_count: int) -> None:
 
 @inlined
 def _send_to_switch(state: State, index: int, kind: int, satellite: int, sent: int) -> None:
-    """A controller's connection to a switch does not reorder, even when its delay falls."""
+    """Schedules an event to reach a switch after the control delay.
+
+    A controller's connection to a switch does not reorder, even when its delay falls.
+    """
     switch, batch = state.switches[satellite], state.header[0]["batch"]
     due = max(sent + switch["control_delay"], switch["last_due"])
     if switch["batch"] == batch and due == switch["last_due"] and switch["last_order"] != NONE:
-        # Thousands of rules may be due at once. Going in behind the last one saves a search.
+        # Thousands of rules may be due at once. Inserting after the last order saves a search.
         event, before = state.events[index], state.events[switch["last_order"]]
         event["kind"], event["due"], event["next"] = kind, due, before["next"]
         before["next"] = index

@@ -31,7 +31,11 @@ Fields = tuple[int, int, int, int, int]
 
 
 class RuleCodec:
-    """Numbers each shape of rule when it is first used, and tells the loop of it."""
+    """Translates between patterns and the fields of the loop's rule table.
+
+    A rule's shape is its table, its priority and the set of fields that it matches. The codec
+    numbers each shape on first use, and then passes the new list of shapes to `publish`.
+    """
 
     def __init__(self, publish: Callable[[Records], None]) -> None:
         self._publish = publish
@@ -39,7 +43,7 @@ class RuleCodec:
         self._numbers: dict[tuple[Any, ...], int] = {}
 
     def shape_rows(self) -> Records:
-        """For `State.shapes`: in the order in which a switch tries them, with each field's mask."""
+        """Builds `State.shapes`: each shape's masks, in the order in which a switch tries them."""
         rows = []
         for number, shape in sorted(self._shapes.items(), key=lambda item: search_order(item[1])):
             label_mask = LABEL_MASK if shape.label_mask is None else shape.label_mask & LABEL_MASK
@@ -51,7 +55,7 @@ class RuleCodec:
         return np.array(rows, layout.SHAPE)
 
     def pattern_fields(self, pattern: Pattern) -> Fields:
-        """The satellite is left out of the head."""
+        """Encodes a table rule's pattern. The satellite is left out of the head."""
         _, _, in_port, source, destination, area, label, label_mask, mark, connection = pattern
         number = self._numbers.get(shape := shape_of(pattern))
         if number is None:
@@ -66,6 +70,7 @@ class RuleCodec:
         return head, source or 0, destination or 0, connection or 0, mark or 0
 
     def pattern(self, fields: Fields) -> Pattern:
+        """Decodes a table rule's pattern; the inverse of `pattern_fields`."""
         head, source, destination, connection, mark = fields
         shape = self._shapes[head >> SHAPE_SHIFT]
         return Pattern(
@@ -82,7 +87,7 @@ class RuleCodec:
         )
 
     def table_rules(self, rows: Records) -> Iterator[Installation]:
-        """The rows must hold table rules."""
+        """Decodes rows that hold table rules, and yields each rule with its serial number."""
         for fields, satellite, *effect, idle_ns, counts, cookie in zip(
             rows[FIELDS].tolist(),
             *(rows[name].tolist() for name in ("satellite", "out_port", "next_table", "new_label")),
@@ -95,18 +100,19 @@ class RuleCodec:
 
 
 def match_fields(match: Match) -> Fields:
-    """The satellite is left out of the head."""
+    """Encodes an exact rule's match. The satellite is left out of the head."""
     _, in_port, source, destination, label = match
     head = EXACT_SHAPE << SHAPE_SHIFT | in_port << PORT_SHIFT | (label and label | LABELLED)
     return head, source, destination, 0, 0
 
 
 def exact_effect(rule: Rule) -> int:
+    """Packs an exact rule's actions into one integer."""
     return effect_word(rule.out_port, None, rule.label, 0)
 
 
 def flow_keys(rows: Records) -> list[FlowKey]:
-    """Of exact rules or flow counters."""
+    """Decodes the flow key of each row. The rows must hold exact rules or flow counters."""
     heads = rows["head"]
     columns = (
         rows["satellite"],
@@ -120,5 +126,5 @@ def flow_keys(rows: Records) -> list[FlowKey]:
 
 
 def matches(rows: Records) -> list[Match]:
-    """Of exact rules."""
+    """Decodes the match of each row. The rows must hold exact rules."""
     return [Match._make(key[:-1]) for key in flow_keys(rows)]

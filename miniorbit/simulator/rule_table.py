@@ -9,7 +9,7 @@ from miniorbit.simulator.state import NONE, RULE, SHAPE_SHIFT, Records, State, i
 
 
 def empty_table(size: int) -> Records:
-    """Rows that are all free, each linked to the next."""
+    """Makes a rule table whose rows are all free, each linked to the next."""
     rules = np.zeros(size, RULE)
     rules["head"], rules["next"] = NONE, np.arange(1, size + 1)
     return rules
@@ -17,6 +17,7 @@ def empty_table(size: int) -> Records:
 
 @inlined
 def _chain(state: State, head: int, source: int, destination: int, rest: int) -> int:
+    """Hashes a rule's fields to an index into `state.chains`."""
     mixed = np.uint64(head + 3 * source + 0x1003F * destination + 0x65599 * rest)
     mixed = (mixed ^ mixed >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
     return int(np.int64(mixed >> np.uint64(36))) & len(state.chains) - 1
@@ -74,7 +75,10 @@ def _link(state: State, row: int) -> None:
 
 @inlined
 def set_idle_timeout(state: State, row: int, idle_ns: int) -> None:
-    """0 means none. Rules with a timeout are listed in `state.timed`, so that few are scanned."""
+    """Sets a rule's idle timeout; 0 means no timeout.
+
+    Rules with a timeout are listed in `state.timed`, so that expiry need not scan the whole table.
+    """
     header, rule = state.header[0], state.rules[row]
     if idle_ns and not rule["idle"]:
         rule["place"] = header["timed"]
@@ -90,6 +94,7 @@ def set_idle_timeout(state: State, row: int, idle_ns: int) -> None:
 
 @inlined
 def delete(state: State, row: int) -> None:
+    """Removes a rule, frees its row and invalidates its switch's entries in the flow cache."""
     header, rule, chain = state.header[0], state.rules[row], _chain_of(state, row)
     set_idle_timeout(state, row, 0)
     if state.chains[chain] == row:
@@ -115,8 +120,10 @@ def rehash(state: State) -> None:
 
 @inlined
 def remove_idle(state: State, now: int, first_shape: int, last_shape: int) -> int:
-    """Removes the idle rules of these shapes. Lists their rows in `state.removed`, where they
-    can be read until the next rule is added, and returns how many there are."""
+    """Removes the timed-out rules whose shape is in the given range, and returns how many.
+
+    Their rows are listed in `state.removed`, and can be read until the next rule is added.
+    """
     count = 0
     for place in range(state.header[0]["timed"] - 1, -1, -1):
         row = state.timed[place]

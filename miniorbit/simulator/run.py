@@ -22,6 +22,8 @@ PROGRESS_EVERY_NS = 10**9
 
 
 class Simulation:
+    """One simulated run: the moving world, the traffic, the network and its controllers."""
+
     def __init__(self, world: World, policy: type[Policy]) -> None:
         began, self.world = time.monotonic(), world
         world.ephemeris.search = compiled_search
@@ -39,6 +41,7 @@ class Simulation:
         self._setup_s = time.monotonic() - began
 
     def run_until(self, end_ns: int) -> None:
+        """Advances to `end_ns`, alternating between the compiled loop and the Python timeline."""
         timeline, run, missed = self.timeline, self.network.run, self.control_plane.missed
         calls, thresholds = timeline.calls, gc.get_threshold()
         gc.set_threshold(100_000)  # events make no cycles, so frequent collections find nothing
@@ -72,6 +75,7 @@ class Simulation:
         self.timeline.at(now_ns + self._sample_every_ns, self._sample)
 
     def measure(self, error: str | None = None) -> Measurements:
+        """Collects the measurements so far. An `error` marks the run as incomplete."""
         network, streams, end_s = self.network, self.streams, max(0, self.timeline.now_ns / 1e9)
         header, in_flight = network.header, network.in_flight()
         return Measurements(
@@ -109,6 +113,10 @@ def check(world: World, app: App) -> None:
 
 
 def run(world: World, app: App, logs: Path, progress: Progress) -> Measurements:
+    """Simulates the world's traffic under the app's policy, and returns the measurements.
+
+    A run that fails or is interrupted after set-up returns what it has measured, with the error.
+    """
     progress("compiling the simulator (slow only the first time)", 0)
     policy = app.policy()
     assert policy is not None

@@ -1,4 +1,7 @@
-"""The same distances as scipy's Dijkstra, several times faster on a grid of similar links."""
+"""A compiled shortest-path search.
+
+It finds the same distances as scipy's Dijkstra, several times faster on a grid of similar links.
+"""
 
 from collections.abc import Callable
 
@@ -10,6 +13,7 @@ from miniorbit.space.constellation import Constellation
 
 
 def compiled_search(constellation: Constellation, weights: Floats) -> Callable[[int], Floats]:
+    """Returns a function that gives the distances from one satellite to all satellites."""
     neighbours, weights = constellation.neighbours, np.ascontiguousarray(weights)
     return lambda satellite: _distances(neighbours, weights, satellite)
 

@@ -17,7 +17,7 @@ PRIORITIES = 3
 HUGE_PAGE_BYTES = 1 << 21
 PATH_WORDS = 8  # two bits a hop: enough for the largest hop limit
 
-# What an event is. Those up to HELD are packets.
+# The kinds of event. The kinds up to HELD are packets; a HELD packet waits for its controller.
 AT_SWITCH, AT_TERMINAL, QUEUED, HELD, SEND, LINK_FREE, INSTALL, REMOVE, FREE = range(9)
 # Orders from the controllers are INSTALL and REMOVE, and these two for a HELD packet.
 RESUBMIT, DISCARD = 9, 10
@@ -26,7 +26,8 @@ RESUBMIT, DISCARD = 9, 10
 FLOW_SHIFT, LINK_SHIFT = 34, 16
 LINK_MASK, LABEL_MASK = (1 << FLOW_SHIFT - LINK_SHIFT) - 1, (1 << LINK_SHIFT) - 1
 # A rule's head packs the number of its shape, its satellite, its in-port, a bit that says whether
-# packets must have a label, and the label.
+# packets must have a label, and the label. Rules of one shape have the same table and priority,
+# and match the same fields.
 SHAPE_SHIFT, SATELLITE_SHIFT, PORT_SHIFT, LABELLED = 40, 20, 17, LABEL_MASK + 1
 SATELLITE_MASK, PORT_MASK = (1 << SHAPE_SHIFT - SATELLITE_SHIFT) - 1, 7
 EXACT_SHAPE, COUNTER_SHAPE, LAST_SHAPE = 0, 1, 2**22  # table rules have the shapes from 2 on
@@ -36,26 +37,31 @@ CACHED_RULES = 3
 
 
 def inlined(function: Function) -> Function:
-    """Nothing in the loop allocates, so it can do without numba's reference counting."""
+    """Compiles a function of the loop with numba, to be inlined into its callers.
+
+    Nothing in the loop allocates, so numba's reference counting is turned off.
+    """
     return cast(Function, numba.njit(_nrt=False, forceinline=True, error_model="numpy")(function))
 
 
 def outlined(function: Function) -> Function:
-    """The same for what the loop seldom calls, and should not be made larger by."""
+    """Like `inlined`, but without forced inlining, so that rare calls do not enlarge the loop."""
     return cast(Function, numba.njit(_nrt=False, error_model="numpy")(function))
 
 
 def cached(function: Function) -> Function:
+    """Compiles a function with numba, and caches the machine code on disk."""
     return cast(Function, numba.njit(cache=True)(function))
 
 
 @inlined
 def unsigned(number: int) -> int:
-    """For an index or a dividend that is never negative. It spares the checks for one that is."""
+    """Casts an index or dividend that is never negative, so that numba omits its sign checks."""
     return np.uint64(number)  # type: ignore[return-value]
 
 
 def _record(wide: str, narrow: str = "", **arrays: int) -> np.dtype[np.void]:
+    """A record type with int64 fields (`wide`), int32 fields (`narrow`) and int64 arrays."""
     fields: list[Any] = [(name, np.int64) for name in wide.split()]
     fields += [(name, np.int32) for name in narrow.split()]
     return np.dtype(fields + [(name, np.int64, (n,)) for name, n in arrays.items()], align=True)
@@ -69,7 +75,10 @@ def _in_cache_lines(fields: list[Any]) -> np.dtype[np.void]:
 
 
 def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
-    """An array that starts on a huge page. The loop spends most of its time waiting for memory."""
+    """Makes a zeroed array that starts on a huge page.
+
+    The alignment matters because the loop spends most of its time waiting for memory.
+    """
     size = count * record.itemsize
     memory = np.zeros(size + 2 * HUGE_PAGE_BYTES, np.uint8)  # numpy asks for huge pages from 4 MB
     start = -memory.ctypes.data % HUGE_PAGE_BYTES
@@ -102,7 +111,7 @@ RULE = _record(
     "new_mark cookie read_at read_bytes",
     "next satellite out_port next_table new_label counts_flows place",
 )
-"""The first five fields are what it matches. `place` is where `State.timed` lists it."""
+"""A rule or flow counter. It matches on the first five fields. `place` is its index in `timed`."""
 REMOVED = _record("row head")
 SHAPE = _record("number table head source destination connection mark")
 """The last five fields are masks: the bits of a packet's fields that rules of this shape match."""
@@ -127,19 +136,25 @@ STREAM = _record(
     "sent delivered latency propagation transmission queueing hops last_path last_path_loops "
     "connection last_born"
 )
-"""A ping's requests name the stream of their `reply`, which has a `first_sample` in `rtts`."""
+"""A series of equal packets from one terminal to another, with its counters.
+
+For ping requests, `reply` is the stream of the replies. That stream's round-trip times begin at
+index `first_sample` of `State.rtts`.
+"""
 PATH_CHANGE = _record("born stream first_satellite hops", path=PATH_WORDS)
 
 
 class State(NamedTuple):
+    """All the arrays that the compiled loop reads and writes."""
+
     header: Records
     events: Records
     buckets: NDArray[np.int32]
     occupied: NDArray[np.uint64]
     links: Records
-    """By link id, then an uplink for each satellite."""
+    """The satellites' ports, indexed by link id, followed by an uplink for each satellite."""
     crossed: NDArray[np.int64]
-    """By link id: the last walk along a packet's path that crossed it."""
+    """For loop detection: by link id, the number of the last path check that crossed the link."""
     switches: Records
     versions: NDArray[np.int32]
     """For each switch, a number that goes up whenever one of its rules changes."""
@@ -154,7 +169,7 @@ class State(NamedTuple):
     flows: Records
     terminals: Records
     streams: Records
-    """In order of their start."""
+    """Sorted by start time. Streams with no packets of their own, such as replies, come last."""
     orders: NDArray[np.int64]
     latency: NDArray[np.int64]
     rtts: NDArray[np.int64]

@@ -22,6 +22,12 @@ IPERF_PORT = 5201
 
 
 class Streams:
+    """The table of all traffic that the loop sends, and the results read back from it.
+
+    A stream is a series of equal packets at a fixed interval: a session's burst, a UDP flow, or a
+    ping's requests. A ping's replies have a row of their own.
+    """
+
     def __init__(self, world: World) -> None:
         self._world = world
         traffic, plan, rates = world.scenario.traffic, world.sessions, world.rates
@@ -73,11 +79,12 @@ class Streams:
         row["packets"] = max(1, math.ceil(sending_s / interval_s - 1e-9))
 
     def sample(self, time_s: float) -> None:
-        """Note what each flow has received so far."""
+        """Records how many packets each flow has received so far."""
         rows = self._row[self._first_flow : self._first_ping]
         self._received.append((time_s, self.table["delivered"][rows].tolist()))
 
     def bursts(self, in_flight: Records) -> BurstCounts:
+        """The totals of each session burst. `in_flight` has a count for each row of the table."""
         rows = self.table[self._row[: self._first_flow]]
         return BurstCounts(
             sent=rows["sent"],
@@ -92,7 +99,7 @@ class Streams:
         )
 
     def flows(self, in_flight: Records, end_s: float) -> list[FlowResult]:
-        """`in_flight` has a count for each row of the table."""
+        """The result of each flow. `in_flight` has a count for each row of the table."""
         results, megabits = [], 8e-6 * (self._world.rates.packet_bytes - IP_AND_UDP_BYTES)
         for number, flow in enumerate(self._flows):
             results.append(result := FlowResult(flow.source, flow.destination, flow.protocol))
@@ -114,7 +121,7 @@ class Streams:
         return results
 
     def pings(self, end_s: float) -> list[PingResult]:
-        """A request whose reply may still be under way is left out."""
+        """The result of each ping. A request whose reply may still be under way is left out."""
         results = []
         for number, ping in enumerate(self._pings):
             first = self.table["first_sample"][self._row[self._first_reply + number]]

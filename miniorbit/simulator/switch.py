@@ -34,7 +34,7 @@ from miniorbit.space.ports import GROUND, PORTS
 
 @inlined
 def satellite_of(key: int) -> int:
-    """Where the packet with this key is. Unsigned division is the quicker."""
+    """The satellite that the packet with this key is at. It divides unsigned, which is faster."""
     return int(np.int64(np.uint32(key >> LINK_SHIFT & LINK_MASK) // np.uint32(PORTS)))
 
 
@@ -54,7 +54,7 @@ def decide(state: State, index: int, now: int) -> int:
         for place in range(entry["count"]):
             _count(state.rules[entry["rules"][place]], packet["bytes"], now)
     else:
-        if entry["key"] != key:  # a new key takes the first slot, and the older one the second
+        if entry["key"] != key:  # a new key takes the first slot, and the old key the second
             state.cache[pair + 1] = entry
         _walk_tables(state, slot, key, packet["bytes"], now)
     packet["key"] = key & ~LABEL_MASK | entry["label"]
@@ -69,7 +69,10 @@ def _count(rule: Any, packet_bytes: int, now: int) -> None:
 
 @inlined
 def _hit(state: State, entry: Any, row: int, packet_bytes: int, now: int) -> None:
-    """The flow's later packets must keep this rule alive too, and add to its counter."""
+    """Counts a packet against a rule, and lists the rule in the flow cache's entry.
+
+    The flow's later packets then keep the rule alive too, and add to its counter.
+    """
     _count(state.rules[row], packet_bytes, now)
     if entry["count"] < CACHED_RULES:
         entry["rules"][entry["count"]] = row
@@ -80,7 +83,10 @@ def _hit(state: State, entry: Any, row: int, packet_bytes: int, now: int) -> Non
 
 @outlined
 def _walk_tables(state: State, slot: int, key: int, packet_bytes: int, now: int) -> None:
-    """Fills the flow cache's slot. It tries one hash lookup for each shape of rule in use."""
+    """Looks a packet up in its switch's tables, and stores the result in the flow cache's slot.
+
+    The search costs one hash lookup for each shape of rule in use.
+    """
     entry, flow = state.cache[slot], state.flows[key >> FLOW_SHIFT]
     link, label = key >> LINK_SHIFT & LINK_MASK, key & LABEL_MASK
     satellite = link // PORTS

@@ -29,8 +29,8 @@ from miniorbit.space.ports import PORTS
 class Switches:
     """The part of `Network` that holds the rules. Times are in nanoseconds.
 
-    An order takes the time at which it is sent, and arrives after its satellite's control delay.
-    A packet that waits at a controller is known by a number.
+    An order is a controller's command to a switch. It is sent at `at_ns`, and arrives after the
+    satellite's control delay. A packet that waits at a controller is identified by a number.
     """
 
     state: State
@@ -41,6 +41,7 @@ class Switches:
         self._codec = rule_codec.RuleCodec(self._set_shapes)
 
     def install(self, at_ns: int, rule: Rule, serial: int, idle_ns: int) -> None:
+        """Sends the order to install an exact rule."""
         head, *fields = rule_codec.match_fields(rule.match)
         effect, cookie = rule_codec.exact_effect(rule), serial << 1 | rule.watched
         self._orders += (
@@ -57,10 +58,12 @@ class Switches:
         )
 
     def remove(self, at_ns: int, match: Match) -> None:
+        """Sends the order to remove an exact rule."""
         head, *fields = rule_codec.match_fields(match)
         self._orders += (REMOVE, at_ns, head, 1, *fields, 0, 0, 0, 0, match.satellite)
 
     def install_table_rule(self, at_ns: int, rule: TableRule, serial: int, idle_ns: int) -> None:
+        """Sends the order to install a table rule to each of the rule's satellites."""
         satellites, pattern, out_port, next_table, label, mark, _, counts_flows = rule
         head, *fields = self._codec.pattern_fields(pattern)
         effect = effect_word(out_port, next_table, label, counts_flows)
@@ -68,14 +71,17 @@ class Switches:
         self._orders += (INSTALL, at_ns, head, len(satellites), *fields, *satellites)
 
     def remove_table_rule(self, at_ns: int, removal: RemoveTableRule) -> None:
+        """Sends the order to remove a table rule to each of the satellites named."""
         satellites, (head, *fields) = removal[0], self._codec.pattern_fields(removal.pattern)
         self._orders += (REMOVE, at_ns, head, len(satellites), *fields, 0, 0, 0, 0, *satellites)
 
     def resubmit(self, at_ns: int, packet: int) -> None:
+        """Sends a waiting packet back to its switch, to be looked up again."""
         link = self.state.events["key"].item(packet) >> LINK_SHIFT & LINK_MASK
         self._orders += (RESUBMIT, at_ns, packet, 1, link // PORTS)
 
     def discard(self, packet: int) -> None:
+        """Drops a waiting packet, for lack of a route."""
         self._orders += (DISCARD, 0, packet, 0)
 
     def expire_idle_rules(self, now_ns: int) -> list[tuple[Match, int]]:
@@ -86,8 +92,10 @@ class Switches:
         return list(zip(rule_codec.matches(rows), (rows["cookie"] >> 1).tolist(), strict=True))
 
     def expire_idle_table_rules(self, now_ns: int) -> list[tuple[int, Pattern, int]]:
-        """Removes idle table rules and flow counters. Returns the former: each one's satellite,
-        pattern and serial number."""
+        """Removes idle table rules and flow counters.
+
+        Returns the satellite, pattern and serial number of each table rule that was removed.
+        """
         rows = self._remove_idle(now_ns, COUNTER_SHAPE, LAST_SHAPE)
         rows = rows[rows["head"] >> SHAPE_SHIFT != COUNTER_SHAPE]
         if not len(rows):
@@ -112,7 +120,7 @@ class Switches:
         return list(self._codec.table_rules(rules[wanted]))
 
     def rule_rates_bps(self, now_ns: int, shortest_ns: int) -> list[tuple[Match, float]]:
-        """Of each watched rule that has not been read within `shortest_ns`."""
+        """Reads the bit rate of each watched rule that has not been read within `shortest_ns`."""
         rules, timed = self.state.rules, self._timed()
         due = (rules["cookie"][timed] & 1 == 1) & (now_ns - rules["read_at"][timed] >= shortest_ns)
         if not due.any():
@@ -121,7 +129,7 @@ class Switches:
         return list(zip(rule_codec.matches(rows), rates_bps, strict=True))
 
     def flow_rates_bps(self, now_ns: int, shortest_ns: int) -> list[tuple[FlowKey, float]]:
-        """Of each flow counter. A younger one's bytes are spread over `shortest_ns`."""
+        """Reads the bit rate of each flow counter, averaged over at least `shortest_ns`."""
         timed = self._timed()
         counters = timed[self.state.rules["head"][timed] >> SHAPE_SHIFT == COUNTER_SHAPE]
         if not len(counters):
@@ -141,7 +149,7 @@ class Switches:
         return rows, np.rint(8e9 * (rows["bytes"] - rows["read_bytes"]) / span_ns).tolist()
 
     def _remove_idle(self, now_ns: int, first_shape: int, last_shape: int) -> Records:
-        """Returns a copy of the rows that it removed."""
+        """Removes the idle rules in this range of shapes, and returns a copy of their rows."""
         count = self._call(self.state, loop.REMOVE_IDLE, now_ns, first_shape, last_shape)
         removed = self.state.removed[:count]
         rows: Records = self.state.rules.take(removed["row"])
@@ -152,7 +160,7 @@ class Switches:
         self.state = self.state._replace(shapes=shapes)
 
     def _add_rule_rows(self) -> None:
-        """Doubles the table. The old free rows stay on the free list, behind the new ones."""
+        """Doubles the table. The old free rows stay on the free list, after the new rows."""
         old, header = self.state.rules, self.state.header[0]
         rules = rule_table.empty_table(2 * len(old))
         rules[: len(old)], rules["next"][-1] = old, header["first_free_rule"]

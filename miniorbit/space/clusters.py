@@ -12,7 +12,10 @@ from miniorbit.space.graph import link_matrix
 
 
 class Clusters:
-    """Where the size does not divide the constellation, the rectangles shrink evenly."""
+    """The division of the constellation into clusters, and each cluster's controller.
+
+    Where the cluster size does not divide the constellation, the rectangles shrink evenly.
+    """
 
     def __init__(self, constellation: Constellation, size: model.Clusters) -> None:
         plane, slot = constellation.plane, constellation.slot
@@ -36,10 +39,11 @@ class Clusters:
         """(clusters, satellites): hops from each controller, with every link on."""
 
     def neighbours(self, cluster: int) -> list[int]:
+        """The clusters that have a link to this cluster."""
         return sorted(set(self.of[self.interface_nodes[cluster]].tolist()))
 
     def surrounding(self, cluster: int) -> list[int]:
-        """Its neighbours, and the clusters that touch it at a corner."""
+        """The cluster's neighbours, and the clusters that touch it at a corner."""
         beside = self.neighbours(cluster)
         second = [other for neighbour in beside for other in self.neighbours(neighbour)]
         return sorted(
@@ -48,7 +52,7 @@ class Clusters:
 
 
 def _centre(constellation: Constellation, members: Ints) -> int:
-    """The middle satellite; of two, the one further from the seam."""
+    """A cluster's middle satellite. A tie goes to the satellite further from the seam."""
     plane, slot = constellation.plane[members], constellation.slot[members]
     off_centre = abs(plane - plane.mean()) + abs(slot - slot.mean())
     towards_seam = abs(plane - (constellation.planes - 1) / 2)

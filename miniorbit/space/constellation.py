@@ -15,24 +15,30 @@ NOBODY = -1
 
 
 class Constellation(ABC):
-    """Satellites count from 0, plane by plane. Coordinates turn with the Earth."""
+    """The satellites' orbits, and the inter-satellite links (ISLs) between them.
+
+    Satellites are numbered from 0, plane by plane. Coordinates turn with the Earth.
+    """
 
     period_s: float
 
     def __init__(self, plane: Ints, slot: Ints, neighbours: Ints, *, has_seam: bool) -> None:
         self.has_seam = has_seam
-        """Without one the planes wrap round, and every place sees satellites going both ways."""
+        """Whether there is a seam: a gap with no links between the last plane and the first.
+
+        Without a seam the planes wrap round, and every place sees satellites going both ways.
+        """
         self.plane = plane
         self.slot = slot
         self.neighbours = neighbours
-        """(satellites, 4): who is behind each ISL port, or NOBODY."""
+        """(satellites, 4): the satellite at the other end of each ISL port, or NOBODY."""
         self.size = len(plane)
         self.planes = int(plane.max()) + 1
         self.slots = int(slot.max()) + 1
         self.neighbour_lists: list[list[int]] = neighbours.tolist()
         far_columns = np.array([OPPOSITE[port] - 1 for port in ISL_PORTS])
         self.far_link_ids: Ints = neighbours * PORTS + far_columns
-        """(satellites, 4): the link id of the port at the other end; negative where none is."""
+        """(satellites, 4): the link id of the port at the other end; negative if unwired."""
         self.wiring: list[dict[int, int]] = [
             {other: port for port, other in zip(ISL_PORTS, row, strict=True) if other != NOBODY}
             for row in self.neighbour_lists
@@ -46,7 +52,7 @@ class Constellation(ABC):
 
     @abstractmethod
     def positions_km(self, orbit_s: float) -> Floats:
-        """(satellites, 3)"""
+        """(satellites, 3): the position of each satellite at this orbit time."""
 
     @abstractmethod
     def normals(self, orbit_s: float) -> Floats:
@@ -54,4 +60,7 @@ class Constellation(ABC):
 
     @abstractmethod
     def seam_longitude_rad(self, orbit_s: float) -> float:
-        """The middle of the seam. The half of the Earth east of it sees satellites going north."""
+        """The longitude of the middle of the seam.
+
+        The half of the Earth east of that longitude sees satellites going north.
+        """

@@ -25,7 +25,7 @@ ATMOSPHERE_KM = 80
 
 @dataclass(frozen=True)
 class LinkStates:
-    """During one step. A row per satellite, a column per ISL port."""
+    """The inter-satellite links during one step: a row per satellite, a column per ISL port."""
 
     up: Bools
     warned: Bools
@@ -35,11 +35,14 @@ class LinkStates:
 
 
 class Ephemeris:
-    """Times are scenario seconds. Links switch and terminals hand over only between steps."""
+    """Predicts the satellites' positions and the state of their links at any time.
+
+    Times are scenario seconds. Links switch and terminals hand over only between steps.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.search: Search = scipy_search
-        """An engine may put a faster one in its place."""
+        """The shortest-path search. An engine may replace it with a faster search."""
         motion, settings = scenario.motion, scenario.constellation
         self.constellation: Constellation = (
             Walker(settings) if settings.orbits_file is None else Fleet(scenario)
@@ -58,7 +61,7 @@ class Ephemeris:
 
     @cached_property
     def long_hop_s(self) -> float:
-        """The delay of a long link. Gaps in a real fleet make a few that are longer still."""
+        """The delay of a long link: the 90th percentile, as gaps in a real fleet make outliers."""
         wired = self.delays_ms(0)[self.constellation.neighbours != NOBODY]
         return float(np.quantile(wired, 0.9)) / 1000 if len(wired) else 0.0
 
@@ -77,10 +80,11 @@ class Ephemeris:
         return other
 
     def orbit_s(self, time_s: float) -> float:
+        """Converts scenario time to orbit time, which has its own start and speed."""
         return self._start_s + self._speed * time_s
 
     def delays_ms(self, time_s: float) -> Floats:
-        """(satellites, 4); meaningless where a port has no neighbour."""
+        """(satellites, 4): each ISL's propagation delay; meaningless for an unwired port."""
         here = self.positions_km(time_s)
         span = here[self.constellation.neighbours] - here[:, None]
         delays: Floats = np.sqrt(np.einsum("spx,spx->sp", span, span)) / LIGHT_KM_PER_MS
@@ -98,7 +102,7 @@ class Ephemeris:
         return self.links_possible_at(step * self.step_s)
 
     def links_possible_at(self, time_s: float) -> Bools:
-        """Those that are wired, clear of the atmosphere and not shut down, at one instant."""
+        """(satellites, 4): which links are wired, clear of the atmosphere and not shut down."""
         neighbours, here = self.constellation.neighbours, self.positions_km(time_s)
         radius2 = np.einsum("sx,sx->s", here, here)
         near2, far2 = radius2[:, None], radius2[neighbours]

@@ -29,12 +29,17 @@ DECAYED_KM = 150
 
 
 class LeftOut(NamedTuple):
+    """An object in the orbits file that is not part of the constellation, and why."""
+
     name: str
     reason: str
 
 
 class Fleet(Constellation):
-    """One shell of a file. Its planes and links are fixed as they are at the start time."""
+    """A constellation made from one shell of an orbits file.
+
+    Its planes and links are fixed as they are at the start time.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._file = scenario.constellation.orbits_file or ""
@@ -43,7 +48,7 @@ class Fleet(Constellation):
         self._set_start(objects, scenario.motion.start_time)
         elements, unusable = _mean_elements(objects, self._start_s, scenario.motion.start_s)
         self.shells: list[Shell] = []
-        """All in the file, the largest first."""
+        """All the shells found in the file, the largest first."""
         if catalogue.grid:
             planes = list(np.arange(len(objects)).reshape(catalogue.grid))
             for index, reason in unusable.items():
@@ -106,7 +111,7 @@ class Fleet(Constellation):
         return self.shells[number]
 
     def _propagate(self, orbit_s: float) -> tuple[Floats, Floats]:
-        """Positions, and velocities against the stars, both along the Earth's axes."""
+        """The satellites' positions and inertial velocities, both along the Earth's axes."""
         day, fraction = _julian(self._start_s, orbit_s)
         errors, positions, velocities = self._orbits.sgp4(np.array([day]), np.array([fraction]))
         for index in np.flatnonzero(errors):
@@ -143,14 +148,15 @@ def _julian(start_s: float, later_s: float) -> tuple[float, float]:
 def _mean_elements(
     objects: list[Elements], start_s: float, later_s: float
 ) -> tuple[MeanElements, dict[int, str]]:
-    """Also the objects that cannot be used, and why."""
+    """Returns the objects' mean elements, and the reason for each object that cannot be used."""
     rows, unusable = np.zeros((len(objects), 4)), {}
     newest: dict[str, int] = {}
     epochs = [item.orbit.jdsatepoch + item.orbit.jdsatepochF for item in objects]
     for index, item in enumerate(objects):
         orbit = item.orbit
         error, _, _ = orbit.sgp4(*_julian(start_s, later_s))
-        # The altitude is taken at its own epoch: a manoeuvre looks like drag, and soon misleads.
+        # Take the altitude at the object's own epoch. A manoeuvre looks like drag in the elements,
+        # so an altitude that is propagated from them soon goes wrong.
         altitude_km = (orbit.a - 1) * orbit.radiusearthkm
         if error or not min(altitude_km, (orbit.am - 1) * orbit.radiusearthkm) > DECAYED_KM:
             unusable[index] = "decayed"
@@ -164,7 +170,11 @@ def _mean_elements(
 
 
 def _wire(plane: Ints, angle_deg: Floats, *, wraps: bool) -> Ints:
-    """A ring in each plane, and between planes the pairing that keeps partners most abreast."""
+    """Builds the table of neighbours: a ring in each plane, and links between adjacent planes.
+
+    Satellites of adjacent planes are paired so that partners fly as nearly side by side as
+    possible.
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
 
     neighbours = np.full((len(plane), 4), NOBODY)

@@ -11,11 +11,11 @@ from miniorbit.arrays import Floats
 from miniorbit.space.constellation import NOBODY, Constellation
 
 Search = Callable[[Constellation, Floats], Callable[[int], Floats]]
-"""Given weights, returns a function from a satellite to its distances from all of them."""
+"""Given link weights, returns a function from a satellite to its distances to all satellites."""
 
 
 def link_matrix(constellation: Constellation, weights: Floats) -> Any:
-    """For scipy's graph searches. An infinite weight leaves a link out."""
+    """The links as a sparse matrix for scipy's searches. An infinite weight leaves a link out."""
     present = np.isfinite(weights) & (constellation.neighbours != NOBODY)
     starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
     ends = constellation.neighbours[present].astype(np.int32)
@@ -23,5 +23,6 @@ def link_matrix(constellation: Constellation, weights: Floats) -> Any:
 
 
 def scipy_search(constellation: Constellation, weights: Floats) -> Callable[[int], Floats]:
+    """The default `Search`, which uses scipy's Dijkstra."""
     matrix = link_matrix(constellation, weights)
     return lambda satellite: dijkstra(matrix, indices=satellite)

@@ -8,5 +8,5 @@ PORT_NAMES = {FORE: "fore", AFT: "aft", LEFT: "left", RIGHT: "right", GROUND: "g
 
 
 def link_id(satellite: int, port: int) -> int:
-    """Numbers what leaves a port: its place in a flattened (satellites, PORTS) array."""
+    """The number of the link that leaves a port: its index in a flat (satellites, PORTS) array."""
     return satellite * PORTS + port - 1

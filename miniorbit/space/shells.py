@@ -9,15 +9,15 @@ from miniorbit.arrays import Floats, Ints
 INCLINATION_GAP_DEG = 0.2
 ALTITUDE_GAP_KM = 6  # OneWeb's planes are 4 km apart; Starlink's shells at least 8
 ALTITUDE_WINDOW_KM = 2
-OFF_STATION_KM = 2.5  # from its plane's altitude; it then drifts by more than 2° a day
+OFF_STATION_KM = 2.5  # a satellite this far from its plane's altitude drifts over 2° a day
 NODE_GAP_DEG = 1.2
-SPARE_SPACING = 0.25  # of its plane's usual spacing: nearer than this, it flies beside another
+SPARE_SPACING = 0.25  # of a plane's usual spacing; of two satellites any closer, one is a spare
 SMALLEST_PLANE = 3
 
 
 @dataclass(frozen=True)
 class MeanElements:
-    """Of every object, at one moment."""
+    """The mean orbital elements of every object, at one moment."""
 
     altitude_km: Floats
     inclination_deg: Floats
@@ -28,19 +28,22 @@ class MeanElements:
 
 @dataclass
 class Shell:
+    """Orbital planes of about the same altitude and inclination."""
+
     planes: list[Ints]
-    """Eastwards from the widest gap. Each lists its objects in the direction of flight."""
+    """The planes, eastwards from the widest gap. Each lists its objects in order of flight."""
     altitude_km: float
     inclination_deg: float
     left_out: dict[int, str] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
+        """The number of satellites in the shell's planes."""
         return sum(map(len, self.planes))
 
 
 def find_shells(elements: MeanElements, objects: Ints) -> list[Shell]:
-    """The largest first."""
+    """Groups objects into shells by inclination and altitude. The largest shell comes first."""
     shells = []
     for inclined in _split(objects, elements.inclination_deg, INCLINATION_GAP_DEG):
         # Satellites on their way up or down are thinly spread, and must not join two shells.
@@ -57,7 +60,7 @@ def find_shells(elements: MeanElements, objects: Ints) -> list[Shell]:
 def reason_for_absence(
     elements: MeanElements, shells: list[Shell], chosen: Shell
 ) -> dict[int, str]:
-    """For each object that is not in the chosen shell."""
+    """Says, for each object that is not in the chosen shell, why it is left out."""
     reasons = dict.fromkeys(range(len(elements.altitude_km)), "another orbit")
     alike = abs(elements.inclination_deg - chosen.inclination_deg) < 2 * INCLINATION_GAP_DEG
     for index in np.flatnonzero(alike).tolist():
@@ -77,12 +80,14 @@ def _off_station(above_km: float) -> str:
 
 
 def _split(objects: Ints, values: Floats, gap: float) -> list[Ints]:
+    """Sorts objects by value, and starts a new group wherever values differ by more than `gap`."""
     ordered = objects[np.argsort(values[objects], kind="stable")]
     groups = np.split(ordered, np.flatnonzero(np.diff(values[ordered]) > gap) + 1)
     return [group for group in groups if len(group)]
 
 
 def _arrange(elements: MeanElements, members: Ints) -> Shell:
+    """Sorts a shell's objects into planes, and notes why any object is left out."""
     altitude_km, inclination_deg = elements.altitude_km, elements.inclination_deg
     shell = Shell(
         [], float(np.median(altitude_km[members])), float(np.median(inclination_deg[members]))
@@ -116,7 +121,7 @@ def _from_widest_gap(degrees: Floats, members: Ints) -> Floats:
 
 
 def _without_spares(elements: MeanElements, plane: Ints) -> Ints:
-    """Of two that fly side by side, the one that fits the spacing worse is the spare."""
+    """Removes a plane's spares. Of two satellites side by side, the worse spaced is the spare."""
     plane = plane[np.argsort(elements.angle_deg[plane])]
     while len(plane) > SMALLEST_PLANE:
         angles = elements.angle_deg[plane]

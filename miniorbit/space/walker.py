@@ -15,8 +15,10 @@ from miniorbit.space.ports import AFT, FORE, LEFT, RIGHT
 
 
 def grid_wiring(planes: int, slots: int, wrap_shift: int | None) -> Ints:
-    """Links to the same slot of the next plane. The last plane links to the first if a shift is
-    given, that many slots ahead."""
+    """Builds a grid's neighbours: a ring in each plane, and links to the next plane's same slot.
+
+    If `wrap_shift` is given, the last plane links to the first, that many slots ahead.
+    """
     grid = np.arange(planes * slots).reshape(planes, slots)
     neighbours = np.full((planes, slots, 4), NOBODY)
     if slots > 2:  # two satellites in a plane always have the Earth between them
@@ -31,7 +33,9 @@ def grid_wiring(planes: int, slots: int, wrap_shift: int | None) -> Ints:
 
 
 class Walker(Constellation):
-    """A star's ascending nodes span half a circle, a delta's the whole.
+    """A Walker star or Walker delta constellation.
+
+    A star's ascending nodes span half a circle, a delta's the whole.
 
     At time 0, satellite 0 crosses the equator northwards at longitude 0.
     """
@@ -69,7 +73,7 @@ class Walker(Constellation):
 
 
 def _slots_ahead(settings: model.Constellation) -> Floats:
-    """How far each plane is ahead of plane 0, and how far one more plane would be."""
+    """How many slots each plane is ahead of plane 0, with an extra entry for one more plane."""
     plane = np.arange(settings.planes + 1.0)
     if settings.half_slot_shift:
         return plane % 2 / 2

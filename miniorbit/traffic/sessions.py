@@ -1,4 +1,4 @@
-"""Sessions: one-way streams of equal packets, drawn as in the paper or listed in a file."""
+"""Sessions: one-way streams of equal packets, drawn as in the IDLB paper or listed in a file."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +16,10 @@ SESSION_PORT = 9  # sessions are sent to UDP's discard service
 
 
 class Bursts(NamedTuple):
-    """In order of their start. Packet n of a burst leaves at start + n × its session's interval."""
+    """The periods in which sessions send, sorted by start time.
+
+    Packet n of a burst leaves at the burst's start + n × its session's interval.
+    """
 
     session: Ints
     start_s: Floats
@@ -25,7 +28,10 @@ class Bursts(NamedTuple):
 
 @dataclass(frozen=True)
 class Sessions:
-    """Those that begin within the run, in order of their start. A steady one is one burst."""
+    """The sessions that begin within the run, sorted by start time, as parallel arrays.
+
+    A session that never pauses is a single burst.
+    """
 
     source: Ints
     destination: Ints
@@ -33,17 +39,17 @@ class Sessions:
     end_s: Floats
     interval_s: Floats
     qos_class: Ints
-    """From 1, the most urgent."""
+    """Classes count from 1, which is the most urgent."""
     bursts: Bursts
     downlink_share: Floats
-    """Of a downlink's rate, on average."""
+    """Each session's average rate, as a share of a downlink's rate."""
     terminals: int
 
     def __len__(self) -> int:
         return len(self.source)
 
     def downlink_demand(self, time_s: float) -> Floats:
-        """For each terminal, from the sessions that are running."""
+        """What the running sessions send to each terminal, as a share of a downlink's rate."""
         running = (self.start_s <= time_s) & (time_s < self.end_s)
         demand = np.bincount(
             self.destination[running], self.downlink_share[running], self.terminals
@@ -57,7 +63,10 @@ def source_ports(session: Ints) -> Ints:
 
 
 def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Sessions:
-    """A run that stops early has the same traffic as the whole scenario until then."""
+    """Draws the scenario's random sessions, and adds the sessions that it lists.
+
+    A run that stops early has the same traffic as the whole scenario until then.
+    """
     traffic = scenario.traffic
     columns = np.concatenate([_random(scenario, terminals), _listed(scenario, terminals)], axis=1)
     source, destination, start_s, duration_s, mbps = columns[
@@ -105,7 +114,10 @@ def _listed(scenario: Scenario, terminals: Terminals) -> Floats:
 
 
 def _bursts(scenario: Scenario, start_s: Floats, end_s: Floats, interval_s: Floats) -> Bursts:
-    """On and off times are exponential. Each session draws them from a generator of its own."""
+    """Splits sessions into bursts.
+
+    On and off times are exponential. Each session draws them from a generator of its own.
+    """
     traffic, session = scenario.traffic, np.arange(len(start_s))
     if traffic.off_s and len(session):
         cycle_s = traffic.on_s + traffic.off_s

@@ -16,7 +16,10 @@ from miniorbit.space.constellation import NOBODY
 
 
 class Attachment(NamedTuple):
-    """What a satellite sees of a handover. A terminal between two areas has two addresses."""
+    """A handover as satellites see it: an address moves from satellite `old` to satellite `new`.
+
+    A terminal that is changing areas has two addresses, and an attachment for each.
+    """
 
     address: int
     old: int
@@ -25,13 +28,16 @@ class Attachment(NamedTuple):
 
 
 class Beams:
-    """A terminal has two beams. It receives on both and sends on one."""
+    """Tracks each terminal's links to satellites, and its address, through handovers.
+
+    A terminal has two beams. It receives on both and sends on one.
+    """
 
     def __init__(self, addresses: list[int], overlap_s: float) -> None:
         self.satellite: Ints = np.full((len(addresses), 2), NOBODY)
         self.sending: Ints = np.zeros(len(addresses), np.int64)
         self.addresses = addresses
-        """The one that senders use for each terminal. The list is replaced when that changes."""
+        """The address that senders use for each terminal. Any change replaces the whole list."""
         self._serving = [NOBODY] * len(addresses)
         self._second_address: dict[int, int] = {}
         self._overlap_s = overlap_s
@@ -41,19 +47,21 @@ class Beams:
 
     @property
     def next_s(self) -> float:
+        """When the next phase of a handover or address change is due; infinity if none is."""
         return self._due[0][0] if self._due else math.inf
 
     def advance(self, now: float) -> None:
+        """Carries out the phases of handovers and address changes that are due by `now`."""
         while self.next_s <= now + 1e-9:
             heapq.heappop(self._due)[2]()
 
     def news(self) -> list[Attachment]:
-        """Since the last call."""
+        """Returns the changes of attachment since the last call."""
         news, self._news = self._news, []
         return news
 
     def attachments(self) -> list[Attachment]:
-        """All, as if they had just been made."""
+        """Returns all current attachments, as if they had just been made."""
         return [
             Attachment(known, NOBODY, satellite, 0.0)
             for terminal, satellite in enumerate(self._serving)
@@ -62,24 +70,31 @@ class Beams:
         ]
 
     def hand_over(self, change: Change) -> None:
+        """Starts a handover: make-before-break if it has an overlap, and immediate otherwise."""
         time_s, terminal, old, new, overlap_s = change
         beams, self._serving[terminal] = self.satellite[terminal], new
         self._news += [Attachment(a, old, new, overlap_s) for a in self._addresses_of(terminal)]
         if overlap_s:
             beams[int(beams[0] == old)] = new
-            self._at(time_s + overlap_s * SWITCH_SHARE, partial(self._continue, change, False))
-            self._at(time_s + overlap_s, partial(self._continue, change, True))
+            self._at(
+                time_s + overlap_s * SWITCH_SHARE, partial(self._continue_handover, change, False)
+            )
+            self._at(time_s + overlap_s, partial(self._continue_handover, change, True))
         else:
             beams[:] = NOBODY
             beams[self.sending[terminal]] = new
 
     def lose(self, terminal: int, beam: int) -> None:
+        """Takes a beam down. The terminal then sends on its other beam, if that is up."""
         self.satellite[terminal, beam] = NOBODY
         if self.satellite[terminal, 1 - beam] != NOBODY:
             self.sending[terminal] = 1 - beam
 
     def enter_area(self, now: float, terminal: int, area: int) -> None:
-        """Like a handover: the new address is announced, then used, then the old withdrawn."""
+        """Starts a change of address if the terminal is in a new area.
+
+        As in a handover, the new address is announced, then used, and then the old is withdrawn.
+        """
         if terminal not in self._second_address and area != area_of(self.addresses[terminal]):
             new = self._second_address[terminal] = address(terminal, area)
             if self._serving[terminal] != NOBODY:
@@ -94,7 +109,8 @@ class Beams:
     def _at(self, time_s: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._due, (time_s, next(self._order), action))
 
-    def _continue(self, change: Change, breaks: bool) -> None:
+    def _continue_handover(self, change: Change, breaks: bool) -> None:
+        """Makes the terminal send on its new beam. With `breaks`, also takes the old beam down."""
         beams = self.satellite[change.terminal]
         if change.new in beams.tolist():  # unless the new satellite was lost meanwhile
             new_beam = int(beams[1] == change.new)

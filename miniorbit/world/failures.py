@@ -12,9 +12,11 @@ Kind = Literal["satellite", "link", "controller"]
 
 
 class Outage(NamedTuple):
+    """A period in which a satellite, a link or a controller does not work."""
+
     from_s: float
     until_s: float
-    """Infinite if it is for good. For a controller: when its successor starts."""
+    """Infinite for a permanent failure. For a controller, the time when its successor starts."""
     kind: Kind
     subject: tuple[int, ...]
     """A satellite, the two satellites of a link, or a cluster."""
@@ -23,6 +25,7 @@ class Outage(NamedTuple):
 def draw_outages(
     scenario: Scenario, constellation: Constellation, clusters: Clusters
 ) -> list[Outage]:
+    """Lists the outages that the scenario's failures cause, sorted by start time."""
     everything: dict[Kind, list[tuple[int, ...]]] = {
         "satellite": [(satellite,) for satellite in range(constellation.size)],
         "link": [(a, b) for a, ports in enumerate(constellation.wiring) for b in ports if a < b],
@@ -51,6 +54,7 @@ def draw_outages(
 
 
 def _why_not(kind: Kind, subject: tuple[int, ...], count: int, constellation: Constellation) -> str:
+    """Explains, for an error message, why a failure's subject does not exist."""
     if kind != "link":
         return f"there is no {kind} {subject[0]}; they are 0 to {count - 1}"
     if not 0 <= subject[0] < constellation.size:

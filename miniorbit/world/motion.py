@@ -21,7 +21,7 @@ FASTEST_REFRESH_S = 0.05
 
 @dataclass(frozen=True)
 class News:
-    """What has just changed, beyond delays."""
+    """What has just changed in the world, apart from delays."""
 
     time_s: float
     step: int
@@ -29,19 +29,23 @@ class News:
     switched: Bools
     """(satellites, 4): the links that went down or came up."""
     warned: Bools
+    """(satellites, 4): the links that have just been marked as about to shut down."""
     attachments: list[Attachment]
     lost_controllers: list[tuple[int, float]]
-    """Each cluster with the time at which its successor starts."""
+    """Each cluster whose controller has failed, with the time at which the successor starts."""
     recovered: Mapping[int, Mapping[int, float]] = field(default_factory=dict)
     """Satellites that work again. For each, the addresses that it lost meanwhile, and when."""
 
 
 class Motion:
-    """Call `advance` whenever the clock reaches `next_s`. The arrays then hold the new state."""
+    """The changing state of the world: links, delays, handovers and failures.
+
+    Call `advance` whenever the clock reaches `next_s`. The arrays then hold the new state.
+    """
 
     def __init__(self, world: World) -> None:
         self._world, scenario, size = world, world.scenario, world.constellation.size
-        self._terminals = copy.copy(world.terminals)  # some may move
+        self._terminals = copy.copy(world.terminals)  # a copy, because some terminals move
         self._planner = HandoverPlanner(
             scenario, world.ephemeris, self._terminals, world.sessions.downlink_demand
         )
@@ -69,10 +73,11 @@ class Motion:
         self.control_delay_ms: Floats = np.zeros((world.clusters.count, size))
         """From each controller to each satellite, along the fastest path of links."""
         self.handovers: list[Change] = []
-        """All so far."""
+        """All handovers so far."""
 
     @property
     def next_s(self) -> float:
+        """The time of the next change: a refresh of delays, a handover phase or an outage."""
         outage_s = self._outage_edges[-1][0] if self._outage_edges else math.inf
         return min(self._refresh_s, self.beams.next_s, outage_s)
 
@@ -81,6 +86,7 @@ class Motion:
         return self._refresh / self._refreshes_per_step * self._world.ephemeris.step_s
 
     def advance(self) -> News | None:
+        """Moves the world to `next_s`. Returns news at a new step or an outage's start or end."""
         now, ephemeris = self.next_s, self._world.ephemeris
         refreshes = self._refresh_s <= now + 1e-9
         now = self._refresh_s if refreshes else now
@@ -102,13 +108,14 @@ class Motion:
         return news
 
     def cut_or_restore(self, now: float, link: tuple[int, int], *, cut: bool) -> News:
-        """By hand, apart from the scenario's failures."""
+        """Cuts or restores a link on request, outside the scenario's list of failures."""
         subject = tuple(sorted(link))
         self._out["link", subject] = 0 if cut else 1
         self._apply(Outage(now, math.inf, "link", subject), cut, now)
         return self._settle(now, begins_step=False)
 
     def _apply(self, outage: Outage, begins: bool, now: float) -> None:
+        """Records that an outage begins or ends."""
         world, first = self._world, outage.subject[0]
         if outage.kind == "controller":
             self._lost_controllers += [(first, outage.until_s)] * begins
@@ -126,10 +133,11 @@ class Motion:
             members = world.clusters.members[cluster]
             hops = np.where(self.alive[members], world.clusters.hops[cluster, members], np.inf)
             self.controller_at[cluster] = members[np.argmin(hops)]
-            if now and begins:  # it was on board
+            if now and begins:  # the controller was on the satellite that failed
                 self._lost_controllers.append((cluster, now + world.scenario.routing.takeover_s))
 
     def _settle(self, now: float, begins_step: bool) -> News:
+        """Recomputes the links, control delays and handovers, and returns what changed."""
         world, alive, was_up, was_warned = self._world, self.alive, self.link_up, self.link_warned
         links = world.ephemeris.links(self.step)
         self.link_up = links.up & self._intact
@@ -152,7 +160,10 @@ class Motion:
         return News(now, self.step, begins_step, switched, warned, attachments, lost, recovered)
 
     def _recovered(self, attachments: list[Attachment], now: float) -> dict[int, dict[int, float]]:
-        """A failed satellite cannot tell its controller of the terminals that leave it."""
+        """Returns the satellites that work again, with the addresses that each lost and when.
+
+        A failed satellite cannot tell its controller of the terminals that leave it.
+        """
         cluster_of, unreported = self._world.clusters.of, self._lost_addresses
         for address, old, new, _ in attachments:
             if old in unreported and not self.alive[old]:

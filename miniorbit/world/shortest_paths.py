@@ -20,14 +20,16 @@ if TYPE_CHECKING:
 
 
 class Route(NamedTuple):
+    """The least-delay path between two terminals at one instant."""
+
     time_s: float
     rtt_ms: float | None
-    """Propagation alone. None while there is no way."""
+    """The round-trip propagation delay, or None if there is no path."""
     satellites: list[int]
 
 
 class ShortestPaths:
-    """Ground sites end paths and never relay."""
+    """Finds a scenario's least-delay paths. Terminals are only ends of paths, and never relay."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.ephemeris = Ephemeris(scenario)
@@ -35,9 +37,11 @@ class ShortestPaths:
         self.constellation = self.ephemeris.constellation
 
     def routes_from(self, terminals: Sequence[int] | Ints, time_s: float) -> tuple[Floats, Ints]:
-        """(terminals, satellites): the least delay in ms, and the satellite before on that path.
+        """Finds the least-delay paths from these terminals to every satellite.
 
-        The latter is negative for the first satellite of a path, and where there is none.
+        Returns two (terminals, satellites) arrays: the delay in ms, and the previous satellite on
+        the path. The previous satellite is negative at the start of a path, and where there is no
+        path.
         """
         size, count = self.constellation.size, len(terminals)
         row, satellite, delay_ms = self._in_view(np.asarray(terminals), time_s)
@@ -48,6 +52,7 @@ class ShortestPaths:
         return delays[:, :size], np.where(before < size, before, -1)[:, :size]
 
     def route(self, source: int, destination: int, time_s: float) -> Route:
+        """The least-delay route between two terminals at this time."""
         (delays,), (before,) = self.routes_from([source], time_s)
         _, satellites, down_ms = self._in_view(np.array([destination]), time_s)
         total_ms = delays[satellites] + down_ms
@@ -59,6 +64,7 @@ class ShortestPaths:
         return Route(time_s, 2 * float(total_ms.min()), path[::-1])
 
     def snapshot(self, time_s: float) -> "networkx.Graph[int | str]":
+        """The satellites, terminals and possible links at this time, as a NetworkX graph."""
         import networkx  # slow to import, and needed by nothing else
 
         graph: networkx.Graph[int | str] = networkx.Graph(time_s=time_s)
@@ -96,7 +102,7 @@ class ShortestPaths:
         return link_matrix(self.constellation, np.where(possible, delays, np.inf))
 
     def _in_view(self, terminals: Ints, time_s: float) -> tuple[Ints, Ints, Floats]:
-        """Each pair of a place in `terminals` and a satellite, with its delay."""
+        """Lists the possible ground links: indices into `terminals`, satellites, delays in ms."""
         ground, positions = self.terminals, self.ephemeris.positions_km(time_s)
         ground.move(self.ephemeris.orbit_s(time_s) - self.ephemeris.orbit_s(0))
         row, satellite = ground.above_horizon(terminals, positions)

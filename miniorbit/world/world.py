@@ -10,6 +10,8 @@ from miniorbit.world.failures import draw_outages
 
 
 class World:
+    """A scenario's orbits, clusters, terminals, traffic and outages, shared by both engines."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.rates = Rates.of(scenario.links)
