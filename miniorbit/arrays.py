@@ -1,4 +1,7 @@
-"""Names for the array types used throughout."""
+"""Names for numpy's array types, and a fast view of an array for Python loops.
+
+This module is at the top of the package because several layers share it.
+"""
 
 from collections.abc import Sequence
 from typing import cast
@@ -12,5 +15,8 @@ Bools = NDArray[np.bool_]
 
 
 def plain(array: Floats) -> Sequence[float]:
-    """A flat view whose items are Python's floats. It is as quick to make as to read."""
+    """Return a flat view of the array whose items are Python floats, not numpy scalars.
+
+    The view is quick to read item by item and, unlike a list, quick to make.
+    """
     return cast(Sequence[float], array.ravel().data)

@@ -1,4 +1,7 @@
-"""The two ways in which miniorbit fails."""
+"""The errors and the warning that miniorbit raises: bad input differs from a failed run.
+
+This module is at the top of the package because several layers share it.
+"""
 
 import difflib
 from collections.abc import Iterable
@@ -17,7 +20,7 @@ class InputWarning(UserWarning):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: its nearest match, or the choices."""
+    """Return a hint for a message about an unknown word: its nearest match, or the choices."""
     choices = sorted(known)
     if nearest := difflib.get_close_matches(word.lower(), choices, n=1):
         return f"did you mean '{nearest[0]}'?"

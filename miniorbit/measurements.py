@@ -1,4 +1,8 @@
-"""What an engine hands back. `results` turns it into a run folder."""
+"""The measurements that an engine returns, which `miniorbit.results` turns into a run folder.
+
+This module is at the top of the package because several layers share it: both engines, the results
+and the report.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,28 +15,32 @@ from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.handover import Change
 
 CAUSES = ("isl_buffer", "downlink", "uplink", "no_route", "link_down", "hop_limit", "no_coverage")
+"""The causes for which a packet may be dropped."""
 ROUTING_CAUSES = slice(3, 6)  # of CAUSES: no_route, link_down and hop_limit
 LATENCY_BIN_MS = 0.1
 LATENCY_BINS = 100_000
 LOAD_SAMPLES = 240
-IP_AND_UDP_BYTES = 28  # iperf3's rates leave them out
+IP_AND_UDP_BYTES = 28  # iperf3's rates leave these headers out
 REPLY_PATIENCE_S = 2  # a ping is lost only when it has been unanswered this long
 
 Progress = Callable[[str, float], None]
-"""Told what a run is doing, and how many scenario seconds are done."""
+"""A callback that gets what a run is doing, and how many scenario seconds are done."""
 
 
 def quiet(doing: str, done_s: float) -> None:
-    """The Progress that shows nothing."""
+    """Show no progress. This is the default `Progress` callback."""
 
 
 def load_interval_s(run_s: float) -> float:
-    """How often link loads are recorded."""
+    """Return the seconds between samples of the link loads, in a run of this length."""
     return float(max(1, math.ceil(run_s / LOAD_SAMPLES)))
 
 
 def quantile(histogram: Ints, bin_width: float, share: float) -> float | None:
-    """The middle of the bin that holds it; None for an empty histogram."""
+    """Return a quantile of a histogram, such as the median for a `share` of 0.5.
+
+    The result is the middle of the bin that holds the quantile, or None for an empty histogram.
+    """
     total = np.cumsum(histogram)
     if not total[-1]:
         return None
@@ -40,6 +48,8 @@ def quantile(histogram: Ints, bin_width: float, share: float) -> float | None:
 
 
 class PathChange(NamedTuple):
+    """A record that packets between two terminals began to take a new path of satellites."""
+
     time_s: float
     """When the first packet to arrive by this path was sent."""
     source: int
@@ -48,6 +58,8 @@ class PathChange(NamedTuple):
 
 
 class Succession(NamedTuple):
+    """A controller failover: when a cluster lost its controller, and when a successor took over."""
+
     cluster: int
     lost_s: float
     resumed_s: float
@@ -55,7 +67,11 @@ class Succession(NamedTuple):
 
 @dataclass
 class BurstCounts:
-    """A value per burst of a session. Times and hops are sums over its delivered packets."""
+    """The packet counts and delays of the traffic sessions, with one array item for each burst.
+
+    A burst is a period in which a session sends. Delays and hops are sums over the burst's
+    delivered packets.
+    """
 
     sent: Ints
     in_flight: Ints
@@ -66,12 +82,16 @@ class BurstCounts:
     queueing_ms: Floats
     hops: Ints | Floats
     last_sent_s: Floats | None = None
-    """When the last of its delivered packets was sent."""
+    """When the last of the burst's delivered packets was sent."""
 
 
 @dataclass
 class LinkCounts:
-    """A row per satellite; a column for each of its five ports and one for its uplink."""
+    """The traffic counters of all links.
+
+    Each array has a row for each satellite. Its columns are the four inter-satellite links, the
+    downlink and the uplink.
+    """
 
     packets: Ints
     bytes: Ints
@@ -80,7 +100,7 @@ class LinkCounts:
 
 @dataclass
 class FlowResult:
-    """An iperf3 flow, in iperf3's own figures. None where it gave none."""
+    """The result of an iperf3 flow, in iperf3's own figures. A missing figure is None."""
 
     source: str
     destination: str
@@ -97,15 +117,19 @@ class FlowResult:
 
 @dataclass
 class PingResult:
+    """The result of one series of pings between two sites."""
+
     source: str
     destination: str
     duplicates: int
     samples: list[tuple[float, float | None]]
-    """(time_s when sent, rtt_ms or None if lost)"""
+    """(time_s when sent, rtt_ms) for each echo request. The RTT is None for a lost ping."""
 
 
 @dataclass
 class Measurements:
+    """Everything that the emulator or the simulator measured in one run."""
+
     engine: str
     complete: bool
     duration_s: float
@@ -131,8 +155,8 @@ class Measurements:
     pings: list[PingResult] = field(default_factory=list)
     error: str | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    """What only this engine knows; it goes into the summary as it is."""
+    """Figures that only this engine has. They go into the summary unchanged."""
     signalling_bytes: dict[str, int] = field(default_factory=dict)
     """The control messages' bytes times their hops, by kind."""
     unrouted: list[tuple[float, int]] = field(default_factory=list)
-    """The drops with one of the ROUTING_CAUSES, as they stood at each of these times."""
+    """(time_s, count) samples of the running total of drops with one of the ROUTING_CAUSES."""

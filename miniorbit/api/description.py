@@ -19,7 +19,10 @@ SURVEY_STEPS = 120
 
 
 def describe_world(world: World) -> dict[str, Any]:
-    """Delays and coverage are surveyed over the scenario's first steps."""
+    """Return a world's sizes, delays, signalling and coverage, as a dictionary fit for JSON.
+
+    Delays and coverage are surveyed over at most the first SURVEY_STEPS steps of the scenario.
+    """
     scenario, clusters, constellation = world.scenario, world.clusters, world.constellation
     survey_s = min(scenario.run_s, SURVEY_STEPS * scenario.motion.step_s)
     motion, control_ms = Motion(world), 0.0
@@ -28,8 +31,10 @@ def describe_world(world: World) -> dict[str, Any]:
         if motion.advance():
             for port, seen in delays.items():
                 seen.append(motion.link_delay_ms[motion.link_up[:, port - 1], port - 1])
-            own = motion.control_delay_ms[clusters.of, np.arange(constellation.size)]
-            control_ms = max(control_ms, float(own.max()))
+            to_own_controller_ms = motion.control_delay_ms[
+                clusters.of, np.arange(constellation.size)
+            ]
+            control_ms = max(control_ms, float(to_own_controller_ms.max()))
     uncovered = seconds_uncovered(motion.handovers, world.terminals.size, survey_s)
     blocked = (constellation.neighbours != NOBODY) & ~world.ephemeris.links(0).up
     return {
@@ -46,21 +51,22 @@ def describe_world(world: World) -> dict[str, Any]:
         "mean_controller_hops": signalling.mean_controller_hops(clusters),
         "signalling_packets_per_update": signalling.idlb_packets_per_update(clusters),
         "signalling_formula": signalling.formula(constellation, clusters),
-        "in_plane_delay_ms": _span(np.concatenate(delays[FORE])),
-        "inter_plane_delay_ms": _span(np.concatenate(delays[LEFT])),
+        "in_plane_delay_ms": _min_and_max(np.concatenate(delays[FORE])),
+        "inter_plane_delay_ms": _min_and_max(np.concatenate(delays[LEFT])),
         "max_controller_delay_ms": round(control_ms, 2),
         "in_plane_links_blocked_by_earth": int(blocked[:, FORE - 1].sum()),
         "surveyed_s": survey_s,
         "uncovered_s": {world.terminals.names[n]: round(s, 3) for n, s in uncovered.items()},
-        **_fleet(constellation),
+        **_fleet_facts(constellation),
     }
 
 
-def _span(values: Floats) -> list[float] | None:
+def _min_and_max(values: Floats) -> list[float] | None:
     return [round(float(values.min()), 2), round(float(values.max()), 2)] if len(values) else None
 
 
-def _fleet(fleet: Constellation) -> dict[str, Any]:
+def _fleet_facts(fleet: Constellation) -> dict[str, Any]:
+    """Return the extra facts of a constellation that was read from an orbits file."""
     if not isinstance(fleet, Fleet):
         return {}
     return {

@@ -1,4 +1,4 @@
-"""Questions that the orbits alone answer."""
+"""Shortest paths and network graphs, computed from the orbits alone without any traffic."""
 
 import math
 import re
@@ -25,7 +25,19 @@ def path(
     duration_s: float | None = None,
     step_s: float | None = None,
 ) -> Iterator[Route]:
-    """The least-delay route at each step. An end is a site, a gateway, a city or `LAT,LON`."""
+    """Compute the least-delay route between two places at each step of time.
+
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        source: The name of a site, a gateway, a listed terminal or a city, or `LAT,LON`.
+        destination: The other end, given in the same way.
+        duration_s: The scenario seconds to cover. The default is the length of a run.
+        step_s: The seconds between routes. The default is the scenario's `motion.step_s`.
+
+    Returns:
+        An iterator of `Route(time_s, rtt_ms, satellites)`. The RTT counts only propagation. While
+            there is no route, the RTT is None and the list of satellites is empty.
+    """
     loaded = load_scenario(scenario)
     duration_s = loaded.run_s if duration_s is None else duration_s
     step = loaded.motion.step_s if step_s is None else step_s
@@ -34,7 +46,9 @@ def path(
             f"--duration and --step must be above 0, and make at most {MAX_STEPS:,} steps"
         )
     named = [*loaded.places("terminals"), *loaded.places("gateways"), *loaded.places("sites")]
-    ends = [_find(text, {p.name.casefold(): p for p in named}) for text in (source, destination)]
+    ends = [
+        _find_place(text, {p.name.casefold(): p for p in named}) for text in (source, destination)
+    ]
     extra = [end._asdict() for end in dict.fromkeys(ends) if end not in named]
     sites = [site.model_dump() for site in loaded.ground.sites] + extra
     unneeded = {"traffic.sessions": 0, "ground.terminals": 0}
@@ -44,11 +58,21 @@ def path(
 
 
 def snapshot(scenario: str | Path | Scenario, time_s: float = 0) -> "networkx.Graph[int | str]":
-    """Satellites are numbers and ground nodes names. Edges have `delay_ms` and `kind`."""
+    """Return the network at one instant as a NetworkX graph.
+
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        time_s: The instant, in scenario seconds.
+
+    Returns:
+        A graph whose nodes are satellites' numbers and ground nodes' names. Nodes have `kind` and
+            `position_km`. Edges have `delay_ms` and a `kind` of "isl" or "ground".
+    """
     return ShortestPaths(load_scenario(scenario)).snapshot(time_s)
 
 
-def _find(text: str, named: dict[str, Place]) -> Place:
+def _find_place(text: str, named: dict[str, Place]) -> Place:
+    """Resolve a name from the scenario, `LAT,LON` or a city's name, in that order."""
     if known := named.get(text.strip().casefold()):
         return known
     try:

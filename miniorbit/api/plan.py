@@ -1,4 +1,4 @@
-"""A run from its checks to its folder, whichever engine carries it out."""
+"""Checks a run, carries it out in either engine, and writes its run folder."""
 
 import importlib
 import time
@@ -22,15 +22,18 @@ from miniorbit.world import World
 
 ENGINES = {"emulate": "miniorbit.topology.run", "simulate": "miniorbit.simulator.run"}
 Source = str | Path | Scenario
+"""A scenario as users give it: a preset's name, a TOML file's path, or a loaded `Scenario`."""
 
 
 def find_engine(name: str) -> ModuleType:
+    """Import and return the module of the engine called `name`: "emulate" or "simulate"."""
     if name not in ENGINES:
         raise InputError(f"there is no engine '{name}'; {suggest(name, ENGINES)}")
     return importlib.import_module(ENGINES[name])
 
 
 def find_apps(wanted: Sequence[AppName]) -> list[App]:
+    """Return the apps with these names or files. There must be at least one, and no duplicates."""
     apps = [App.find(app) for app in wanted]
     names = [app.name for app in apps]
     if not names or len(set(names)) < len(names):
@@ -39,7 +42,10 @@ def find_apps(wanted: Sequence[AppName]) -> list[App]:
 
 
 class Plan:
-    """Making one checks everything that can be checked, and creates nothing."""
+    """A run that is ready to start: a scenario's world, an engine and a routing app.
+
+    The constructor checks everything that can be checked in advance, and creates no files.
+    """
 
     def __init__(self, source: Source, engine: str, app: App, options: Mapping[str, Any]) -> None:
         scenario = load_scenario(source, app.settings())
@@ -49,6 +55,8 @@ class Plan:
         self.engine.check(self.world, app, **options)
 
     def run(self, folder: Path, progress: Progress) -> Run:
+        """Run the engine, write the results into the empty `folder`, and return the run."""
+
         def named_progress(doing: str, done_s: float) -> None:
             progress(f"{self.app.name}: {doing}", done_s)
 
@@ -61,13 +69,17 @@ class Plan:
 
     @contextmanager
     def recording(self, folder: Path) -> Iterator[list[Measurements]]:
-        """Whatever is put into the list is written to the folder, also after an exception."""
+        """Write the run's inputs to `folder` before the `with` block, and its results after it.
+
+        The block gets an empty list, to which it appends the engine's measurements. They are
+        written even if the block raises an exception.
+        """
         began, world = time.monotonic(), self.world
         outcome: list[Measurements] = []
         files, parts = gather(world.scenario, self.app)
         self._summary = {**opening_summary(world, self._name, self.app.name), "app_parts": parts}
         try:
-            (folder / "logs").mkdir()  # only one of two runs started at once gets past this
+            (folder / "logs").mkdir()  # fails if another run took this folder at the same time
             folders.write_files(folder, files)
             folders.write_json(folder / "summary.json", self._summary)
         except OSError as error:

@@ -22,10 +22,18 @@ from miniorbit.scenario import load_scenario
 from miniorbit.world import World
 
 Folder = str | Path | None
-"""A new or empty one; None for a new one under ./runs."""
+"""A new or empty folder for the results, or None to create a folder under ./runs."""
 
 
 def describe(scenario: Source) -> dict[str, Any]:
+    """Work out a scenario's sizes, delays, signalling and coverage without running it.
+
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+
+    Returns:
+        The dictionary that `miniorbit describe --json` prints.
+    """
     return describe_world(World(load_scenario(scenario)))
 
 
@@ -37,8 +45,19 @@ def emulate(
     progress: Progress = quiet,
     **options: Any,
 ) -> Run:
-    """Run on real switches. The options are the fields of `miniorbit.topology.options.Options`."""
-    plan = Plan(scenario, "emulate", _emulated(app, options), options)
+    """Run a scenario on real switches, in Mininet. This needs root.
+
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        app: The routing app: a built-in name, a Python file, or a list of them to load together.
+        out: A new or empty folder for the results. The default is a new folder under ./runs.
+        progress: Called with what the run is doing and the scenario seconds that are done.
+        **options: The fields of `miniorbit.topology.options.Options`, such as `slowdown`.
+
+    Returns:
+        The `Run`, with its folder, summary and tables.
+    """
+    plan = Plan(scenario, "emulate", _app_to_emulate(app, options), options)
     return plan.run(claim(out, plan.app.name), progress)
 
 
@@ -46,9 +65,12 @@ def emulate(
 def network(
     scenario: Source, app: AppName = "idlb", *, out: Folder = None, **options: Any
 ) -> Iterator[Any]:
-    """Gives the running Mininet network. Its orbits move, and its traffic runs, until the end of
-    the block. Takes the options of `emulate`."""
-    plan = Plan(scenario, "emulate", _emulated(app, options), options)
+    """Start an emulation, and give its running Mininet network to a `with` block.
+
+    The orbits move and the scenario's traffic runs until the block ends. The results are then
+    written to the run folder. The arguments are those of `emulate`, without `progress`.
+    """
+    plan = Plan(scenario, "emulate", _app_to_emulate(app, options), options)
     folder = claim(out, plan.app.name)
     live = importlib.import_module("miniorbit.topology.run").live
     with (
@@ -61,7 +83,17 @@ def network(
 def simulate(
     scenario: Source, app: AppName = "idlb", *, out: Folder = None, progress: Progress = quiet
 ) -> Run:
-    """Run in the packet simulator."""
+    """Run a scenario in the packet simulator.
+
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        app: The routing app: a built-in name, a Python file, or a list of them to load together.
+        out: A new or empty folder for the results. The default is a new folder under ./runs.
+        progress: Called with what the run is doing and the scenario seconds that are done.
+
+    Returns:
+        The `Run`, with its folder, summary and tables.
+    """
     plan = Plan(scenario, "simulate", App.find(app), {})
     return plan.run(claim(out, plan.app.name), progress)
 
@@ -75,8 +107,21 @@ def compare(
     progress: Progress = quiet,
     **options: Any,
 ) -> list[Run]:
-    """Run each app in the same world, into a folder of its own under `out`, and write
-    `report.html` there. It stops after a run that is incomplete."""
+    """Run several routing apps on the same scenario, and write a report that compares them.
+
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        apps: The apps to compare, as built-in names or Python files.
+        engine: "emulate" or "simulate".
+        out: A new or empty folder, which gets a run folder for each app and `report.html`. The
+            default is a new folder under ./runs.
+        progress: Called with what a run is doing and the scenario seconds that are done.
+        **options: The emulator's options, as for `emulate`.
+
+    Returns:
+        The runs, in the order of `apps`. After an incomplete run, the remaining apps are skipped
+            and no report is written.
+    """
     plans = [Plan(scenario, engine, app, options) for app in find_apps(apps)]
     parent, runs = claim(out, "compare"), []
     for plan in plans:
@@ -89,7 +134,16 @@ def compare(
 
 
 def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -> Run:
-    """Run again what a folder holds, with the same engine, app and slowdown."""
+    """Repeat an earlier run, with the same scenario, engine, app and slowdown.
+
+    Args:
+        run: The earlier run's folder.
+        out: A new or empty folder for the results. The default is a new folder under ./runs.
+        progress: Called with what the run is doing and the scenario seconds that are done.
+
+    Returns:
+        The new `Run`.
+    """
     earlier = load_run(run)
     summary = earlier.summary
     if not earlier.app_parts:
@@ -100,5 +154,6 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     return plan.run(claim(out, app.name), progress)
 
 
-def _emulated(app: AppName, options: dict[str, Any]) -> App:
+def _app_to_emulate(app: AppName, options: dict[str, Any]) -> App:
+    """Return the app, or an empty placeholder if an external controller takes the switches."""
     return App("controller", ()) if options.get("controller") else App.find(app)

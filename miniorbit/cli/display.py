@@ -1,4 +1,4 @@
-"""Results go to standard output, and progress and warnings to standard error."""
+"""Prints for the commands: results to standard output, progress and warnings to standard error."""
 
 import sys
 import time
@@ -24,12 +24,17 @@ SHELL = (
 
 
 def warn(message: str) -> None:
+    """Print a warning to standard error."""
     print(f"warning: {message}", file=sys.stderr)
 
 
 @contextmanager
 def progress_display(total_s: float, *, plain: bool = False) -> Iterator[Progress]:
-    """A bar on a terminal; otherwise a line now and then."""
+    """Give a `with` block a callback that shows a run's progress.
+
+    A terminal gets a progress bar. Otherwise, or with `plain`, a line is printed when the activity
+    changes and every LINE_EVERY_S seconds.
+    """
     console = Console(stderr=True)
     if plain or not console.is_terminal:
         last = ("", 0.0)
@@ -55,16 +60,17 @@ def progress_display(total_s: float, *, plain: bool = False) -> Iterator[Progres
 
 
 def show_runs(runs: Sequence[Run], folder: Path) -> None:
+    """Print the runs' figures side by side, then their folder and any warnings about them."""
     summaries = [run.summary for run in runs]
     _print_table(["", *(summary["app"] for summary in summaries)], side_by_side(summaries))
-    _say_where(folder)
+    _print_location(folder)
     for run in runs:
         for caveat in caveats(run.summary):
             warn(f"{run.summary['app']}: {caveat}")
 
 
 def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str]) -> None:
-    """Means over the seeds."""
+    """Print a sweep's mean drop rate and latency over the seeds, by app and varied `keys`."""
     groups: dict[tuple[str, ...], list[Mapping[str, Any]]] = {}
     for row in rows:
         if row["latency_ms_mean"] is not None:
@@ -79,7 +85,7 @@ def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str])
         for labels, group in groups.items()
     ]
     _print_table(["app", *keys, "seeds", "dropped", "latency"], cells)
-    _say_where(folder)
+    _print_location(folder)
 
 
 def _print_table(headings: list[str], rows: list[list[str]]) -> None:
@@ -93,7 +99,7 @@ def _print_table(headings: list[str], rows: list[list[str]]) -> None:
     console.print(table)
 
 
-def _say_where(folder: Path) -> None:
+def _print_location(folder: Path) -> None:
     report = folder / "report.html"
     print(
         f"\nResults are in {folder}" + (f"; open {report}" if report.exists() else ""), flush=True
@@ -101,6 +107,7 @@ def _say_where(folder: Path) -> None:
 
 
 def show_facts(facts: Mapping[str, Any]) -> None:
+    """Print the result of `describe`, as aligned names and values."""
     facts = {key: value for key, value in facts.items() if key not in ONLY_IN_JSON}
     width = max(map(len, facts))
     for key, value in facts.items():

@@ -1,4 +1,4 @@
-"""The command line's entry. Exit status: 0 done, 2 bad input, 1 the run failed."""
+"""The command line's entry point. Exit status: 0 done, 2 bad input, 1 the run failed."""
 
 import os
 import signal
@@ -23,7 +23,7 @@ for command in (
     *(questions.report, questions.describe, questions.doctor),
 ):
     commands.command()(command)
-# A place may begin with a minus sign.
+# A place such as -33.9,18.4 begins with a minus sign, and must not be taken for an option.
 commands.command(context_settings={"ignore_unknown_options": True})(questions.path)
 commands.command(
     "exec", context_settings={"ignore_unknown_options": True, "allow_interspersed_args": False}
@@ -31,6 +31,7 @@ commands.command(
 
 
 def _show_warnings_plainly() -> None:
+    """Print each distinct InputWarning once, without Python's file name and line number."""
     usual, seen = warnings.showwarning, set()
 
     def show(
@@ -46,7 +47,8 @@ def _show_warnings_plainly() -> None:
 
 
 def main() -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # both keep the results so far
+    """Run the command in `sys.argv`, and turn errors into messages and exit statuses."""
+    for number in (signal.SIGINT, signal.SIGTERM):  # either signal keeps the results so far
         signal.signal(number, signal.default_int_handler)
     _show_warnings_plainly()
     try:
@@ -57,4 +59,4 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except SystemExit as stop:
-        sys.exit(1 if stop.code == 130 else stop.code)  # Typer's status for Ctrl-C
+        sys.exit(1 if stop.code == 130 else stop.code)  # 130 is Typer's status for Ctrl-C

@@ -44,6 +44,7 @@ Slowdown = Annotated[
 def scenario_from(
     name: str, settings: list[str] | None, seed: int | None = None, duration_s: float | None = None
 ) -> Scenario:
+    """Load a scenario, and apply the `--set`, `--seed` and `--duration` options to it."""
     scenario = load_scenario(name, dict(map(parse_setting, settings or [])))
     for flag, key, value in (("--seed", "seed", seed), ("--duration", "stop_s", duration_s)):
         try:

@@ -92,7 +92,7 @@ def compare(
     with progress_display(loaded.run_s) as progress:
         runs = miniorbit.compare(
             loaded,
-            _listed(apps),
+            _split_names(apps),
             engine=engine,
             out=out,
             progress=progress,
@@ -124,7 +124,7 @@ def sweep(
         raise InputError("--vary names a key twice")
     result = miniorbit.sweep(
         shared.scenario_from(scenario, settings, seed, duration),
-        _listed(apps),
+        _split_names(apps),
         out=out,
         vary=choices,
         seeds=seeds,
@@ -155,14 +155,16 @@ def execute(
 
 
 def _one_app(names: list[str] | None) -> str | list[str]:
+    """Turn the `--app` options into the API's `app` argument: a name, or a list of several."""
     return names if names and len(names) > 1 else (names or ["idlb"])[0]
 
 
-def _listed(apps: str) -> list[str]:
+def _split_names(apps: str) -> list[str]:
     return [name.strip() for name in apps.split(",") if name.strip()]
 
 
 def _finish(runs: Sequence[Run], *, compared: bool = False) -> None:
+    """Print the results, and raise RunError if the last run failed."""
     show_runs(runs, runs[0].folder.parent if compared else runs[0].folder)
     if error := runs[-1].summary["error"]:
         raise RunError(error)

@@ -1,1 +1,1 @@
-"""Readers for the files that users bring. They take files as people save them."""
+"""Readers for users' data files, tolerant of the encodings and layouts that people save."""

@@ -9,15 +9,19 @@ Content = TypeVar("Content")
 
 
 def read_once(reader: Callable[..., Content], file: str, *options: object) -> Content:
-    """Do not change what it returns. A file that has changed is read again."""
+    """Return `reader(path, *options)`, from a cache unless the file has changed.
+
+    Callers share the result, so they must not modify it.
+    """
     path = Path(file)
     try:
         status = path.stat()
     except OSError:
-        return reader(path, *options)  # which says what is wrong
+        return reader(path, *options)  # the reader's error says what is wrong with the file
     return cast(Content, _read(reader, path, options, (status.st_mtime_ns, status.st_size)))
 
 
 @lru_cache(8)
 def _read(reader: Callable[..., Any], path: Path, options: tuple[object, ...], _: object) -> Any:
+    """Call the reader. The last argument only adds the file's time and size to the cache key."""
     return reader(path, *options)

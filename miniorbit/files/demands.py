@@ -1,4 +1,4 @@
-"""Traffic from a table of source, destination, start, duration and rate."""
+"""Reads traffic sessions from a table of source, destination, start, duration and rate."""
 
 import re
 from pathlib import Path
@@ -25,6 +25,8 @@ COLUMNS = {
 
 
 class Demand(NamedTuple):
+    """A traffic session from a user's table. `line` is its line in the file, for error messages."""
+
     line: int
     source: str
     destination: str
@@ -34,7 +36,10 @@ class Demand(NamedTuple):
 
 
 def read_demands(path: Path, encoding: str | None = None) -> list[Demand]:
-    """Units may stand in a heading or a cell. Without any, they are seconds and Mbit/s."""
+    """Read a table of traffic sessions, with or without a header.
+
+    A unit may be given in a column's heading or in a cell. The defaults are seconds and Mbit/s.
+    """
     rows = read_rows(path, read_text(path, encoding), MAX_DEMANDS)
     columns, header, rows = split_header(path, rows, COLUMNS, 2)
     units = dict.fromkeys(COLUMNS, "")
@@ -48,7 +53,7 @@ def read_demands(path: Path, encoding: str | None = None) -> list[Demand]:
             units[column] = "".join(re.findall(f"^(?:{pattern})$", fold(heading)))
     else:
         columns = {column: place for place, column in enumerate(COLUMNS)}
-        while len(rows) > 1 and sum(map(bool, rows[0].cells)) == 1:  # a title
+        while len(rows) > 1 and sum(map(bool, rows[0].cells)) == 1:  # skip a title row
             rows = rows[1:]
     if not rows:
         raise InputError(f"{path}: has no traffic")
@@ -70,12 +75,13 @@ def read_demands(path: Path, encoding: str | None = None) -> list[Demand]:
 
 
 def _decimal_marks(row: Row, columns: dict[str, int]) -> list[str]:
-    """Those that cannot be thousands' separators."""
+    """Return the points and commas in a row's numbers that cannot be thousands separators."""
     cells = " ".join(row.get(columns[column]) for column in ("start", "duration", "rate"))
     return ["".join(found) for found in re.findall(r"([.,])(?!\d{3}\b)|\b0([.,])", cells)]
 
 
 def _quantity(column: str, cell: str, unit: str, decimal_marks: set[str]) -> float:
+    """Parse a cell into seconds or Mbit/s. `unit` applies if the cell has no unit of its own."""
     units = MBPS if column == "rate" else SECONDS
     digits, written = re.findall(r"^(.*?) ?([A-Za-z/]*)$", cell)[0]
     value, unit = number(digits), fold(written) or unit

@@ -1,4 +1,7 @@
-"""Orbital elements from TLE files, and from OMM as CSV, JSON or XML."""
+"""Reads orbital elements from two-line element (TLE) and Orbit Mean-Elements Message (OMM) files.
+
+OMM may be CSV, JSON or XML.
+"""
 
 import math
 import re
@@ -32,33 +35,40 @@ LIMITS = {
     "MEAN_ANOMALY": (-360, 360),
 }
 DRAG = ("BSTAR", "MEAN_MOTION_DOT", "MEAN_MOTION_DDOT")
+# Placeholders for fields that sgp4 requires but that do not affect the orbit.
 UNUSED = {
     "CLASSIFICATION_TYPE": "U",
     "OBJECT_ID": "",
     "EPHEMERIS_TYPE": 0,
     "ELEMENT_SET_NO": 0,
     "REV_AT_EPOCH": 0,
-    "NORAD_CAT_ID": 0,  # numbers beyond Alpha-5 would not fit
+    "NORAD_CAT_ID": 0,  # sgp4 cannot hold catalogue numbers beyond the Alpha-5 format's range
 }
 
 
 @dataclass(frozen=True)
 class Elements:
+    """The name and orbit of one object in an orbits file."""
+
     name: str
     catalogue_number: str
     where: str
+    """The object's position in the file, such as "line 4", for messages."""
     orbit: Any
     """An SGP4 record."""
 
 
 @dataclass(frozen=True)
 class Catalogue:
+    """The contents of an orbits file."""
+
     objects: list[Elements]
     grid: tuple[int, int] | None = None
-    """Planes and slots, if the file states them as Hypatia's does. It then lists them in order."""
+    """(planes, slots), if the first line gives them as in Hypatia. Objects are then in order."""
 
 
 def read_catalogue(path: Path, encoding: str | None = None) -> Catalogue:
+    """Read an orbits file, and tell from its contents whether it is TLE or OMM."""
     text = read_text(path, encoding)
     if re.search(r"^\s*[12] [ \dA-Z][ \d]{4}", text, re.MULTILINE):
         catalogue = _tles(path, text)
@@ -122,6 +132,7 @@ def _check_line(path: Path, line_number: int, line: str, kind: str, form: re.Pat
 
 
 def _omm_records(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Yield each OMM record's position in the file and its fields, from JSON, XML or CSV."""
     start = text.lstrip()[:1]
     if start in ("[", "{"):
         top = parse_json(path, text)

@@ -1,4 +1,4 @@
-"""Ground sites from CSV, TSV, Hypatia's lists, GeoJSON and KML."""
+"""Reads ground sites from CSV, TSV, Hypatia's lists, GeoJSON and KML."""
 
 import math
 import re
@@ -28,16 +28,19 @@ DEGREES = re.compile(
     r"(?:(?<=['\u2032\u2019:\s])([\d.,]+)\s*(?:[\"\u2033\u201d]|'')?\s*)?([NSEW])?"
 )
 Entry = tuple[str, str, str, str]
-"""Where it stands in the file, then its name, latitude and longitude as written."""
+"""A place before parsing: its position in the file, then name, latitude and longitude as text."""
 
 
 class Place(NamedTuple):
+    """A named point on the Earth."""
+
     name: str
     latitude_deg: float
     longitude_deg: float
 
 
 def read_places(path: Path, encoding: str | None = None) -> list[Place]:
+    """Read a file of places, and tell its format from its contents. Names must be unique."""
     text = read_text(path, encoding)
     reader = {"{": _geojson, "[": _geojson, "<": _kml}.get(text.lstrip()[:1], _table)
     places: list[Place] = []
@@ -62,7 +65,11 @@ def read_places(path: Path, encoding: str | None = None) -> list[Place]:
 
 
 def locate(name: str, latitude: str, longitude: str) -> tuple[float, float]:
-    """From the coordinates, or without any from the name. Raises ValueError."""
+    """Parse a latitude and a longitude, or look up the city `name` if both are empty.
+
+    Returns degrees north and east. Raises ValueError for bad or swapped coordinates, and for an
+    unknown or ambiguous city.
+    """
     if name and not latitude and not longitude:
         return cities.locate(name)
     north, east = _degrees(latitude, "latitude", "NS"), _degrees(longitude, "longitude", "EW")
@@ -80,7 +87,7 @@ def locate(name: str, latitude: str, longitude: str) -> tuple[float, float]:
 
 
 def _degrees(cell: str, what: str, hemispheres: str) -> float:
-    """From -52.5, 52,5 S or 52°30'S."""
+    """Parse an angle that is written like -52.5, 52,5 S or 52°30'S."""
     if (plain := number(cell)) is not None:
         return plain
     parts = DEGREES.fullmatch(cell.upper())
@@ -98,6 +105,7 @@ def _degrees(cell: str, what: str, hemispheres: str) -> float:
 
 
 def _table(path: Path, text: str) -> Iterator[Entry]:
+    """Yield the places in a table of coordinates, or in a plain list of city names."""
     rows = read_rows(path, text, MAX_PLACES)
     columns, header, rows = split_header(path, rows, COLUMNS, 2)
     if header is None and not any(_is_coordinate(cell) for row in rows for cell in row.cells):
@@ -110,7 +118,7 @@ def _table(path: Path, text: str) -> Iterator[Entry]:
         name = next((headings.index(word) for word in NAME_HEADINGS if word in headings), None)
         latitude, longitude, width = columns["latitude"], columns["longitude"], len(headings)
     else:
-        while sum(map(bool, rows[0].cells)) == 1 and len(rows) > 1:  # a title
+        while sum(map(bool, rows[0].cells)) == 1 and len(rows) > 1:  # skip a title row
             rows = rows[1:]
         (name, latitude, longitude), width = _guess_columns(path, rows[0]), len(rows[0].cells)
     for row in rows:
@@ -131,7 +139,10 @@ def _is_coordinate(cell: str) -> bool:
 
 
 def _guess_columns(path: Path, row: Row) -> tuple[int | None, int, int]:
-    """Without a header, latitude and longitude are the first two numbers after the name."""
+    """Guess the columns of the name, latitude and longitude in a table without a header.
+
+    The coordinates are the first two numbers after the name, or else the row's only two numbers.
+    """
     numbers = [place for place, cell in enumerate(row.cells) if _is_coordinate(cell)]
     name = next((n for n, cell in enumerate(row.cells) if cell and n not in numbers), None)
     after = [place for place in numbers if name is not None and place > name]

@@ -1,4 +1,4 @@
-"""Population density from a GeoTIFF in degrees of latitude and longitude."""
+"""Reads population density from a GeoTIFF whose grid is in degrees of latitude and longitude."""
 
 import logging
 from pathlib import Path
@@ -14,6 +14,8 @@ GEOGRAPHIC, PIXEL_IS_POINT, NO_DATA_TAG = 2, 2, 42113
 
 
 class Raster(NamedTuple):
+    """A population grid, with its north-west corner and the height and width of one cell."""
+
     values: Floats
     """Row 0 is in the north. Cells without data are 0."""
     north_deg: float
@@ -23,15 +25,15 @@ class Raster(NamedTuple):
 
 
 def read_raster(path: Path) -> Raster:
+    """Read a GeoTIFF with one band of population density. This needs the `tifffile` package."""
     try:
         import tifffile
     except ImportError:
         raise InputError(
             f"{path}: reading it needs the geotiff extra: pip install 'tifffile[codecs]'"
         ) from None
-    logging.getLogger("tifffile").setLevel(
-        logging.CRITICAL
-    )  # it grumbles about GPW's no-data value
+    # tifffile warns about the no-data value in Gridded Population of the World (GPW) files.
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with tifffile.TiffFile(path) as file:
             return _read(path, file.pages[0], file.geotiff_metadata or {})

@@ -18,15 +18,22 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGN
 
 
 class Row(NamedTuple):
+    """A row of a table, with the number of the line on which it starts."""
+
     line: int
     cells: list[str]
 
     def get(self, column: int | None) -> str:
+        """Return the cell in this column, or "" if the row has no such column."""
         return self.cells[column] if column is not None and column < len(self.cells) else ""
 
 
 def read_rows(path: Path, text: str, most: int) -> list[Row]:
-    """Without blank rows and comments."""
+    """Split a table's text into rows, detecting the delimiter and leaving out blank rows.
+
+    `most` limits the number of rows, and `path` is for error messages. Comment rows are kept here,
+    and `split_header` removes them.
+    """
     if text.count("\n") > 2 * most + SAMPLE_ROWS:
         raise InputError(f"{path}: has more than the limit of {most:,} rows")
     if named := re.match(r'"?sep=(.)"?\n', text):
@@ -51,6 +58,7 @@ def read_rows(path: Path, text: str, most: int) -> list[Row]:
 
 
 def _delimiter(text: str) -> str:
+    """Return the first of DELIMITERS that is in nearly as many lines as the commonest one."""
     lines = [line for line in text[:20_000].split("\n") if line.strip() and line[0] != "#"]
     unquoted = [re.sub('"[^"]*"', "", line) for line in lines[:SAMPLE_ROWS]]
     seen = Counter(mark for line in unquoted for mark in DELIMITERS if mark in line)
@@ -61,10 +69,11 @@ def _delimiter(text: str) -> str:
 def split_header(
     path: Path, rows: list[Row], names: Mapping[str, str], needed: int
 ) -> tuple[dict[str, int], Row | None, list[Row]]:
-    """Finds the first row with `needed` known columns. Rows above it are titles.
+    """Find a table's header: the first row with `needed` known columns. Rows above it are titles.
 
     `names` maps each column to a pattern for its headings, in lower case without punctuation.
-    Returns the columns' places, the header and the data. Without a header, all rows are data.
+    Returns each column's index, the header and the data rows. Without a header, all rows are
+    data. Comment rows, which start with #, are left out of the data.
     """
     for index, row in enumerate(rows[:SAMPLE_ROWS]):
         found = [
@@ -87,7 +96,7 @@ def _uncommented(rows: list[Row]) -> list[Row]:
 
 
 def number(cell: str) -> float | None:
-    """With a decimal point or a decimal comma; None if it is no number."""
+    """Parse a number with a decimal point or a decimal comma. Return None for any other text."""
     cell = cell.replace("\u2212", "-").replace("\u2013", "-").removeprefix("'")
     value = float(cell.replace(",", ".")) if NUMBER.fullmatch(cell) else math.nan
     return value if math.isfinite(value) else None

@@ -18,15 +18,19 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-# What other encodings give when read as Windows-1252: signs within words, runs of accents, or
-# the pairs that UTF-8 has for them.
+# Matches the garbage that other encodings give when read as Windows-1252: symbols within words,
+# runs of accented letters, or UTF-8's two bytes for an accented letter.
 NOT_WESTERN = re.compile(
     "[\ufffd£¥¦©¬®¯±³¶¹¼½¾ƒ†‡•]\\w|\\w[\ufffd£¥¦¬¯³¹¼½¾ƒŸ]|[À-ÿ]{3}|Ã[\xa0-\xbf]"
 )
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """`encoding` is for a file that is not Unicode and does not say what it is."""
+    """Read a text file, detecting its encoding and normalising its line ends and accents.
+
+    `encoding` is the fallback for a file that is not Unicode and declares no encoding. The default
+    is Windows-1252.
+    """
     try:
         if not path.is_file() and path.exists():
             raise InputError(f"{path}: is not a file")
@@ -63,6 +67,7 @@ def _decode(path: Path, data: bytes, fallback: str | None) -> str:
 
 
 def _marked_encoding(data: bytes) -> str | None:
+    """Return the encoding shown by a byte order mark, UTF-16's zero bytes or an XML declaration."""
     for mark, encoding in MARKS:
         if data.startswith(mark):
             return encoding
@@ -75,6 +80,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def parse_json(path: Path, text: str) -> Any:
+    """Parse JSON text, or raise an InputError that names `path`."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -84,7 +90,7 @@ def parse_json(path: Path, text: str) -> Any:
 
 
 def parse_xml(path: Path, text: str) -> ElementTree.Element:
-    """Tags lose their namespaces."""
+    """Parse XML text, and return its root element with the namespaces removed from all tags."""
     if "<!ENTITY" in text:
         raise InputError(f"{path}: declares XML entities, which are not accepted")
     try:
@@ -98,5 +104,5 @@ def parse_xml(path: Path, text: str) -> ElementTree.Element:
 
 
 def fold(name: str) -> str:
-    """For comparing names: without case, accents or punctuation."""
+    """Reduce a name for comparison: lower case, without accents, spaces or punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))

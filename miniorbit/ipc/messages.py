@@ -24,7 +24,7 @@ class TrailerLayout(NamedTuple):
 
 
 class Configure(NamedTuple):
-    """The first message. The relay answers with `Listening`."""
+    """Tells the relay about the clusters and sockets. It is sent first, and `Listening` answers."""
 
     cluster_of: list[int]
     addresses: list[tuple[str, int]]
@@ -48,13 +48,13 @@ class Delays(NamedTuple):
 
 
 class Notices(NamedTuple):
-    """Events for controllers. Each has its time of arrival and its cluster."""
+    """Events for controllers, each as (time of arrival, cluster, pickled event)."""
 
     events: list[tuple[float, int, bytes]]
 
 
 class PortChanges(NamedTuple):
-    """Ports whose link has changed. Each has its satellite, its number and whether it is up."""
+    """Ports whose link has changed, each as (satellite, port number, whether it is up)."""
 
     changes: list[tuple[int, int, bool]]
 
@@ -76,13 +76,13 @@ class CountReturned(NamedTuple):
 
 
 class Prepare(NamedTuple):
-    """Step 0 is about to be announced. This clock is held until the first rules are in place."""
+    """Says that step 0 is about to be announced. `clock` is held until the first rules are in."""
 
     clock: Clock
 
 
 class Start(NamedTuple):
-    """The run begins, by this clock."""
+    """Starts the run, and gives the clock that it runs by."""
 
     clock: Clock
 
@@ -99,7 +99,7 @@ class Settle(NamedTuple):
 
 
 class Finish(NamedTuple):
-    """The run is over. A controller answers with its last `Counts`."""
+    """Ends the run. A controller answers with its last `Counts`."""
 
 
 # From the relay to a controller.
@@ -120,7 +120,7 @@ class Deliver(NamedTuple):
 
 
 class Die(NamedTuple):
-    """The controller sends its `Counts`, and then kills itself."""
+    """Tells a controller to send its `Counts` and then kill itself."""
 
 
 # From a controller to the relay.
@@ -140,13 +140,13 @@ class SendToPeers(NamedTuple):
 
 
 class WakeAt(NamedTuple):
-    """An event that the sender wants back at this time."""
+    """Sets a timer: the relay delivers the event back to the sender at `at_s`."""
 
     at_s: float
     event: bytes
 
 
-# To the emulation. The relay passes a controller's on without delay, inside `FromCluster`.
+# To the emulation. The relay forwards a controller's messages without delay, inside `FromCluster`.
 
 
 class Listening(NamedTuple):
@@ -214,7 +214,7 @@ ControllerReport = Connected | Settled | Lag | Counts | Failed | Lost | BriefMe 
 
 
 class FromCluster(NamedTuple):
-    """A report from a controller, or about one, with the controller's cluster."""
+    """A report from or about a controller, with the controller's cluster."""
 
     cluster: int
     report: ControllerReport

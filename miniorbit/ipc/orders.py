@@ -9,7 +9,7 @@ from miniorbit.scenario import Scenario
 
 @dataclass(frozen=True)
 class ControllerOrders:
-    """The emulation pickles this to a file, and the controllers' launcher reads it."""
+    """The controllers' start-up settings. The emulation pickles them to a file for the launcher."""
 
     scenario: Scenario
     app: App

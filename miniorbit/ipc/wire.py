@@ -1,4 +1,4 @@
-"""Messages between the processes of one emulation: pickles, on sockets private to it."""
+"""Sends pickled messages between the processes of one emulation, over its private sockets."""
 
 import pickle
 import socket
@@ -10,16 +10,19 @@ LENGTH = struct.Struct("!I")
 
 
 def pack(message: object) -> bytes:
+    """Return the pickled message, preceded by its length."""
     body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return LENGTH.pack(len(body)) + body
 
 
 class Unpacker:
+    """Turns the byte stream of one connection back into the messages that `pack` encoded."""
+
     def __init__(self) -> None:
         self._buffer = bytearray()
 
     def feed(self, data: bytes) -> list[Any]:
-        """The messages that this data completes."""
+        """Returns the messages that `data` completes, and keeps the rest for the next call."""
         buffer, messages = self._buffer, []
         buffer += data
         while len(buffer) >= LENGTH.size:
@@ -32,7 +35,7 @@ class Unpacker:
 
 
 class Wire:
-    """One end of a connection. Any thread may send."""
+    """One end of a connection that carries pickled messages. Any thread may send."""
 
     def __init__(self, connection: socket.socket) -> None:
         self.connection = connection
@@ -40,7 +43,7 @@ class Wire:
         self._sending = threading.Lock()
 
     def send_message(self, message: object) -> None:
-        """Sends one of the types in `messages`."""
+        """Sends a message, of one of the types in `miniorbit.ipc.messages`."""
         with self._sending:
             self.connection.sendall(pack(message))
 
@@ -49,7 +52,10 @@ class Wire:
         self.send_message(values)
 
     def receive(self) -> list[Any]:
-        """Waits for data. Raises EOFError when the other end has gone."""
+        """Waits for data, and returns the messages that it completes, which may be none.
+
+        Raises EOFError when the other end has closed the connection.
+        """
         if not (data := self.connection.recv(1 << 16)):
             raise EOFError
         return self._unpacker.feed(data)

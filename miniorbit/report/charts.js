@@ -1,4 +1,4 @@
-// Draws each chart when it first comes near the window.
+// Draws each chart when it is first scrolled near the visible part of the page.
 function drawChart(plot, chart) {
   const axis = { gridcolor: "#eaeef2", linecolor: "#57606a", zeroline: false, automargin: true };
   const layout = {

@@ -1,4 +1,4 @@
-"""The charts, as Plotly figures."""
+"""Builds the report's charts, as Plotly figures that charts.js draws."""
 
 import html
 import itertools
@@ -23,6 +23,8 @@ Trace = dict[str, Any]
 
 
 class Chart(NamedTuple):
+    """One chart: Plotly's `data` and `layout`, a title, a note, and a name for its SVG file."""
+
     name: str
     title: str
     note: str
@@ -31,6 +33,7 @@ class Chart(NamedTuple):
 
 
 def charts(study: Study) -> list[Chart]:
+    """Return all the charts for which the study has data, in the order of the page."""
     runs = {app: run for app, run in study.shown.items() if "latency" in run.tables}
     found = [
         _latency(study, runs),
@@ -44,7 +47,11 @@ def charts(study: Study) -> list[Chart]:
 
 
 def latency_shares(run: Run, bin_ms: float = BIN_MS) -> Floats:
-    """A histogram: of sessions' mean latencies as in the paper, or else of packets."""
+    """Return a run's latency histogram, as the share that falls into each bin of `bin_ms`.
+
+    It counts the sessions' mean latencies, as the IDLB paper does. In a run without such means, it
+    counts the packets' latencies.
+    """
     means = [ms for ms in run.tables["sessions"]["latency_ms"] if ms is not None]
     table = run.tables["latency"]
     values, weights = (means, None) if means else (table["latency_ms"], table["packets"])
@@ -54,6 +61,7 @@ def latency_shares(run: Run, bin_ms: float = BIN_MS) -> Floats:
 
 
 def intersection(one: Floats, other: Floats) -> float:
+    """Return the overlap of two histograms of shares: 1 if they are equal, 0 if disjoint."""
     size = min(len(one), len(other))
     return float(np.minimum(one[:size], other[:size]).sum())
 
@@ -107,6 +115,7 @@ def _latency(study: Study, runs: dict[str, Run]) -> Chart:
 
 
 def _against_load(study: Study, figure: str, label: str) -> Chart:
+    """Chart a figure of the summary against the first varied key, or else the offered load."""
     logarithmic = figure == "drop_rate"
     series: dict[tuple[str, tuple[Any, ...]], list[Group]] = {}
     for group in study.groups:
@@ -129,7 +138,7 @@ def _against_load(study: Study, figure: str, label: str) -> Chart:
         symbol = trace["marker"]["symbol"]
         trace["marker"]["symbol"] = [symbol + "-open" * (not e.mean) for e in estimates]
         bars = {"array": margins, "arrayminus": below, "symmetric": False, "thickness": 1}
-        x = [_place(group) for group in groups]
+        x = [_x_value(group) for group in groups]
         data.append({**trace, "x": x, "y": means, "mode": "lines+markers", "error_y": bars})
     note = "Bars are 95% confidence intervals over the seeds." if study.is_sweep else ""
     note += " An open mark stands for none, at one packet of all sent." * any_zero
@@ -156,7 +165,8 @@ def _against_load(study: Study, figure: str, label: str) -> Chart:
     return Chart(figure.replace(".", "_"), title, note.strip(), data, layout)
 
 
-def _place(group: Group) -> Any:
+def _x_value(group: Group) -> Any:
+    """Return a group's value of the first varied key, or else its packets sent per second."""
     if group.values:
         return html.escape(value) if isinstance(value := group.values[0], str) else value
     return float(
@@ -202,6 +212,7 @@ def _signalling(study: Study) -> Chart:
 
 
 def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
+    """Yield the charts of each ping's RTT and each flow's throughput over time."""
     for table, owners, key, column, title, label in (
         ("pings", "pings", "ping", "rtt_ms", "Round trip", "RTT (ms)"),
         ("throughput", "flows", "flow", "mbps", "Throughput", "Received (Mbit/s)"),
@@ -231,6 +242,7 @@ def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
 
 
 def _handover_marks(run: Run, names: set[str]) -> list[dict[str, Any]]:
+    """Return a vertical dotted line for each handover of the named terminals."""
     terminals, handovers = run.tables["terminals"]["name"], run.tables["handovers"]
     folded = [name.casefold() for name in terminals]
     numbers = {folded.index(name.strip().casefold()) for name in names}

@@ -5,8 +5,10 @@
 
   const CLUSTER_COLOURS = ["#0072B2", "#009E73", "#56B4E9", "#CC79A7", "#E69F00", "#555555"];
   const LOAD_STOPS = [[255, 222, 140], [247, 148, 61], [207, 58, 75], [122, 23, 110], [40, 11, 84]];
+  // OFF is a link state from atlas.py. FORE and RIGHT are columns among a satellite's four links.
   const OFF = 1, FORE = 0, RIGHT = 3, RADIAN = Math.PI / 180;
 
+  // Decodes an array that atlas.py packed, into a typed array of the class Kind.
   async function unpack(text, Kind) {
     const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
     const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
@@ -22,6 +24,7 @@
     return `rgb(${low.map((part, i) => Math.round(part + (high[i] - part) * (at % 1)))})`;
   }
 
+  // The unit vector from the Earth's centre to a place.
   const vector = ([lon, lat]) => [
     Math.cos(lat * RADIAN) * Math.cos(lon * RADIAN),
     Math.cos(lat * RADIAN) * Math.sin(lon * RADIAN),
@@ -40,6 +43,7 @@
     });
   }
 
+  // Draws on one canvas, as a flat map or a globe. A place is [longitude, latitude] in degrees.
   class Painter {
     constructor(canvas, globe) {
       const ratio = window.devicePixelRatio, width = canvas.clientWidth;
@@ -50,7 +54,8 @@
       this.pen.lineJoin = this.pen.lineCap = "round";
     }
 
-    // x, y, and whether the place can be seen. The far side of the globe falls on its rim.
+    // Returns a place's x and y on the canvas, and whether it is visible.
+    // Places on the far side of the globe are moved to its rim.
     project([lon, lat]) {
       if (!this.globe) return [((lon + 180) / 360) * this.width, ((90 - lat) / 180) * this.height, true];
       const [x, y, z] = vector([lon - facing.lon, lat]), tilt = facing.lat * RADIAN;
@@ -117,6 +122,8 @@
     }
   }
 
+  // Draws the links between satellites, coloured by the load of their busier direction.
+  // at(satellite) gives a satellite's place in this frame.
   function drawLinks(painter, app, frame, at) {
     const idle = [], off = [], failed = [], loaded = [], first = frame * size * 4;
     for (let satellite = 0; satellite < size; satellite++) {
@@ -138,6 +145,7 @@
       painter.lines([line], loadColour(load), bold * (1 + load / 30));
   }
 
+  // Redraws every app's map at the time that the slider shows.
   function draw() {
     const frame = Number($("time").value), time = atlas.times[frame], chosen = $("flow").selectedIndex - 1;
     const at = (s) => [positions[(frame * size + s) * 2] / 100, positions[(frame * size + s) * 2 + 1] / 100];
@@ -177,6 +185,7 @@
 
   const brief = (path) => (path.length > 12 ? [...path.slice(0, 5), "…", ...path.slice(-5)] : path).join(" ");
 
+  // Shows the selected flow. If it is not running at the slider's time, moves to its last frame.
   function chooseFlow() {
     const [from, until] = atlas.flows[$("flow").selectedIndex - 1]?.span ?? [0, Infinity];
     const time = atlas.times[$("time").value];

@@ -1,4 +1,4 @@
-"""Puts the page together."""
+"""Assembles the report's HTML page from its text, tables, map and charts."""
 
 import html
 import json
@@ -20,7 +20,15 @@ SIGNATURE = b'<meta name="generator" content="miniorbit">'
 
 
 def write_report(runs: Sequence[Run | str | Path], out: str | Path) -> Path:
-    """A folder may hold a run, a comparison or a sweep. Only an earlier report is overwritten."""
+    """Write one HTML page that shows runs side by side, and works offline.
+
+    Args:
+        runs: `Run` objects or folders. A folder may hold a run, a comparison or a sweep.
+        out: The HTML file to write. An existing file is overwritten only if it is a report.
+
+    Returns:
+        The path of the file.
+    """
     found = [r for run in runs for r in ([run] if isinstance(run, Run) else find_runs(Path(run)))]
     file = Path(out)
     try:

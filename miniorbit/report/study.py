@@ -1,4 +1,4 @@
-"""Sorts runs by what differs between them."""
+"""Groups a report's runs by their app and by the scenario values that differ between them."""
 
 import math
 import tomllib
@@ -16,6 +16,8 @@ from miniorbit.results.reading import Run
 
 
 class Estimate(NamedTuple):
+    """The mean of a figure over several seeds, with its margin of error."""
+
     mean: float
     margin: float | None
     """Half the 95% confidence interval, by Student's t. None for a single run."""
@@ -29,6 +31,7 @@ class Group(NamedTuple):
     runs: list[Run]
 
     def estimate(self, key: str) -> Estimate | None:
+        """Return the mean and margin of the summary's figure `key`, or None if no run has it."""
         known = [v for run in self.runs if (v := lookup(run.summary, key)) is not None]
         if len(known) < 2:
             return Estimate(known[0], None) if known else None
@@ -37,6 +40,17 @@ class Group(NamedTuple):
 
 
 class Study:
+    """The runs of one report, grouped by app and by scenario values.
+
+    Attributes:
+        apps: The apps' labels, built-in apps first.
+        keys: The dotted scenario keys, other than the seed, that vary between runs of an app.
+        groups: A `Group` for each app and each combination of values of `keys`.
+        values: The combination that most apps were run with, and the last if several tie.
+        shown: Each app's run with `values` and the lowest seed, for the table and the map.
+        is_sweep: Whether there are more runs than those in `shown`.
+    """
+
     def __init__(self, runs: Sequence[Run]) -> None:
         engines = {run.summary["engine"] for run in runs}
         settings = [
@@ -68,7 +82,6 @@ class Study:
         counts = Counter(group.values for group in self.groups)
         self.values = max(reversed([group.values for group in self.groups]), key=counts.__getitem__)
         self.shown = {g.app: g.runs[0] for g in self.groups if g.values == self.values}
-        """One run of each app, for the table and the map: the last values, and the first seed."""
         self.is_sweep = len(runs) > len(self.shown)
 
 
@@ -77,6 +90,7 @@ def _sortable(value: Any) -> tuple[float, str]:
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the values of nested tables under dotted keys. All but numbers become text."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{key}.")

@@ -1,4 +1,4 @@
-"""The result in plain words and tables."""
+"""Writes the report's sentences, its warnings and its table of a sweep."""
 
 from miniorbit.report.study import Estimate, Study
 from miniorbit.results.comparison import caveats, lookup, percent
@@ -13,6 +13,7 @@ SWEEP_COLUMNS = (
 
 
 def setting(study: Study) -> str:
+    """Return a line on what was run: satellites, duration, engine, seed and varied values."""
     summary = next(iter(study.shown.values())).summary
     engines = " and ".join(
         sorted({ENGINE_WORDS[run.summary["engine"]] for run in study.shown.values()})
@@ -25,6 +26,7 @@ def setting(study: Study) -> str:
 
 
 def findings(study: Study) -> list[str]:
+    """Return sentences that compare the apps' drop rates and latencies, lowest drop rate first."""
     measured = {app: run.summary for app, run in study.shown.items() if run.summary["packets_sent"]}
     if not measured:
         return ["No packets were sent."]
@@ -43,7 +45,7 @@ def findings(study: Study) -> list[str]:
 
 
 def warnings(study: Study) -> list[str]:
-    """Of every run, not only of those shown."""
+    """Return up to 20 distinct warnings from all runs, including the runs that are not shown."""
     notes = (
         f"{group.app}: {note}"
         for group in study.groups
@@ -54,7 +56,7 @@ def warnings(study: Study) -> list[str]:
 
 
 def sweep_table(study: Study) -> list[list[str]]:
-    """With its header."""
+    """Return a header row, then a row for each group of runs with its means over the seeds."""
     columns = [c for c in SWEEP_COLUMNS if any(group.estimate(c[1]) for group in study.groups)]
     units = {"Latency, mean": " (ms)", "Signalling per update": " (packet-hops)"}
     header = ["App", *study.keys, "Seeds", *(name + units.get(name, "") for name, _, _ in columns)]

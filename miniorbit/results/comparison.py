@@ -1,10 +1,12 @@
-"""Runs side by side, in words and figures for people."""
+"""Formats the summaries of runs for people: a side-by-side table, and warnings."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 Summary = Mapping[str, Any]
+# Each row is a label, a key in the summary and a style. A style is a format string, "%" for a
+# percentage, or "count" for a row that is left out when it is 0 in every run.
 ROWS = (
     ("UDP lost{by}", "iperf.udp_loss_rate", "%"),
     ("UDP received{by}", "iperf.udp_mbps", "{:.2f} Mbit/s"),
@@ -36,7 +38,7 @@ ROWS = (
 
 
 def lookup(summary: Summary, key: str) -> Any:
-    """By a dotted key; None where the run has no such figure."""
+    """Return a summary's figure by a dotted key such as `latency_ms.mean`, or None if absent."""
     value: Any = summary
     for part in key.split("."):
         value = value.get(part) if value else None
@@ -44,13 +46,14 @@ def lookup(summary: Summary, key: str) -> Any:
 
 
 def percent(share: float) -> str:
+    """Format a fraction as a percentage, with enough decimals that a tiny one is not shown as 0."""
     if share == 0 or share >= 1e-3:
         return f"{share:.2%}"
-    return f"{share:.{-1 - math.floor(math.log10(share))}%}"  # two digits that matter
+    return f"{share:.{-1 - math.floor(math.log10(share))}%}"  # two significant digits
 
 
 def side_by_side(summaries: Sequence[Summary]) -> list[list[str]]:
-    """A label and a cell per run, for each figure that any of the runs has."""
+    """Return a table row for each figure that any run has: a label, then a cell for each run."""
     rows, by = [], " (iperf3)" * all(summary["engine"] == "emulate" for summary in summaries)
     for label, key, style in ROWS:
         values = [lookup(summary, key) for summary in summaries]
@@ -63,7 +66,7 @@ def side_by_side(summaries: Sequence[Summary]) -> list[list[str]]:
 
 
 def caveats(summary: Summary) -> list[str]:
-    """What a reader must know before trusting the figures."""
+    """Return the warnings that a reader must see before trusting a run's figures."""
     notes = []
     if not summary["complete"]:
         notes.append(f"incomplete: it stopped after {summary['duration_s']:g} s")

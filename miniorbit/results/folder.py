@@ -1,4 +1,4 @@
-"""A run folder on disk. docs/results.md describes the format."""
+"""Creates run folders and writes their files. docs/results.md describes the format."""
 
 import csv
 import json
@@ -17,6 +17,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 def check_unused(folder: Path) -> None:
+    """Raise InputError unless the folder is empty or does not exist."""
     try:
         used = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
     except OSError as error:
@@ -28,7 +29,10 @@ def check_unused(folder: Path) -> None:
 
 
 def claim(folder: str | Path | None, name: str) -> Path:
-    """Create the folder; with None, a new one under ./runs that is named after `name`."""
+    """Create and return a folder for results. An existing folder must be empty.
+
+    If `folder` is None, a new folder under ./runs is named after `name` and the current time.
+    """
     try:
         if folder is not None:
             folder = Path(folder)
@@ -59,7 +63,7 @@ def _make_parents(folder: Path) -> None:
 
 
 def hand_back(folder: Path) -> None:
-    """Under sudo, give what we wrote to the user who asked for it."""
+    """Under sudo, make the user who ran sudo the owner of this file, or folder and its contents."""
     if "SUDO_UID" in os.environ and os.geteuid() == 0:
         owner = int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1))
         for path in [folder, *(folder.rglob("*") if folder.is_dir() else ())]:
@@ -71,7 +75,7 @@ def hand_back(folder: Path) -> None:
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
-    """The file appears whole or not at all."""
+    """Yield a temporary path, and rename it to `path` if the block succeeds."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         yield partial
@@ -82,11 +86,13 @@ def _replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomically(path: Path) -> Iterator[TextIO]:
+    """Open a text file for writing, so that it appears whole or not at all."""
     with _replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         yield file
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write files, given as their contents by their paths relative to `folder`."""
     for name, content in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with _replacing(folder / name) as partial:
@@ -94,11 +100,13 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
 
 
 def write_json(path: Path, value: object) -> None:
+    """Write a JSON file atomically."""
     with atomically(path) as file:
         file.write(json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a CSV file atomically. NaN becomes an empty cell."""
     with atomically(path) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
@@ -109,5 +117,5 @@ def _cell(value: object) -> object:
     if isinstance(value, float):
         return None if value != value else float(f"{value:.10g}")
     if isinstance(value, str) and value.startswith(FORMULA_STARTS):
-        return "'" + value  # or a spreadsheet would run it
+        return "'" + value  # otherwise a spreadsheet would run the text as a formula
     return value

@@ -1,4 +1,4 @@
-"""Everything that a run needs, as files that name each other by relative paths."""
+"""Collects a run's input files, so that the run can be repeated later or on another machine."""
 
 from pathlib import Path
 
@@ -10,7 +10,11 @@ from miniorbit.scenario.model import FILE_KEYS
 
 
 def gather(scenario: Scenario, app: App) -> tuple[dict[str, bytes], list[str]]:
-    """Returns the files by their place in a run folder, and the app's parts as named there."""
+    """Collect the scenario, its data files, and the app's files with the local modules they use.
+
+    Returns the files' contents by their paths in a run folder, and the app's parts: built-in names,
+    or paths in that folder. The files refer to each other by relative paths.
+    """
     values, files = scenario.model_dump(exclude_none=True), {}
     for table, key in FILE_KEYS:
         if name := values[table].get(key):
@@ -27,10 +31,12 @@ def gather(scenario: Scenario, app: App) -> tuple[dict[str, bytes], list[str]]:
 
 
 def located(folder: Path, parts: list[str]) -> list[str | Path]:
+    """Turn the app parts from `gather` into built-in names and paths of files under `folder`."""
     return [folder / part if part.endswith(".py") else part for part in parts]
 
 
 def _modules_beside(file: Path) -> list[Path]:
+    """Return the modules that a Python file imports from its own folder."""
     try:
         names = imported_modules(file)
     except (SyntaxError, ValueError):

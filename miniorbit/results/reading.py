@@ -21,7 +21,10 @@ RENAMED_APPS = {1: {"idlb": "idlb-reactive"}}
 
 
 class Tables(Mapping[str, Table]):
-    """Each table is read when it is first asked for. An empty cell is None."""
+    """A run's CSV tables by name. A table maps each column's name to a list of its values.
+
+    Each table is read when it is first asked for. An empty cell is None.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._files = {file.stem: file for file in sorted(folder.glob("*.csv"))}
@@ -49,12 +52,12 @@ class Run:
 
     @property
     def app(self) -> str:
-        """The name that the run's app has today. The summary keeps the name it was run under."""
+        """The current name of the run's app. The summary keeps the name that it was run under."""
         return "+".join(self._renamed(self.summary["app"].split("+")))
 
     @property
     def app_parts(self) -> list[str]:
-        """What to load to repeat the run. Empty if its controller was started by hand."""
+        """The names and files to load to repeat the run. Empty for an external controller."""
         return self._renamed(self.summary.get("app_parts") or [])
 
     def _renamed(self, names: list[str]) -> list[str]:
@@ -64,15 +67,27 @@ class Run:
 
     @cached_property
     def scenario(self) -> Scenario:
+        """The scenario that was run, loaded from the copy in the run's folder."""
         return load_scenario(self.folder / "scenario.toml")
 
     @cached_property
     def tables(self) -> Tables:
-        """`pandas.DataFrame(run.tables["sessions"])` takes one as it is."""
+        """The run's CSV tables. `pandas.DataFrame(run.tables["sessions"])` converts a table."""
         return Tables(self.folder)
 
 
 def load_run(folder: str | Path) -> Run:
+    """Open the results of a run.
+
+    Args:
+        folder: The run's folder, which holds `summary.json`.
+
+    Returns:
+        A `Run`. Its `summary` is read at once, and its `scenario` and `tables` on first use.
+
+    Raises:
+        InputError: The folder holds no run, or its summary is damaged or of a later format.
+    """
     file = Path(folder) / "summary.json"
     try:
         summary = json.loads(file.read_text(encoding="utf-8"))
@@ -89,7 +104,7 @@ def load_run(folder: str | Path) -> Run:
 
 
 def find_runs(folder: Path) -> list[Run]:
-    """The run in a folder, or those of a comparison or a sweep, in the order of their apps."""
+    """Load the run in a folder, or all runs of a comparison or a sweep, sorted by their paths."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     for pattern in ("summary.json", "*/summary.json", "runs/*/*/seed*/summary.json"):

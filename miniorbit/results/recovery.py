@@ -1,4 +1,4 @@
-"""How long the network took to get over each failure."""
+"""Works out how long the network took to recover from each failure."""
 
 import bisect
 import itertools
@@ -20,7 +20,7 @@ SETTLING_S = 5  # after a failure or a repair, routing may take this long to cat
 
 
 class Recovery(NamedTuple):
-    """A row of failures.csv."""
+    """One failure and the recovery from it: a row of failures.csv."""
 
     kind: str
     subject: str
@@ -28,12 +28,16 @@ class Recovery(NamedTuple):
     until_s: float | None
     flows_hit: int | None
     flows_unrecovered: int | None
-    """Those that ended, or the run did, before a packet of theirs arrived again."""
+    """The flows that were hit, and delivered no further packet before they or the run ended."""
     recover_s: float | None
-    """Until the last of the others sent one that arrived, or a new controller had taken over."""
+    """The time until the last flow that recovered sent a packet that arrived.
+
+    For a controller's failure, this is the time until a new controller had taken over.
+    """
 
 
 def recoveries(world: World, measured: Measurements) -> list[Recovery]:
+    """Return a row for each failure that began during the run, in order of time."""
     history: dict[tuple[int, int], list[PathChange]] = {}
     for change in sorted(measured.paths) if world.outages else ():
         history.setdefault(change[1:3], []).append(change)
@@ -61,7 +65,10 @@ def recoveries(world: World, measured: Measurements) -> list[Recovery]:
 
 
 def lost_after_healing(world: World, measured: Measurements) -> int | None:
-    """The packets that routing lost although every failure had long healed. None if one lasts."""
+    """Count the packets that routing dropped from SETTLING_S after the last failure had healed.
+
+    Returns None if there is no sample that late, as when a failure lasts to the end of the run.
+    """
     begun = [outage for outage in world.outages if outage.from_s < measured.duration_s]
     ends_s = [outage.until_s for outage in begun] + [t.resumed_s for t in measured.takeovers]
     settled_s = max(ends_s, default=0) + SETTLING_S
@@ -77,10 +84,10 @@ def _waits_s(
     spans: Floats,
     arrivals: dict[Pair, float],
 ) -> list[float]:
-    """For each flow that the outage hit, how long it was out. Infinite if it never came back."""
+    """Return the downtime of each flow that the outage hit: infinite if it never recovered."""
     stranded = {  # terminals that the failure left with no satellite
         change.terminal
-        for change in measured.handovers[_changes_at(measured, outage.from_s)]
+        for change in measured.handovers[_handovers_at(measured, outage.from_s)]
         if outage.kind == "satellite" and (change.old, change.new) == (outage.subject[0], NOBODY)
     }
     ends, start_s, end_s = spans[:, :2].astype(np.int64), spans[:, 2], spans[:, 3]
@@ -91,14 +98,15 @@ def _waits_s(
     waits = [
         _wait_s(history.get(p, []), outage, flight_s, arrivals.get(p, -math.inf)) for p in running
     ]
-    # A flow that begins later is hit too, if such a terminal still cannot be reached by then.
+    # A flow that begins later is hit too, if a stranded terminal is unreachable after the repair.
     later = np.isin(ends, list(stranded)).any(axis=1) & (end_s > outage.until_s + SETTLING_S)
     for pair in {(a, b) for a, b in ends[later].tolist()} - running:
         waits.append(math.inf if arrivals.get(pair, -math.inf) < outage.until_s else None)
     return [wait_s for wait_s in waits if wait_s is not None]
 
 
-def _changes_at(measured: Measurements, time_s: float) -> slice:
+def _handovers_at(measured: Measurements, time_s: float) -> slice:
+    """Return the slice of `measured.handovers` that happened at this instant."""
     first, last = (
         bisect.bisect(measured.handovers, at_s, key=lambda change: change.time_s)
         for at_s in (time_s - 1e-6, time_s + 1e-6)
@@ -107,7 +115,7 @@ def _changes_at(measured: Measurements, time_s: float) -> slice:
 
 
 def _spans(world: World) -> Floats:
-    """A row for each session, flow and ping: source, destination, start and end."""
+    """Return a row for each session, flow and ping: source, destination, start and end."""
     plan, traffic = world.sessions, world.scenario.traffic
     transfers = [
         (*pair, transfer.start_s, transfer.end_s(world.scenario.run_s))
@@ -119,13 +127,14 @@ def _spans(world: World) -> Floats:
 
 
 def _pairs(world: World, transfer: Transfer | FlowResult | PingResult) -> list[Pair]:
+    """Return the directions in which a transfer sends: one for UDP, both for TCP and pings."""
     near, far = map(world.terminals.number, (transfer.source, transfer.destination))
     one_way = getattr(transfer, "protocol", None) == "udp"
     return [(near, far)] if one_way else [(near, far), (far, near)]
 
 
 def _last_arrivals(world: World, measured: Measurements) -> dict[Pair, float]:
-    """For each pair, about when it sent the last packet that is known to have arrived."""
+    """Return roughly when each pair sent its last packet that is known to have arrived."""
     plan, bursts = world.sessions, measured.bursts
     known = [((change.source, change.destination), change.time_s) for change in measured.paths]
     if bursts.last_sent_s is not None:
@@ -144,14 +153,14 @@ def _last_arrivals(world: World, measured: Measurements) -> dict[Pair, float]:
 def _wait_s(
     changes: list[PathChange], outage: Outage, flight_s: float, last_arrival_s: float
 ) -> float | None:
-    """None if the flow's path did not cross the failure."""
+    """Return one flow's downtime, or None if its path did not cross the failure."""
 
     def crosses(path: list[int]) -> bool:
         if outage.kind == "satellite":
             return outage.subject[0] in path
         return outage.subject in (tuple(sorted(link)) for link in itertools.pairwise(path))
 
-    # A packet sent just before the failure may already have been led round it.
+    # A packet sent just before the failure may already have been rerouted around it.
     first, last = (
         bisect.bisect(changes, time_s, key=lambda change: change.time_s)
         for time_s in (outage.from_s - flight_s, outage.from_s)
@@ -165,5 +174,5 @@ def _wait_s(
         math.inf,
     )
     if back_s == math.inf and last_arrival_s >= outage.until_s:
-        back_s = outage.until_s  # it kept its path, so the log has no later entry
+        back_s = outage.until_s  # the flow kept its path, so no later path change was logged
     return max(back_s - outage.from_s, 0)

@@ -1,4 +1,4 @@
-"""Each session's figures, and whether it kept its class's budgets."""
+"""Works out each traffic session's figures, and whether it met its QoS class's budgets."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ PARTS = ("propagation_ms", "transmission_ms", "queueing_ms")
 
 
 def session_columns(world: World, measured: Measurements) -> dict[str, Any]:
-    """Times and hops are means over the delivered packets: NaN if there were none."""
+    """Return the columns of sessions.csv, as arrays with an item for each session.
+
+    Delays and hops are means over the delivered packets, and NaN if there were none.
+    """
     plan, classes = world.sessions, world.scenario.traffic.classes
     total = {
         name: np.bincount(plan.bursts.session, values, len(plan))
@@ -38,6 +41,10 @@ def session_columns(world: World, measured: Measurements) -> dict[str, Any]:
 
 
 def session_summary(world: World, measured: Measurements) -> dict[str, Any] | None:
+    """Return the number of sessions and the share within budget, overall and by QoS class.
+
+    A session counts once it has a delivered or lost packet. Returns None if no session counts.
+    """
     columns = session_columns(world, measured)
     begun = columns["delivered"] + columns["lost"] > 0
     if not begun.any():

@@ -16,7 +16,10 @@ from miniorbit.world import World
 
 
 def opening_summary(world: World, engine: str, app: str) -> dict[str, Any]:
-    """What is known before the run. It stands until the run ends, so a killed run shows as such."""
+    """Return the summary that is written before a run starts.
+
+    It is marked incomplete and stays on disk until the run ends, so a killed run shows as such.
+    """
     return {
         "format_version": FORMAT_VERSION,
         "miniorbit_version": version("miniorbit"),
@@ -43,6 +46,7 @@ def opening_summary(world: World, engine: str, app: str) -> dict[str, Any]:
 
 
 def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> dict[str, Any]:
+    """Return the final summary of a run that took `wall_s` real seconds."""
     histogram = measured.latency_histogram
     uncovered = seconds_uncovered(measured.handovers, world.terminals.size, measured.duration_s)
     return {

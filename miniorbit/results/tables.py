@@ -23,6 +23,7 @@ FLOW_COLUMNS = (
 
 
 def write_tables(folder: Path, world: World, measured: Measurements) -> None:
+    """Write all of a run's CSV files into its folder. docs/results.md describes the columns."""
     for name, columns, rows in (
         ("terminals", "terminal name kind latitude_deg longitude_deg area ip mac", _terminals),
         ("failures", " ".join(Recovery._fields), recoveries),

@@ -12,6 +12,7 @@ from miniorbit.scenario.model import Scenario
 from miniorbit.scenario.tables import Conflict
 
 Key = tuple[str | int, ...]
+"""The path to a value in a scenario, such as ("traffic", "flows", 0, "source")."""
 HEADER = re.compile(r"\s*(\[\[?)([^\]=]+)\]\]?\s*(#.*)?$")
 
 
@@ -24,7 +25,7 @@ class Layer:
     text: str = ""
 
     def depth(self, key: Key) -> int:
-        """How many leading parts of the key this layer sets."""
+        """Return how many leading parts of the key this layer sets."""
         node: Any = self.values
         for depth, part in enumerate(key):
             try:
@@ -34,12 +35,14 @@ class Layer:
         return len(key)
 
     def place(self, key: Key) -> str:
+        """Return where a key is set, for a message: the layer's name, and the line if known."""
         line = _line_of(key, self.text)
         return f"{self.name}, line {line}" if line else self.name
 
 
 def explain(error: ValidationError, layers: list[Layer]) -> str:
-    # A mistyped key also makes the right one go missing; the typo is the cause.
+    """Return a message for the user about one of the errors in a failed validation."""
+    # A mistyped key can also cause a "missing key" error, so report unknown keys first.
     first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
     key: Key = first["loc"]
     raised = first.get("ctx", {}).get("error")
@@ -59,11 +62,13 @@ def explain(error: ValidationError, layers: list[Layer]) -> str:
 
 
 def describe_fault(layers: list[Layer], key: Key, cause: str) -> str:
+    """Return "where: key: cause", blaming the last of the layers that set most of the key."""
     layer = max(reversed(layers), key=lambda layer: layer.depth(key))
     return f"{layer.place(key)}: {'.'.join(map(str, key))}: {cause}"
 
 
 def _table_of(annotation: object) -> type[BaseModel] | None:
+    """Return the model class in a field's type, such as Site in list[Site], or None."""
     for candidate in (*typing.get_args(annotation), annotation):
         if isinstance(candidate, type) and issubclass(candidate, BaseModel):
             return candidate
@@ -71,6 +76,7 @@ def _table_of(annotation: object) -> type[BaseModel] | None:
 
 
 def _advice(key: Key) -> str:
+    """Return a hint for an unknown key: a similar key, the right table, or the choices."""
     table: type[BaseModel] = Scenario
     for part in key[:-1]:
         if isinstance(part, str):
@@ -88,7 +94,10 @@ def _advice(key: Key) -> str:
 
 
 def _line_of(key: Key, text: str) -> int | None:
-    """The line that matches most of the key. tomllib keeps no positions, so this scans."""
+    """Return the number of the line that matches most of the key.
+
+    This scans the TOML text, because tomllib keeps no positions.
+    """
     best_depth, best_line = 0, None
     table: Key = ()
     here: Key = ()

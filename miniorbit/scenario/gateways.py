@@ -1,7 +1,7 @@
-"""The built-in gateways.
+"""The built-in gateways, each as name, latitude and longitude.
 
-The paper places 39 near cities with data centres and lists none, so these cities are our choice.
-They alternate between regions, so that the first few already span the world.
+The IDLB paper places 39 gateways near cities with data centres but does not list them, so these
+cities are our choice. They alternate between regions, so that the first few already span the world.
 """
 
 GATEWAYS: tuple[tuple[str, float, float], ...] = (

@@ -17,13 +17,26 @@ PRESETS = Path(__file__).with_name("presets")
 
 
 def preset_names() -> list[str]:
+    """Return the names of the built-in scenarios."""
     return sorted(path.stem for path in PRESETS.glob("*.toml"))
 
 
 def load_scenario(
     source: str | Path | Scenario, overrides: Mapping[str, object] | None = None
 ) -> Scenario:
-    """Load a preset by name, or a TOML file. Overrides have dotted keys: `links.isl_mbps`."""
+    """Load a scenario, apply overrides to it, and check it.
+
+    Args:
+        source: A preset's name, the path of a TOML file, or a `Scenario`, which is not modified.
+        overrides: New values by dotted key, as in `{"links.isl_mbps": 20}`. A number in a key picks
+            an item of a list, as in `traffic.flows.0.rate_mbps`.
+
+    Returns:
+        A new, frozen `Scenario`, with defaults for the keys that were not given.
+
+    Raises:
+        InputError: The scenario cannot be read or is invalid. The message says where and why.
+    """
     if isinstance(source, Scenario):
         layers = [Layer("scenario", source.model_dump(exclude_none=True))]
     else:
@@ -43,12 +56,15 @@ def load_scenario(
 
 
 def complaint(scenario: Scenario, key: Key, cause: str) -> InputError:
-    """About a value that proves impossible only once the world is built."""
+    """Return an InputError for a value that proves impossible only once the world is built.
+
+    The message names the file and line, or the override, that set the key.
+    """
     return InputError(describe_fault(scenario._origins or [Layer("scenario", {})], key, cause))
 
 
 def _anchor_files(values: dict[str, Any], folder: Path) -> None:
-    """A file's name is relative to the file that gives it."""
+    """Make the data files' names in `values` absolute, taking them as relative to `folder`."""
     for table, key in FILE_KEYS:
         if isinstance(keys := values.get(table), dict) and isinstance(keys.get(key), str):
             name = os.path.expanduser(keys[key].replace("\0", ""))  # noqa: PTH111
@@ -56,7 +72,7 @@ def _anchor_files(values: dict[str, Any], folder: Path) -> None:
 
 
 def parse_setting(setting: str) -> tuple[str, object]:
-    """Split `KEY=VALUE`. The value is TOML, or else plain text."""
+    """Split a `--set KEY=VALUE` option. The value is read as TOML, or else as plain text."""
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {setting}: expected KEY=VALUE, as in links.isl_mbps=20")
@@ -67,7 +83,7 @@ def parse_setting(setting: str) -> tuple[str, object]:
 
 
 def parse_choices(setting: str) -> tuple[str, list[object]]:
-    """Split `KEY=A,B,C`."""
+    """Split a `--vary KEY=A,B,C` option into its key and its list of values."""
     key, equals, text = setting.partition("=")
     if not equals or not key.strip() or not text.strip():
         raise InputError(f"--vary {setting}: expected KEY=A,B,C, as in traffic.sessions=1000,2000")
@@ -91,7 +107,7 @@ def _find(source: str | Path, folder: Path) -> Path:
 
 
 def _read(path: Path, extended_by: tuple[Path, ...]) -> list[Layer]:
-    """The file's layers, with what it extends first."""
+    """Return the layers of a scenario file: first the files that it extends, then its own."""
     if path.resolve() in extended_by:
         raise InputError(f"{path}: extends itself")
     text = read_text(path)
@@ -114,7 +130,7 @@ def _read(path: Path, extended_by: tuple[Path, ...]) -> list[Layer]:
 
 
 def _merge(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key. Anything else, a list too, is replaced."""
+    """Return `base` overlaid with `top`. Tables merge key by key; lists and values are replaced."""
     merged = dict(base)
     for key, value in top.items():
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
@@ -123,7 +139,10 @@ def _merge(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
 
 
 def _override(merged: dict[str, Any], key: str, value: object) -> Layer:
-    """Set one dotted key in place. A number in it picks an item of a list."""
+    """Set one dotted key in `merged`, and return the override as a layer for error messages.
+
+    A number in the key picks an item of a list.
+    """
     steps: list[str | int] = [int(part) if part.isdecimal() else part for part in key.split(".")]
     table: Any = merged
     for depth, step in enumerate(steps):

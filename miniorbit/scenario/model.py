@@ -19,6 +19,7 @@ from miniorbit.scenario.tables import YEAR_S, Conflict, Table
 ETHERNET_MTU_BYTES = 1500
 MAX_SATELLITES = 16_000
 QOS_CLASSES = 3
+# The (table, key) pairs whose values are names of data files.
 FILE_KEYS = (
     ("constellation", "orbits_file"),
     ("ground", "sites_file"),
@@ -30,6 +31,8 @@ FILE_KEYS = (
 
 
 class Constellation(Table):
+    """The `[constellation]` table: a Walker star or delta, or real orbits from a file."""
+
     orbits_file: str | None = None
     shell: int | None = Field(default=None, ge=0)
     pattern: Literal["star", "delta"] = "star"
@@ -47,7 +50,10 @@ class Constellation(Table):
 
     @property
     def spacing_deg(self) -> float:
-        """Between the ascending nodes of neighbouring planes. The seam gets the rest of 180°."""
+        """The angle between the ascending nodes of neighbouring planes.
+
+        In a star, the rest of 180° is the seam, the gap between the last plane and the first.
+        """
         if self.pattern == "delta":
             return 360 / self.planes
         if self.plane_spacing_deg is not None:
@@ -64,7 +70,9 @@ class Constellation(Table):
             raise Conflict(("shell",), "needs an orbits_file")
         phasings = ("phase_offset_deg", "phasing_factor", "half_slot_shift")
         given = [
-            key for key in phasings if (it := getattr(self, key)) is not None and it is not False
+            key
+            for key in phasings
+            if (value := getattr(self, key)) is not None and value is not False
         ]
         if len(given) > 1:
             raise Conflict((given[1],), f"and {given[0]} both set the phasing; keep one")
@@ -88,6 +96,8 @@ class Constellation(Table):
 
 
 class Motion(Table):
+    """The `[motion]` table: when the orbits start, how fast they run, and the time step."""
+
     orbit_speed: float = Field(default=1, ge=0, le=10_000)
     step_s: float = Field(default=1, ge=0.05, le=600)
     start_s: float = Field(default=0, ge=0, le=YEAR_S)
@@ -107,6 +117,8 @@ class Motion(Table):
 
 
 class Links(Table):
+    """The `[links]` table: link rates, packet size, queues and the hop limit."""
+
     isl_mbps: float = Field(default=10, ge=0.001, le=1e6)
     downlink_mbps: float = Field(default=10, ge=0.001, le=1e6)
     uplink_mbps: float = Field(default=50, ge=0.001, le=1e6)
@@ -118,11 +130,15 @@ class Links(Table):
 
 
 class Clusters(Table):
+    """The `[clusters]` table: the largest size of a cluster, the satellites of one controller."""
+
     planes: int = Field(default=3, ge=1)
     slots: int = Field(default=4, ge=1)
 
 
 class Site(Table):
+    """A named place on the ground, fixed or moving. A city's name needs no coordinates."""
+
     name: str = Field(min_length=1, max_length=MAX_NAME)
     latitude_deg: float = Field(ge=-90, le=90)
     longitude_deg: float = Field(ge=-180, le=180)
@@ -149,6 +165,8 @@ class Site(Table):
 
 
 class Ground(Table):
+    """The `[ground]` table: sites, gateways and user terminals, and how they hand over."""
+
     sites: list[Site] = Field(default=[], max_length=MAX_PLACES)
     sites_file: str | None = None
     gateways_file: str | None = None
@@ -176,6 +194,8 @@ class Ground(Table):
 
 
 class Transfer(Table):
+    """The keys that flows and pings share: two named ends, a time span and a QoS class."""
+
     source: str
     destination: str
     start_s: float = Field(default=0, ge=0)
@@ -183,10 +203,13 @@ class Transfer(Table):
     qos_class: int = Field(default=QOS_CLASSES, ge=1, le=QOS_CLASSES)
 
     def end_s(self, run_s: float) -> float:
+        """Return when the transfer ends, in a run that lasts `run_s` seconds."""
         return run_s if self.duration_s is None else min(run_s, self.start_s + self.duration_s)
 
 
 class Flow(Transfer):
+    """An iperf3 flow over TCP or UDP: an item of `traffic.flows`."""
+
     protocol: Literal["tcp", "udp"] = "tcp"
     rate_mbps: float | None = Field(default=None, ge=0.001, le=1e6)
 
@@ -203,16 +226,22 @@ class Flow(Transfer):
 
 
 class Ping(Transfer):
+    """A series of pings: an item of `traffic.pings`."""
+
     interval_s: float = Field(default=0.1, ge=0.002, le=60)
 
 
 class QosClass(Table):
+    """A QoS class: its share of the sessions, and its budgets for mean latency and for loss."""
+
     share: float = Field(ge=0, le=1)
     delay_ms: float = Field(gt=0)
     loss: float = Field(ge=0, le=1)
 
 
 class Traffic(Table):
+    """The `[traffic]` table: flows, pings, and sessions, which are one-way UDP streams."""
+
     flows: list[Flow] = Field(default=[], max_length=1000)
     pings: list[Ping] = Field(default=[], max_length=1000)
     sessions: int = Field(default=0, ge=0, le=2_000_000)
@@ -240,6 +269,8 @@ class Traffic(Table):
 
 
 class Routing(Table):
+    """The `[routing]` table: the settings of the routing policies and their controllers."""
+
     update_interval_s: float = Field(default=1, ge=0.1, le=600)
     overload: float = Field(default=0.8, ge=0.05, le=2)
     k_paths: int = Field(default=3, ge=1, le=32)
@@ -259,6 +290,8 @@ class Routing(Table):
 
 
 class Failure(Table):
+    """An item of `[[failures]]`: which satellites, links or controllers fail, and when."""
+
     at_s: float = Field(default=0, ge=0, le=YEAR_S)
     spread_s: float = Field(default=0, ge=0, le=YEAR_S)
     duration_s: float | None = Field(default=None, ge=0.01, le=YEAR_S)
@@ -278,6 +311,8 @@ class Failure(Table):
 
 
 class Scenario(Table):
+    """The complete, checked description of an experiment. `load_scenario` makes one."""
+
     seed: int = Field(default=1, ge=0, lt=2**63)
     duration_s: float = Field(default=60, gt=0, le=YEAR_S)
     stop_s: float | None = Field(default=None, gt=0, le=YEAR_S)
@@ -302,14 +337,19 @@ class Scenario(Table):
         return self.duration_s if self.stop_s is None else self.stop_s
 
     def random(self, purpose: str) -> np.random.Generator:
-        """One stream per purpose, so that changing one part leaves the others' draws alone."""
+        """Return a random generator that is seeded by the scenario's seed and by `purpose`.
+
+        Each purpose has its own stream, so changing one part of a scenario leaves the random draws
+        of the other parts alone.
+        """
         return np.random.default_rng([self.seed, *purpose.encode()])
 
     def to_toml(self) -> str:
+        """Return the scenario as TOML text, including its default values."""
         return tomli_w.dumps(self.model_dump(exclude_none=True))
 
     def places(self, kind: Literal["sites", "gateways", "terminals"]) -> list[Place]:
-        """Those with names. Terminals that are drawn at random are not among them."""
+        """Return the named sites, gateways or terminals. Randomly drawn terminals are left out."""
         ground, file = self.ground, getattr(self.ground, f"{kind}_file")
         listed = [] if file is None else read_once(read_places, file, self.encoding)
         if kind == "sites":
@@ -319,6 +359,7 @@ class Scenario(Table):
         return listed
 
     def demands(self) -> list[Demand]:
+        """Return the traffic sessions that `traffic.sessions_file` lists, if it is set."""
         file = self.traffic.sessions_file
         return [] if file is None else read_once(read_demands, file, self.encoding)
 

@@ -1,4 +1,4 @@
-"""A scenario's rates and sizes after its rate scale."""
+"""Applies `links.rate_scale` to a scenario's link rates and packet sizes."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ from miniorbit.scenario.model import ETHERNET_MTU_BYTES, Links, Scenario
 
 @dataclass(frozen=True)
 class Rates:
+    """The link rates, packet size and buffer size that a run uses, after scaling."""
+
     scale: float
     isl_bps: float
     downlink_bps: float
@@ -17,7 +19,10 @@ class Rates:
 
     @classmethod
     def of(cls, links: Links) -> "Rates":
-        """Packets shrink with the rates, which keeps all timing, but not below an Ethernet MTU."""
+        """Return the scaled rates and sizes for a scenario's `[links]` table.
+
+        Packets shrink with the rates, which keeps all timing, but not below an Ethernet MTU.
+        """
         scale = links.rate_scale or 1.0
         smallest = min(links.packet_bytes, ETHERNET_MTU_BYTES)
         packet_bytes = max(smallest, round(links.packet_bytes * min(scale, 1.0)))
@@ -31,11 +36,15 @@ class Rates:
         )
 
     def bps(self, scenario_mbps: float) -> float:
+        """Convert a rate in Mbit/s from the scenario to the scaled rate in bit/s."""
         return scenario_mbps * 1e6 * self.scale
 
 
 def fit_to_ethernet(scenario: Scenario) -> Scenario:
-    """The scenario with a rate scale at which its packets are real Ethernet frames."""
+    """Return the scenario with a rate scale at which its packets fit into Ethernet frames.
+
+    Raises InputError if the scenario sets its own scale, and that leaves the packets too large.
+    """
     links = scenario.links
     largest = ETHERNET_MTU_BYTES / links.packet_bytes
     if Rates.of(links).packet_bytes <= ETHERNET_MTU_BYTES:

@@ -6,7 +6,7 @@ YEAR_S = 366 * 86_400
 
 
 class Conflict(ValueError):
-    """A value that does not fit the others. `key` leads to it from the table that raised."""
+    """A value that contradicts other values. `key` is its path within the table being checked."""
 
     def __init__(self, key: tuple[str | int, ...], message: str) -> None:
         super().__init__(message)
@@ -14,4 +14,6 @@ class Conflict(ValueError):
 
 
 class Table(BaseModel):
+    """The base class of a scenario's TOML tables: frozen, strictly typed, with no unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)

@@ -1,1 +1,1 @@
-"""Many runs as one study."""
+"""Parameter sweeps: runs for every combination of apps, scenario values and seeds."""

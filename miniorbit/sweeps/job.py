@@ -1,4 +1,8 @@
-"""One run of a sweep. Its files travel with it and back, so a worker needs no shared disk."""
+"""Carries out one run of a sweep.
+
+The input files travel with the job and the results with its outcome, so a worker needs no shared
+disk.
+"""
 
 import os
 import pickle
@@ -13,51 +17,58 @@ from miniorbit.errors import InputError, RunError
 from miniorbit.results.folder import write_files
 
 Files = dict[str, bytes]
+"""The contents of files, by their paths relative to a run folder."""
 
 
 class Job(NamedTuple):
+    """All that a worker needs for one run: the input files, the app to load, and the engine."""
+
     files: Files
     app_parts: list[str]
     engine: str
 
 
 class Outcome(NamedTuple):
+    """What a worker sends back: the run folder's files, and an error message if the run failed."""
+
     files: Files
     error: str | None
 
 
 def carry_out(job: Job) -> Outcome:
-    """In a process of its own, so that a crash takes no other run with it."""
+    """Run a job in a process of its own, so that a crash cannot affect other runs."""
     with (
         tempfile.TemporaryDirectory(prefix="miniorbit-") as scratch,
         tempfile.TemporaryFile() as log,
     ):
         (Path(scratch) / "job").write_bytes(pickle.dumps(job))
         command = [sys.executable, "-P", "-m", "miniorbit.sweeps.job", scratch]
-        single = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+        single_threaded = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         with subprocess.Popen(
             command,
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
-            env=single,
+            env=single_threaded,
             start_new_session=True,
         ) as process:
             status = process.wait()
         log.seek(0)
-        out, said = Path(scratch, "out"), log.read().decode(errors="replace").strip()
+        out, log_text = Path(scratch, "out"), log.read().decode(errors="replace").strip()
         files = {str(f.relative_to(out)): f.read_bytes() for f in out.rglob("*") if f.is_file()}
     if status < 0:
         return Outcome(files, f"the run was killed by signal {-status}")
-    return Outcome(files, (said[-4000:] or f"the run exited with {status}") if status else None)
+    return Outcome(files, (log_text[-4000:] or f"the run exited with {status}") if status else None)
 
 
 def _end_with_parent() -> None:
+    """Exit when the parent process dies, which closes the pipe on standard input."""
     os.read(0, 1)
     os._exit(1)
 
 
 def _main(scratch: Path) -> str | None:
+    """Run the job that is pickled in `scratch`. Return an error message, or None on success."""
     from miniorbit.api.plan import Plan
     from miniorbit.apps import App
     from miniorbit.measurements import quiet

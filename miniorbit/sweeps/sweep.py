@@ -1,4 +1,4 @@
-"""Runs apps × values × seeds into one folder, and takes up where it left off."""
+"""Runs apps × values × seeds into one folder, and resumes a sweep that was interrupted."""
 
 import hashlib
 import itertools
@@ -32,10 +32,13 @@ FIGURES = (
     *("signalling.counted_per_update", "iperf.udp_loss_rate", "handovers", "packet_hops", "loops"),
     "signalling.counted_bytes_per_update",
 )
+# MARKER identifies a sweep's folder. FINISHED marks a finished run, and holds its job's digest.
 MARKER, FINISHED = "sweep.json", "job.sha256"
 
 
 class Cell(NamedTuple):
+    """One run of a sweep: a combination of app, varied values and seed, with its job and folder."""
+
     app: App
     values: dict[str, object]
     seed: int
@@ -44,6 +47,7 @@ class Cell(NamedTuple):
 
     @property
     def digest(self) -> str:
+        """A hash of the job, which shows whether an earlier run had the same inputs."""
         digest = hashlib.sha256(repr((self.job.app_parts, self.job.engine)).encode())
         for name, content in sorted(self.job.files.items()):
             digest.update(name.encode() + content)
@@ -52,9 +56,11 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
+    """The result of a sweep: its folder and its table of runs."""
+
     folder: Path
     rows: list[dict[str, Any]]
-    """As in sweep.csv: one for each run."""
+    """The rows of sweep.csv, one for each run."""
 
 
 def sweep(
@@ -69,9 +75,24 @@ def sweep(
     scheduler: str | None = None,
     progress: Callable[[str, int, int], None] = lambda what, done, total: None,
 ) -> Sweep:
-    """The seeds count up from the scenario's. A run that fails has its error in its row.
+    """Run every combination of apps, scenario values and seeds, and write a table and a report.
 
-    `out` may hold an earlier sweep. Its finished runs are kept and not repeated.
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        apps: The routing apps, as built-in names or Python files.
+        out: The folder for `sweep.csv`, `report.html` and the runs. It may hold an earlier sweep,
+            whose finished runs are kept and not repeated.
+        vary: The values to try for each dotted key, as in `{"traffic.sessions": [1000, 2000]}`.
+        seeds: How many seeds to run, counting up from the scenario's seed.
+        engine: "simulate" or "emulate".
+        jobs: How many local runs go at a time. The default is one for each core when simulating,
+            and one in all when emulating.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead of locally.
+        progress: Called with a message, the number of runs that are done, and the total.
+
+    Returns:
+        A `Sweep` with a row for each run. A run that fails has its error in its row, and does not
+            stop the other runs.
     """
     folder = Path(out)
     cells = _cells(load_scenario(scenario), find_apps(apps), vary or {}, seeds, engine, folder)
@@ -114,7 +135,7 @@ def _cells(
     engine: str,
     folder: Path,
 ) -> list[Cell]:
-    """Checks every combination before any runs."""
+    """List the sweep's runs, and check every combination before any run starts."""
     total = len(apps) * seeds
     for key, options in vary.items():
         total *= len(options)
@@ -138,7 +159,7 @@ def _cells(
             check(world, app)
             for seed in range(base.seed, base.seed + seeds):
                 job = Job(*gather(load_scenario(varied, {"seed": seed}), app), engine)
-                if cells:  # one copy of each input in memory
+                if cells:  # share identical input files with the previous job, to save memory
                     earlier = cells[-1].job.files
                     job.files.update(
                         {n: earlier[n] for n, c in job.files.items() if earlier.get(n) == c}
@@ -149,6 +170,7 @@ def _cells(
 
 
 def _finished(cell: Cell) -> bool:
+    """Return whether this run has finished. Raise InputError if its folder holds another run."""
     if not (cell.folder / FINISHED).exists():
         return False
     if (cell.folder / FINISHED).read_text() != cell.digest:
@@ -164,7 +186,7 @@ def _finished(cell: Cell) -> bool:
 
 
 def _store(cell: Cell, outcome: Outcome) -> None:
-    """The folder appears whole. It replaces only what an earlier failure left."""
+    """Write a run's folder so that it appears whole. It replaces only what a failed run left."""
     partial = cell.folder.with_name(f".{cell.folder.name}.partial")
     ending = {"logs/error.txt": outcome.error} if outcome.error else {FINISHED: cell.digest}
     shutil.rmtree(partial, ignore_errors=True)

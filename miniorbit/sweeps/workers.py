@@ -9,13 +9,16 @@ from miniorbit.errors import InputError
 from miniorbit.sweeps.job import Job, Outcome, carry_out
 
 Workers = Callable[[Sequence[Job]], Iterator[tuple[int, Outcome]]]
-"""Yields each job's place in the list with its outcome, as they finish."""
+"""A function that runs jobs, and yields (index in the list, outcome) as each job finishes."""
 CONNECT_S = 10
 
 
 @contextmanager
 def local_workers(count: int) -> Iterator[Workers]:
-    """The threads are daemons: when this process ends, so do the runs that it started."""
+    """Provide workers that run up to `count` jobs at a time on this machine.
+
+    The threads are daemons: when this process ends, so do the runs that it started.
+    """
     waiting: queue.SimpleQueue[tuple[int, Job] | None] = queue.SimpleQueue()
     done: queue.SimpleQueue[tuple[int, Outcome]] = queue.SimpleQueue()
     closed = threading.Event()
@@ -42,6 +45,7 @@ def local_workers(count: int) -> Iterator[Workers]:
 
 @contextmanager
 def dask_workers(address: str) -> Iterator[Workers]:
+    """Provide workers that run jobs on the Dask cluster whose scheduler is at `address`."""
     try:
         import distributed
     except ImportError:
