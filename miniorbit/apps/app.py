@@ -45,7 +45,7 @@ class App:
 
     @classmethod
     def find(cls, wanted: AppName) -> "App":
-        """Several are given as a list, or joined with `+`."""
+        """The app for a name or a file. Several are given as a list, or joined with `+`."""
         if isinstance(wanted, str) and not Path(wanted).is_file():
             wanted = wanted.split("+")
         parts = tuple(map(_find_part, [wanted] if isinstance(wanted, str | Path) else wanted))
@@ -56,14 +56,19 @@ class App:
 
     @property
     def files(self) -> list[Path]:
+        """The parts that are Python files."""
         return [part for part in self.parts if isinstance(part, Path)]
 
     @property
     def ryu_parts(self) -> list[str | Path]:
-        """They are imported only by the controllers, whose Python may have another Ryu."""
+        """The parts that are Ryu apps.
+
+        Only the controllers import these parts, because their Python may have another Ryu.
+        """
         return [p for p in self.parts if (_uses_ryu(p) if isinstance(p, Path) else "." in p)]
 
     def policy(self) -> type[Policy] | None:
+        """Loads the app's routing policy; None if there are only Ryu apps."""
         ryu_parts = self.ryu_parts
         found = [_policy_of(part) for part in self.parts if part not in ryu_parts]
         if len(found) > 1:
@@ -71,6 +76,7 @@ class App:
         return found[0] if found else None
 
     def settings(self) -> Mapping[str, object]:
+        """The scenario keys that the app's policy needs, as for `--set`."""
         return policy.settings if (policy := self.policy()) else {}
 
 
@@ -101,4 +107,5 @@ def _policy_of(part: str | Path) -> type[Policy]:
 
 
 def app_traceback(app: App, error: Exception) -> str:
+    """The message for an exception in an app, with the traceback from the user's code on."""
     return f"{app.name} failed:\n{users_traceback(app.files, error)}"

@@ -11,7 +11,7 @@ from miniorbit.errors import InputError
 
 
 def imported_modules(file: Path) -> list[str]:
-    """As its import statements name them. The file is parsed, not run."""
+    """The modules that a file's import statements name. The file is parsed, not run."""
     nodes = list(ast.walk(ast.parse(file.read_bytes(), str(file))))
     names = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
     return names + [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
@@ -24,7 +24,7 @@ def classes_in(module: ModuleType, base: type) -> list[type]:
 
 
 def import_file(path: Path) -> ModuleType:
-    """Under a name of its own, so that a file called `random.py` hides nothing."""
+    """Imports a user's file under a prefixed name, so that a `random.py` hides no module."""
     name = f"miniorbit_app_{path.stem.replace('.', '_')}"
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
@@ -39,11 +39,12 @@ def import_file(path: Path) -> ModuleType:
 
 
 def cannot_import(file: Path, error: Exception) -> InputError:
+    """The error to raise for a file whose import failed."""
     return InputError(f"{file}: cannot be imported:\n{users_traceback([file], error)}")
 
 
 def users_traceback(files: list[Path], error: Exception) -> str:
-    """From the first frame in the user's files, if there is one."""
+    """Formats an error's traceback, from the first frame in the user's files if there is one."""
     frames = error.__traceback__
     while frames and Path(frames.tb_frame.f_code.co_filename) not in files:
         frames = frames.tb_next

@@ -53,7 +53,7 @@ class Wake(NamedTuple):
 
 
 class Hello(NamedTuple):
-    """What a successor sends, so that the others repeat what they told its predecessor."""
+    """A message from a controller that has taken over: repeat what you told the failed one."""
 
 
 Action = Rule | Remove | TableRule | RemoveTableRule | Send | Wake

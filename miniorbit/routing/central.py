@@ -1,4 +1,4 @@
-"""A yardstick, not a protocol: no real controller could know this much."""
+"""An all-knowing central controller, for comparison. No real controller could know this much."""
 
 from collections.abc import Mapping
 from typing import ClassVar

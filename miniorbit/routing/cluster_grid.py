@@ -29,13 +29,13 @@ class ClusterGrid:
     def __init__(self, clusters: Clusters, part_of: Ints, borders: Ints) -> None:
         """`borders` has a row for each border and direction: two parts, and the weight."""
         self.part_of: list[int] = part_of.tolist()
-        """For each satellite."""
+        """The part that each satellite belongs to."""
         self.members: list[list[int]] = [[] for _ in range(max(self.part_of) + 1)]
         """The satellites of each part."""
         for satellite, part in enumerate(self.part_of):
             self.members[part].append(satellite)
         self.parts: list[list[int]] = [[] for _ in range(clusters.count)]
-        """Of each cluster, the largest first."""
+        """The parts of each cluster, the largest first."""
         for part, members in sorted(enumerate(self.members), key=lambda item: -len(item[1])):
             self.parts[clusters.of[members[0]]].append(part)
         self.borders: list[dict[int, int]] = [{} for _ in self.members]
@@ -45,7 +45,7 @@ class ClusterGrid:
         size = len(self.members)
         self._matrix = csr_matrix((borders[:, 2], (borders[:, 0], borders[:, 1])), (size, size))
         self.island: list[int] = connected_components(self._matrix)[1].tolist()
-        """For each part. Parts with the same number can reach each other."""
+        """The island of each part. Parts with the same number can reach each other."""
         self.clusters_in: list[set[int]] = [set() for _ in range(max(self.island) + 1)]
         """For each island, the clusters that have a part in it."""
         for cluster, parts in enumerate(self.parts):
@@ -53,6 +53,7 @@ class ClusterGrid:
                 self.clusters_in[self.island[part]].add(cluster)
 
     def island_of(self, satellite: int) -> int:
+        """The satellite's island. Satellites on the same island can reach each other."""
         return self.island[self.part_of[satellite]]
 
     def next_parts(self, part: int, target: int) -> list[int]:
@@ -105,7 +106,7 @@ class GridForecast:
         return self._from_links(up.tobytes(), closing.tobytes(), failures)
 
     def _hops_from(self, satellite: int) -> Floats:
-        """To each satellite, with every link on."""
+        """The hops from this satellite to each satellite, with every link on."""
         hops: Floats = dijkstra(self._wiring, indices=satellite)
         return np.minimum(hops, self._constellation.size)
 

@@ -17,7 +17,7 @@ from miniorbit.space.ephemeris import Ephemeris
 Packet = TypeVar("Packet")
 Packet_contra = TypeVar("Packet_contra", contravariant=True)
 
-GRACE_S = 3  # other rules outlive a watched one by this much, so its path is whole while it lasts
+GRACE_S = 3  # unwatched rules idle this much longer, so a path outlives its watched rule
 SHORTEST_SAMPLE = 0.4  # of an update interval; a younger rule has no rate yet
 SHORTEST_COUNT = 0.1  # of an update interval; a younger flow's bytes are spread over this long
 
@@ -28,7 +28,7 @@ def patience_s(ephemeris: Ephemeris) -> float:
 
 
 class Outlet(Protocol[Packet_contra]):
-    """The engine's side: it carries these out, each after its propagation delay."""
+    """What an engine does for a controller. Each request takes effect after its delay."""
 
     def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None: ...
     def remove(self, match: Match) -> None: ...
@@ -56,7 +56,7 @@ class Controller(Generic[Packet]):
         self.rules: dict[Match, tuple[Rule, int]] = {}
         """Each installed rule, and the serial number of its installation."""
         self.tables = FlowTables()
-        """The same for table rules."""
+        """Each installed table rule, and the serial number of its installation."""
         self._outlet = outlet
         self._serials = itertools.count(1)
         self._waiting: dict[Match, dict[int, list[Packet]]] = {}  # by match, then by connection
@@ -112,7 +112,11 @@ class Controller(Generic[Packet]):
         now: float,
         table_rules: Iterable[Installation] = (),
     ) -> None:
-        """`rules` and `table_rules` are those found in the switches, with their serial numbers."""
+        """Starts this controller as the successor of a failed controller.
+
+        `briefing` tells the policy the present state. `rules` and `table_rules` are the rules found
+        in the switches, with their serial numbers.
+        """
         self.rules = {rule.match: (rule, serial) for rule, serial in rules}
         last_serial = max((serial for _, serial in self.rules.values()), default=0)
         for table_rule, serial in table_rules:
@@ -124,14 +128,14 @@ class Controller(Generic[Packet]):
             self.handle(event, now)
 
     def abandon(self) -> None:
-        """The controller has failed. The packets that waited for it are lost."""
+        """Discards the packets that wait for a rule, because the controller has failed."""
         while self._waiting:
             match, connections = self._waiting.popitem()
             for packet in itertools.chain(*connections.values()):
                 self._outlet.discard(match, packet)
 
     def packet_in(self, match: Match, packet: Packet, now: float, connection: int = 0) -> None:
-        """A switch has no rule for this packet."""
+        """Holds a packet that matched no rule, and asks the policy for a rule."""
         self._meter.packet_held(match.satellite)
         if match in self.rules or self.tables.forward(FlowKey(*match, connection)):
             self._outlet.resubmit(match, packet)  # the packet was faster than its rule
@@ -144,7 +148,7 @@ class Controller(Generic[Packet]):
                 self._outlet.wake(Wake(now + self._patience_s, LastCall(match, connection)))
 
     def rule_expired(self, match: Match, serial: int, now: float) -> None:
-        """A switch has removed an idle rule."""
+        """Handles a switch's notice that it has removed an idle rule."""
         self._meter.rule_expired(match.satellite)
         installed = self.rules.get(match)
         if installed and installed[1] == serial:  # otherwise its replacement is under way
@@ -153,7 +157,7 @@ class Controller(Generic[Packet]):
                 self.handle(RuleExpired(match), now)
 
     def table_rule_expired(self, satellite: int, pattern: Pattern, serial: int, now: float) -> None:
-        """A switch has removed an idle table rule."""
+        """Handles a switch's notice that it has removed an idle table rule."""
         self._meter.rule_expired(satellite)
         if self.tables.serial(satellite, pattern) == serial:  # otherwise it has been replaced
             self.tables.remove([satellite], pattern)
@@ -192,6 +196,7 @@ class Controller(Generic[Packet]):
                         self._outlet.resubmit(match, packet)
 
     def _last_call(self, match: Match, connection: int, now: float) -> None:
+        """Asks the policy once more for a rule, and discards the packets if there is still none."""
         if self._is_waiting(match, connection):
             self.handle(NewFlow(match, connection), now)
         if self._is_waiting(match, connection):

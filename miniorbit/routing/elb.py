@@ -22,11 +22,14 @@ from miniorbit.routing.reactive.balancer import Balancer
 from miniorbit.routing.reactive.segments import Segment
 from miniorbit.space.ports import GROUND
 
-RETURN_PER_UPDATE = 0.05  # of the traffic comes back to a satellite that is free again
+RETURN_PER_UPDATE = 0.05  # the share of traffic that returns to a satellite that is free again
 
 
 class Detours(Balancer):
-    """Only a neighbour nearer to the target is ever chosen, so a flow cannot loop."""
+    """Chooses a path hop by hop, and diverts a share of the flows around busy satellites.
+
+    Only a neighbour nearer to the target is ever chosen, so a flow cannot loop.
+    """
 
     warned: set[int]
     diverted: dict[int, float]
@@ -53,6 +56,8 @@ class Detours(Balancer):
 
 
 class Elb(ReactiveIdlb):
+    """The ELB-like policy. It sets from each report how much traffic must avoid each satellite."""
+
     balancer: Detours
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:

@@ -47,7 +47,7 @@ class Handover:
     """A terminal attaches to `new` and leaves `old`. The controllers of both are told."""
 
     terminal: int
-    """Its layer 2 address."""
+    """The terminal's layer 2 address."""
     old: int | None
     new: int | None
     time_s: float
@@ -82,9 +82,9 @@ class Reports:
     load: Floats
     """A row for each of `satellites`, a column per port: traffic offered, over the link's rate."""
     rates_bps: Mapping[Match, float]
-    """Of the cluster's watched rules that have been in place long enough to tell."""
+    """The rate of each watched rule of the cluster that has been in place long enough to tell."""
     flows_bps: Mapping[FlowKey, float] = field(default_factory=dict)
-    """Of each flow that a rule with `counts_flows` has matched, until the flow has been silent
+    """The rate of each flow that a rule with `counts_flows` has matched, until the flow is silent
     for the idle timeout. The label is the one that the packets have after that rule."""
 
 
@@ -108,9 +108,9 @@ class Takeover:
     """This controller succeeds one that failed. It has been told the step, links and terminals."""
 
     rules: Mapping[Match, Rule]
-    """What the switches hold."""
+    """The exact rules that the switches hold."""
     table_rules: Sequence[TableRule] = ()
-    """Their table rules, each naming one satellite."""
+    """The switches' table rules, each naming one satellite."""
 
 
 Event = (

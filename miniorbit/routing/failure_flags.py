@@ -1,4 +1,4 @@
-"""Links that are down against the prediction of the orbits."""
+"""Tracks failed links: those that are down although the orbits predict that they are up."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class OwnFailures:
         """The cluster's satellites that have stopped reporting. The policy sets it."""
 
     def link_changed(self, change: LinkChange) -> bool:
-        """Returns whether it is a failure or a repair, and not what the orbits predict."""
+        """Records a link change. Returns whether it is an unpredicted failure or a repair."""
         link = change.satellite, change.port
         was_broken = link in self._broken
         if change.up:
@@ -35,12 +35,18 @@ class OwnFailures:
         return was_broken or link in self._broken
 
     def tick(self, step: int) -> None:
-        """A link that failed while it was shut down is missed only when it should be back."""
+        """Marks as failed the links that are still down although they should be up at this step.
+
+        A link that fails while it is shut down can be noticed only then.
+        """
         if step >= self._step and self._down:
             self._broken |= self._unexpected(self._down, step)
 
     def dead_satellites(self, is_own: Callable[[int], bool]) -> set[int]:
-        """The silent ones, and those that did not report a failed link when its other end did."""
+        """The cluster's satellites that are taken to have failed.
+
+        Such a satellite is silent, or did not report a failed link that the other end reported.
+        """
         dead = self.silent.copy()
         for satellite, port in self._broken:
             other = self._constellation.neighbour_lists[satellite][port - 1]
@@ -67,38 +73,45 @@ class Flagged(NamedTuple):
 
 
 class FailureFlags:
-    """For policies whose controllers must all see one topology: each tells all of its failures."""
+    """Shares every failure among all controllers, for policies that need one common topology."""
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self._knowledge, self._cluster = knowledge, cluster
         self._own = OwnFailures(knowledge)
         self._flags = {cluster: NO_FAILURES}
         self.links = NO_FAILURES
-        """In any cluster."""
+        """The failed links of all clusters."""
 
     def link_changed(self, change: LinkChange) -> list[Send]:
+        """Records a link change, and announces the cluster's failed links if they have changed."""
         self._own.link_changed(change)
         return self._announce()
 
     def tick(self, step: int) -> list[Send]:
+        """Looks for links that should be up again by this step, and announces them as failed."""
         self._own.tick(step)
         return self._announce()
 
     def set_silent(self, satellites: set[int]) -> list[Send]:
-        """Those of the cluster that have stopped reporting."""
+        """Records the cluster's satellites that have stopped reporting. Announces any change."""
         self._own.silent = satellites
         return self._announce()
 
     def hear(self, cluster: int, flagged: Flagged) -> None:
+        """Records a cluster's failed links, in place of those that it announced before."""
         self._flags[cluster] = flagged.links
         self.links = NO_FAILURES.union(*self._flags.values())
 
     def repeat_to(self, cluster: int) -> list[Send]:
-        """For a new controller. What its predecessor flagged stands until it says otherwise."""
+        """Repeats this cluster's failed links for a controller that has just taken over.
+
+        What the failed controller had announced stands until its successor says otherwise.
+        """
         own = self._flags[self._cluster]
         return [Send([cluster], Flagged(own))] if own else []
 
     def announce_anew(self) -> Send:
+        """The message that tells all other controllers of this cluster's failed links."""
         others = [c for c in range(self._knowledge.clusters.count) if c != self._cluster]
         return Send(others, Flagged(self._flags[self._cluster]))
 

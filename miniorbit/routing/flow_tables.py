@@ -25,7 +25,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(pattern: Pattern) -> tuple[int | bool | None, ...]:
-    """The fields of its Shape, as a plain tuple because that is quicker to make."""
+    """The fields of the pattern's Shape, as a plain tuple because that is quicker to make."""
     table, priority, in_port, source, destination, area, _, label_mask, mark, connection = pattern
     return (
         table,
@@ -54,7 +54,7 @@ class FlowTables:
                 yield rule._replace(satellites=(satellite,))
 
     def install(self, rule: TableRule, serial: int) -> Sequence[int]:
-        """Returns the satellites that did not hold this very rule already."""
+        """Records a rule. Returns the satellites that did not hold this very rule already."""
         satellites, holders = rule.satellites, self._held.get(rule.pattern)
         if holders is None:
             holders = self._held[rule.pattern] = {}
@@ -66,7 +66,7 @@ class FlowTables:
         return satellites
 
     def remove(self, satellites: Sequence[int], pattern: Pattern) -> Sequence[int]:
-        """Returns the satellites that held a rule with this pattern."""
+        """Forgets the rule with this pattern. Returns those of the satellites that held it."""
         holders = self._held.get(pattern, {})
         removed = [satellite for satellite in satellites if holders.pop(satellite, None)]
         if not holders:
@@ -74,7 +74,7 @@ class FlowTables:
         return removed
 
     def serial(self, satellite: int, pattern: Pattern) -> int | None:
-        """That of the rule that the satellite holds with this pattern, if it holds any."""
+        """The serial number of the satellite's rule with this pattern, if there is such a rule."""
         installation = self._held.get(pattern, {}).get(satellite)
         return installation[1] if installation else None
 
@@ -117,5 +117,8 @@ class FlowTables:
 
 
 def search_order(shape: Shape) -> tuple[int, int]:
-    """A switch tries shapes table by table, and within a table from the highest priority down."""
+    """The sort key for the order in which a switch tries shapes: by table, then by priority.
+
+    The highest priority comes first.
+    """
     return shape.table, -shape.priority

@@ -37,7 +37,7 @@ class Topology:
             weights[satellites, ports - 1] = np.inf
             weights.ravel()[constellation.far_link_ids[satellites, ports - 1]] = np.inf
         self.weight_ms = plain(weights)
-        """By link_id."""
+        """The weight of each link, by link_id."""
         self.typical_hop_ms = float(delay_ms[links.up].mean()) if links.up.any() else 1.0
         self._weights, self._search = weights[:, :4], ephemeris.search
         self._distances = self._search(constellation, self._weights)
@@ -57,15 +57,22 @@ class Topology:
         return self._remaining_ms[target]
 
     def prepare_like(self, earlier: "Topology") -> None:
-        """Most targets stay the same from one step to the next."""
+        """Computes in advance the delays to the targets that an earlier topology was asked for.
+
+        Most targets stay the same from one step to the next.
+        """
         for target in earlier._remaining_ms.keys() - self._remaining_ms.keys():
             self._prepared_ms[target] = plain(self._distances(target))
 
     def remaining_hops(self, target: int) -> Sequence[float]:
-        """A link that is about to shut down counts as LAST_RESORT_MS hops."""
+        """The fewest hops from each satellite to the target.
+
+        A link that is about to shut down counts as LAST_RESORT_MS hops.
+        """
         return plain(self._hop_distances(target))
 
     def least_delay_path(self, start: int, target: int) -> list[int] | None:
+        """The satellites on the fastest path from `start` to `target`; None if there is no path."""
         if self.island[start] != self.island[target]:
             return None
         remaining, path = self.remaining_ms(target), [start]
@@ -84,6 +91,7 @@ class Topology:
         return self._search(self._constellation, np.where(np.isinf(self._weights), np.inf, hops))
 
     def path_ms(self, path: Sequence[int]) -> float:
+        """The sum of the weights of a path's links."""
         wiring, total = self._constellation.wiring, 0.0
         for index in range(1, len(path)):
             here = path[index - 1]
@@ -92,7 +100,10 @@ class Topology:
 
 
 class Forecast:
-    """Caches predictions. Controllers in one process may share it, as it holds no news."""
+    """Caches the predicted topologies, and each area's anchor: the satellite over the area.
+
+    Controllers in one process may share a Forecast, because it holds only predictions.
+    """
 
     def __init__(self, ephemeris: Ephemeris, cluster_of: list[int]) -> None:
         self._ephemeris, self._cluster_of = ephemeris, cluster_of
@@ -119,15 +130,18 @@ class Forecast:
         return sky[area]
 
     def stand_in(self, area: int, anchor: int, topology: Topology, island: int) -> int:
-        """For an anchor that cannot be reached: the satellite nearest to the area that can, from
-        the anchor's own plane if possible, which keeps it on its side of the seam."""
+        """A substitute for an anchor that cannot be reached from this island.
+
+        The substitute is the island's satellite nearest to the area. It is from the anchor's own
+        plane if possible, which keeps it on the same side of the seam.
+        """
         members = np.flatnonzero(topology.islands == island)
         return self.nearest_of(members, area, anchor, topology.step)
 
     def nearest_of(
         self, satellites: Sequence[int] | Ints, area: int, anchor: int, step: int
     ) -> int:
-        """Of those satellites whose plane is nearest to the anchor's, the nearest to the area."""
+        """The satellite nearest to the area, among those in the planes nearest to the anchor's."""
         plane, members = self._ephemeris.constellation.plane, np.asarray(satellites)
         positions = self._ephemeris.positions_km(step * self._ephemeris.step_s)
         planes_away = abs(plane[members] - plane[anchor])
@@ -150,7 +164,7 @@ class Forecast:
         return changing
 
     def _new_sky(self, step: int) -> dict[int, tuple[int, int, int]]:
-        """The areas asked about so far will be asked about again: do them in one go."""
+        """The anchors and sides of all areas asked about so far, computed in one go for speed."""
         return self._survey(step, list(self._areas))
 
     def _survey(self, step: int, areas: list[int]) -> dict[int, tuple[int, int, int]]:

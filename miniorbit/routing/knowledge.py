@@ -13,7 +13,10 @@ from miniorbit.space.ephemeris import Ephemeris
 
 
 class Knowledge:
-    """The orbits, the clusters and the settings. Nothing about terminals, traffic or failures."""
+    """What a controller knows in advance: the orbits, the clusters and the settings.
+
+    It holds nothing about terminals, traffic or failures.
+    """
 
     def __init__(self, scenario: Scenario, ephemeris: Ephemeris | None = None) -> None:
         self.seed = scenario.seed
@@ -31,6 +34,7 @@ class Knowledge:
         tick_s = scenario.ground.handover_overlap_s * SWITCH_SHARE
         spare_s = warning_s - tick_s - 2 * self.ephemeris.crossing_s
         self.tick_precedes_shutdown = spare_s > 0
+        """Whether a shutdown warning leaves enough time to reroute at the next Tick."""
         unwarned_steps = 0 if spare_s > 0 else math.floor(-spare_s / scenario.motion.step_s) + 1
         self.grids = GridForecast(self.ephemeris, self.clusters, unwarned_steps)
         hops = self.clusters.hops[self.clusters.of, range(self.constellation.size)]

@@ -22,7 +22,7 @@ HELD_PACKET = 42 + 128  # a packet-in with the start of the packet; the rest is 
 
 
 def packed(content: object) -> int:
-    """What a message between controllers would take in a plain binary format.
+    """The bytes that a message between controllers would take in a plain binary format.
 
     A whole number takes 4 bytes, or 8 if it needs them. A float takes 8, and a flag or None 1.
     """

@@ -11,9 +11,9 @@ from miniorbit.space.ports import link_id
 
 
 class MinHop(SourceRouting):
-    """Each flow draws one of the paths with the fewest hops, all being equally likely.
+    """Gives each flow a random path among those with the fewest hops, all equally likely.
 
-    It keeps that path until an end moves or one of its links is about to shut down.
+    The flow keeps that path until an end moves or one of the path's links is about to shut down.
     """
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:

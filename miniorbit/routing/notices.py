@@ -15,6 +15,8 @@ JUST_BEFORE_S = 1e-6  # a terminal lost its failed satellite before it found the
 
 
 class Notice(NamedTuple):
+    """An event for a cluster's controller, and the time at which it arrives."""
+
     due_s: float
     cluster: int
     event: Event
@@ -27,12 +29,15 @@ class Briefing(NamedTuple):
 
 
 def warm_up_s(world: World) -> float:
-    """Step 0 is announced this long before the traffic starts."""
+    """How long before the traffic starts the controllers are told of step 0."""
     return max(0.5, 3 * world.ephemeris.crossing_s)
 
 
 def notices(world: World, motion: Motion, news: News) -> Iterator[Notice]:
-    """A failed satellite tells nothing. Its neighbours report their links to it."""
+    """The notices that tell the controllers of a change in the world.
+
+    A failed satellite sends nothing. Its neighbours report their links to it.
+    """
     sent_s = tick_s = news.time_s or -warm_up_s(world)
     if news.begins_step:
         tick_s += world.scenario.ground.handover_overlap_s * SWITCH_SHARE if news.step else 0
@@ -47,7 +52,7 @@ def notices(world: World, motion: Motion, news: News) -> Iterator[Notice]:
 
 
 def briefing(world: World, motion: Motion, cluster: int, now: float) -> list[Event]:
-    """How things stand, as a cluster's satellites tell a controller that has just started."""
+    """The events that tell a newly started controller the present state of its cluster."""
     down = (world.constellation.neighbours != NOBODY) & ~motion.link_up
     news = News(now, motion.step, False, down, motion.link_warned, motion.beams.attachments(), [])
     own = [notice.event for notice in notices(world, motion, news) if notice.cluster == cluster]
@@ -58,7 +63,7 @@ def _events(world: World, motion: Motion, news: News, sent_s: float) -> Iterator
     cluster_of = world.clusters.of
     switched = news.switched.copy()
     for satellite, lost in news.recovered.items():
-        # It reports all its links, also those that are still down, and the terminals that it lost.
+        # A recovered satellite reports all its links, up or down, and the terminals that it lost.
         switched[satellite] = world.constellation.neighbours[satellite] != NOBODY
         for address, lost_s in lost.items():
             yield (

@@ -22,7 +22,7 @@ class Policy:
     """
 
     monitors: ClassVar[Literal["nothing", "cluster", "interfaces"]] = "nothing"
-    """Whose Reports it gets: nobody's, its cluster's, or also those of the interface nodes."""
+    """Which satellites send Reports: none, the cluster's own, or also its interface nodes."""
 
     settings: ClassVar[Mapping[str, object]] = {}
     """Scenario keys that this policy needs, as for `--set`."""
@@ -58,43 +58,57 @@ class Policy:
         return np.concatenate([clusters.members[cluster], clusters.interface_nodes[cluster]])
 
     def owns(self, satellite: int | None) -> bool:
+        """Whether the satellite belongs to this controller's cluster."""
         return satellite is not None and self.knowledge.cluster_of[satellite] == self.cluster
 
     def handle(self, event: events.Event, now: float) -> Actions:
+        """Passes the event to its handler, and returns the handler's actions."""
         return self._handlers[type(event)](event, now) or ()
 
     def on_tick(self, event: events.Tick, now: float) -> Actions:
+        """Called when all controllers start to route by a new step of the ephemeris."""
         return ()
 
     def on_new_flow(self, event: events.NewFlow, now: float) -> Actions:
+        """Called when a packet matches no rule. The packet waits a short while for a rule."""
         return ()
 
     def on_rule_expired(self, event: events.RuleExpired, now: float) -> Actions:
+        """Called when a watched rule has fallen idle and is gone."""
         return ()
 
     def on_table_rule_expired(self, event: events.TableRuleExpired, now: float) -> Actions:
+        """Called when a table rule with `expires` has fallen idle in one satellite."""
         return ()
 
     def on_handover(self, event: events.Handover, now: float) -> Actions:
+        """Called when a terminal attaches to or leaves one of the cluster's satellites."""
         return ()
 
     def on_shutdown_warning(self, event: events.ShutdownWarning, now: float) -> Actions:
+        """Called when one of the cluster's links is about to be switched off."""
         return ()
 
     def on_link_change(self, event: events.LinkChange, now: float) -> Actions:
+        """Called when one of the cluster's links has gone down or come up."""
         return ()
 
     def on_reports(self, event: events.Reports, now: float) -> Actions:
+        """Called with the counters of each update interval, if `monitors` asks for them."""
         return ()
 
     def on_message(self, event: events.Message, now: float) -> Actions:
+        """Called when another controller's `Send` arrives."""
         return ()
 
     def on_alarm(self, event: events.Alarm, now: float) -> Actions:
+        """Called when the time of a `Wake` has come."""
         return ()
 
     def on_takeover(self, event: events.Takeover, now: float) -> Actions:
-        """By default, remove the old exact rules: their flows come back as new ones.
+        """Called when this controller succeeds a failed controller.
+
+        By default the old exact rules are removed, so their flows come back as new flows.
 
         Table rules stay until the policy replaces or removes them.
         """

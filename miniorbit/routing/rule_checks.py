@@ -17,12 +17,16 @@ from miniorbit.space.ports import PORTS
 
 
 class RuleChecks:
-    """Each method returns what the policy did wrong, to follow its name, or None."""
+    """Checks the rules that one cluster's policy writes.
+
+    Each method returns None, or the mistake as a phrase to follow the policy's name.
+    """
 
     def __init__(self, satellites: set[int], max_label: int, *, connections: bool) -> None:
         self._satellites, self._max_label, self._connections = satellites, max_label, connections
 
     def exact(self, rule: Rule) -> str | None:
+        """What is wrong with an exact rule, if anything."""
         if rule.match.satellite not in self._satellites:
             return f"wrote a rule for satellite {rule.match.satellite} of another cluster"
         if not 1 <= rule.out_port <= PORTS:
@@ -30,6 +34,7 @@ class RuleChecks:
         return self._label(rule.label)
 
     def in_table(self, rule: TableRule) -> str | None:
+        """What is wrong with a table rule, if anything."""
         satellites, pattern, out_port, next_table, label, mark, _, _ = rule
         if not self._satellites.issuperset(satellites):
             foreign = min(set(satellites) - self._satellites)

@@ -44,18 +44,21 @@ class Meter:
             self._count("notices", self._hops[event.satellite], sizes.NOTICE)
 
     def sent(self, message: Send) -> None:
+        """Counts a message to other controllers."""
         hops = sum(map(self._peer_hops.__getitem__, message.clusters))
         self._count("between_controllers", hops, sizes.HEADER + sizes.packed(message.content))
 
     def instructed(self, satellites: Sequence[int], *, removal: bool) -> None:
+        """Counts the installation or removal of a rule in each of the satellites."""
         hops = sum(map(self._hops.__getitem__, satellites))
         self._count("instructions", hops, sizes.RULE_REMOVAL if removal else sizes.RULE)
 
     def rule_expired(self, satellite: int) -> None:
+        """Counts a satellite's notice that a rule has expired."""
         self._count("notices", self._hops[satellite], sizes.RULE_EXPIRY)
 
     def packet_held(self, satellite: int) -> None:
-        """A packet goes to the controller and back."""
+        """Counts the trip of a packet without a rule, to the controller and back."""
         self._count("packets_without_rule", 2 * self._hops[satellite], sizes.HELD_PACKET)
 
     def totals(self) -> dict[str, int]:
@@ -102,13 +105,16 @@ def _central(constellation: Constellation) -> int:
 
 
 def mean_controller_hops(clusters: Clusters) -> float:
-    """H_c: from a satellite to its controller, leaving out the controller's own satellite."""
+    """H_c: the mean hops from a satellite to its controller, except from the controller's own."""
     others = len(clusters.of) - clusters.count
     return _member_hops(clusters) / others if others else 0.0
 
 
 def idlb_packets_per_update(clusters: Clusters) -> int:
-    """A report from and instructions to each member, and a report from each interface node."""
+    """The cost of one IDLB network update, in messages times hops.
+
+    Each member sends a report and gets instructions, and each interface node sends a report.
+    """
     interfaces = sum(
         clusters.hops[c, nodes].sum() for c, nodes in enumerate(clusters.interface_nodes)
     )

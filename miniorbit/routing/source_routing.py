@@ -31,29 +31,37 @@ BATCH_S = 0.05  # handovers of one step reach a controller within this time; the
 
 
 class Locations(NamedTuple):
+    """A message: the satellites that serve these terminals."""
+
     places: dict[int, tuple[float, int | None]]
-    """Terminal: since when it is at which satellite."""
+    """For each terminal: the time at which it attached, and its satellite or None."""
 
 
 class PathSetup(NamedTuple):
+    """A message from an ingress: install these rules, the receiver's share of a path."""
+
     entry: Match
     label: int
     rules: list[Rule]
 
 
 class PathReady(NamedTuple):
+    """A message that answers PathSetup: the sender has issued its rules for the path."""
+
     entry: Match
     label: int
 
 
 class PathLost(NamedTuple):
+    """A message to an ingress: a packet with this label matched no rule in the sender's cluster."""
+
     source: int
     destination: int
     label: int
 
 
 class Prepare(NamedTuple):
-    """A sending terminal is moving to the receiver's cluster."""
+    """A message: the source of a running flow is moving to the receiver's cluster."""
 
     entry: Match
 
@@ -63,13 +71,15 @@ class AnnounceLocations(NamedTuple):
 
 
 class AdoptFlows(NamedTuple):
-    """An alarm: a successor has waited long enough for answers, and routes the running flows."""
+    """An alarm after a takeover: the answers to Hello are due, so route the running flows."""
 
     ingress_rules: list[Rule]
 
 
 @dataclass
 class Route:
+    """A flow's path from end to end, with its label and its rules."""
+
     path: list[int]
     label: int
     ingress_rule: Rule
@@ -80,7 +90,7 @@ class Route:
 
 
 class SourceRouting(Policy):
-    """Subclass it and write `choose_path`."""
+    """The base of policies whose ingress chooses the whole path. Override `choose_path`."""
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         super().__init__(knowledge, cluster)
@@ -118,7 +128,7 @@ class SourceRouting(Policy):
             yield from self._review(self.topology.step)
 
     def on_takeover(self, event: events.Takeover, now: float) -> Actions:
-        """The switches forward as before until the others have said where the terminals are."""
+        """Asks the other controllers where the terminals are. Meanwhile the old rules stay."""
         first = 1 + self.cluster * self._labels_each
         ingress_rules = [rule for rule in event.rules.values() if rule.watched]
         self._labels_used = 1 + max((rule.label - first for rule in ingress_rules), default=0)
@@ -215,8 +225,11 @@ class SourceRouting(Policy):
                 yield route.ingress_rule
 
     def _repair(self, lost: PathLost, sender: int) -> Actions:
-        """Rules fall idle behind a link that drops a whole flow. Its packets keep their label,
-        which the ingress may have replaced meanwhile."""
+        """Sends a cluster its rules for a path again.
+
+        If a link drops a whole flow, the rules after that link fall idle. The flow's packets keep
+        their label, which the ingress may have replaced meanwhile.
+        """
         if known := self._labelled.get(lost):
             entry, route = known
             if sender in route.shares:
@@ -236,7 +249,11 @@ class SourceRouting(Policy):
             yield from self._set_up(entry, list(path), wait=running or old is not None)
 
     def _set_up(self, entry: Match, path: list[int], *, wait: bool) -> Actions:
-        """A running flow waits until its new path is ready. A new one's packets follow at once."""
+        """Gives a path a new label, and sends its rules to the clusters along it.
+
+        With `wait`, as for a running flow, the ingress switches only when all have confirmed. A new
+        flow's packets follow at once.
+        """
         label = 1 + self.cluster * self._labels_each + self._labels_used % self._labels_each
         self._labels_used += 1
         *onward, first = rules_along(self.knowledge.constellation, entry, path, label, deliver=True)

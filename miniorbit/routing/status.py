@@ -37,9 +37,10 @@ class Status:
         self.closing: set[int] = set()
         """Own links, by link_id, that are off or have given an inter-plane warning."""
         self.overloaded: set[int] = set()
-        """Monitored links, by link_id."""
+        """The monitored links whose load is above the overload threshold, by link_id."""
 
     def check(self, reports: Reports) -> None:
+        """Updates the loads and flags from the latest reports: "check status" in Algorithm 1."""
         if reports.satellites is not self._reporters:
             self._reporters = reports.satellites
             self._rows = {node: row for row, node in enumerate(reports.satellites.tolist())}
@@ -57,6 +58,6 @@ class Status:
         }
 
     def load_of(self, satellite: int) -> Sequence[float]:
-        """The last reported load of each of its ports."""
+        """The last reported load of each of the satellite's ports."""
         row = self._rows.get(satellite)
         return IDLE if row is None else self._loads[row * PORTS : (row + 1) * PORTS]

@@ -1,4 +1,4 @@
-"""The flow-specific adjustment of Algorithm 1: single flows get paths of their own.
+"""The flow-specific interface adjustment of Algorithm 1: single flows get paths of their own.
 
 Moving all of a direction's traffic at once would only move a hot spot. So the controller decides
 flow by flow which ones leave an overloaded link. When a route changes, the flows that are better
@@ -45,10 +45,10 @@ class Adjustment:
         self._directions, self._routes, self._search = directions, routes, search
         self._flows, self._rules = flows, FlowRules(knowledge)
         self._unchecked: list[Flow] = []
-        """New flows that the cluster's routes would send back to the cluster they came from."""
+        """New flows that the cluster's routes would send back to their previous cluster."""
 
     def measure(self, rates_bps: Mapping[FlowKey, float], now: float) -> None:
-        """Takes in the flows' counters. A flow that is new here is on the cluster's routes."""
+        """Takes in the flows' counters. A new flow is taken to follow the cluster's routes."""
         arrived, ended = self._flows.measure(rates_bps, now)
         for flow in ended:
             self._rules.retire(flow, now)
@@ -63,9 +63,10 @@ class Adjustment:
     def update(
         self, overloaded: Set[int], now: float, *, routes_changed: bool, new_step: bool
     ) -> Iterator[Action]:
-        """Looks again at the flows that cross a flagged link, or at every flow if routes changed.
+        """Reconsiders the flows that cross a flagged link, or every flow if routes have changed.
 
-        Once a step, a flow with rules of its own is also offered its way back to the routes.
+        Once a step, each flow with rules of its own is also offered a return to the cluster's
+        routes.
         """
         flows, self._unchecked = self._unchecked, []
         if routes_changed:
@@ -82,7 +83,7 @@ class Adjustment:
         yield from self._rules.remove_retired(now)
 
     def expect(self, session: ActiveSession, now: float) -> Iterator[Action]:
-        """Finds the flow a path before its counters show it at its new entry."""
+        """Finds a path for an announced flow, before the counters show it at its new entry."""
         counted_s = session.from_s + self._knowledge.settings.update_interval_s / 2
         flow = self._flows.expect(session.entry, session.load, counted_s)
         flow.enters_s = session.from_s
@@ -92,7 +93,10 @@ class Adjustment:
     def follow_handovers(
         self, satellite_of: Mapping[int, int], terminals: Set[int], now: float
     ) -> Iterator[Action]:
-        """These terminals have another satellite now, and packets for them get its label."""
+        """Reroutes the flows to `terminals` that have moved between this cluster's satellites.
+
+        Packets for such a terminal now get the label of its new satellite.
+        """
         for flow in [flow for flow in self._flows if flow.entry.destination in terminals]:
             satellite = satellite_of.get(flow.entry.destination)
             if satellite is not None and self._knowledge.cluster_of[satellite] == self._cluster:
@@ -116,6 +120,7 @@ class Adjustment:
         return target, self._routes.path(satellite, target)
 
     def _adjust(self, flows: Iterable[Flow], now: float) -> Iterator[Action]:
+        """Chooses each flow's path, and gives the flow its own rules if that is not the default."""
         for flow in flows:
             target, default = self._default(flow)
             path, proposed = default, target
@@ -137,8 +142,8 @@ class Adjustment:
     def _hand_on(self, flow: Flow, from_s: float) -> Iterator[Send]:
         """Tells the next cluster when a running flow changes the link by which it enters there.
 
-        That cluster's own rules for the flow lead from the old entry. It would otherwise take an
-        update to notice, and so would each cluster after it.
+        That cluster's rules for the flow start at the old entry. Without the message it would take
+        an update to notice the change, and so would each later cluster.
         """
         before, flow.exit = flow.exit, flow.path[-2:]
         if flow.exit != before and len(flow.exit) == 2:

@@ -7,10 +7,11 @@ from miniorbit.routing.knowledge import Knowledge
 
 
 class NearestClusters:
-    """An area's nearest cluster is that of the satellite over it, on the area's side of the seam.
+    """Finds each area's nearest cluster: "set nearest cluster" in Algorithm 1.
 
-    It follows from the clock alone. So every controller moves an area to the other side of the
-    seam at the same step, the one at which the area's terminals hand over: the agreed moment.
+    The nearest cluster is that of the satellite over the area, on the area's side of the seam. The
+    side follows from the clock alone. So every controller moves an area across the seam at the same
+    step, at which the area's terminals also hand over.
     """
 
     def __init__(self, knowledge: Knowledge) -> None:
@@ -22,7 +23,10 @@ class NearestClusters:
         self._earlier_grid: ClusterGrid | None = None
 
     def update(self, step: int, failures: Failures) -> bool:
-        """`failures` are those announced to all. Returns whether any area may have moved."""
+        """Moves on to this step. Returns whether any area's nearest cluster may have changed.
+
+        `failures` are the failed links that have been announced to all controllers.
+        """
         if (step, failures) == (self.step, self._failures):
             return False
         self._earlier_grid = self.grid if step - self.step <= 1 else None
@@ -30,7 +34,7 @@ class NearestClusters:
         return True
 
     def side(self, area: int) -> int:
-        """NORTHBOUND or SOUTHBOUND; EITHER where the constellation has no seam."""
+        """The area's side of the seam: NORTHBOUND, SOUTHBOUND, or EITHER if there is no seam."""
         return self._forecast.over(area, self.step)[2]
 
     def side_served_by(self, area: int, satellite: int, step: int) -> int:
@@ -39,7 +43,7 @@ class NearestClusters:
         return min(SIDES, key=lambda side: hops[over[side]])
 
     def nearest(self, area: int, side: int, seen_from: int, step: int) -> int:
-        """If that cluster is cut off from `seen_from`, the nearest one that is not."""
+        """The area's nearest cluster on this side, among those that `seen_from` can reach."""
         overhead = self._forecast.over(area, step)[side]
         grid = self._grids.grid(step, self._failures)
         island = grid.island_of(seen_from)
@@ -49,7 +53,7 @@ class NearestClusters:
         return self._cluster_of[self._forecast.nearest_of(within_reach, area, overhead, step)]
 
     def all_nearest(self, area: int, seen_from: int, last_step: int) -> set[int]:
-        """Those that packets for the area are sent to, from this step until `last_step`."""
+        """The clusters that packets for the area are sent to, from this step until `last_step`."""
         clusters, cluster_of = set(), self._cluster_of
         for step in range(self.step, last_step + 1):
             *overhead, side = self._forecast.over(area, step)
@@ -61,8 +65,11 @@ class NearestClusters:
         return clusters
 
     def changing(self, satellites: list[int]) -> set[int] | None:
-        """The areas whose nearest cluster changes at this step or the next, as these satellites
-        see it. None if any may, because some clusters are or were cut off."""
+        """The areas whose nearest cluster changes at this step or the next.
+
+        None means that any area may change, as when these satellites are or were cut off from some
+        clusters.
+        """
         following = self._grids.grid(self.step + 1, self._failures)
         for grid in {self._earlier_grid, self.grid, following}:
             if grid is None:

@@ -21,7 +21,7 @@ class GridChange(NamedTuple):
 
 
 class Borders:
-    """One controller's side of those announcements."""
+    """Announces the cluster's failures that change the grid, and collects those of the others."""
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self._knowledge, self._cluster = knowledge, cluster
@@ -29,17 +29,20 @@ class Borders:
         self._announced = {cluster: NO_FAILURES}
         self._checked: object = None
         self.failures = NO_FAILURES
-        """All that any cluster has announced."""
+        """The failed links that any cluster has announced."""
         self.known_to_all_s = -float("inf")
         """By this time every controller has heard the latest announcement."""
 
     def check(self, step: int, failed: Failures, dead: set[int], now: float) -> list[Send]:
-        """`failed` are the cluster's own failed links, and `dead` its failed satellites."""
+        """Returns an announcement if the failures that all must know of have changed.
+
+        `failed` are the cluster's own failed links, and `dead` its failed satellites.
+        """
         before = self._announced[self._cluster]
         if not (failed or before) or self._checked == (step, failed, self.failures):
             return []
-        # An announced link stays so until it is repaired. Otherwise the two ends of a closed
-        # border would each withdraw on hearing the other.
+        # A failure stays announced until it is repaired. Otherwise the clusters at both ends of a
+        # closed border would each withdraw their announcement on hearing the other's.
         self.hear(self._cluster, GridChange(before & failed, -float("inf")))
         grids = self._knowledge.grids
         if any(
@@ -51,16 +54,18 @@ class Borders:
         return [] if self._announced[self._cluster] == before else [self.announce(now)]
 
     def announce(self, now: float) -> Send:
+        """The message that tells all other controllers of this cluster's announced failures."""
         change = GridChange(self._announced[self._cluster], now)
         self.hear(self._cluster, change)
         return Send(self._others, change)
 
     def repeat_to(self, cluster: int, now: float) -> list[Send]:
-        """For a controller that has just taken over."""
+        """Repeats this cluster's announcement for a controller that has just taken over."""
         own = self._announced[self._cluster]
         return [Send([cluster], GridChange(own, now))] if own else []
 
     def hear(self, cluster: int, change: GridChange) -> None:
+        """Records a cluster's announcement, which replaces that cluster's previous one."""
         self._announced[cluster] = change.links
         self.failures = NO_FAILURES.union(*self._announced.values())
         heard_by_s = change.time_s + self._knowledge.ephemeris.crossing_s

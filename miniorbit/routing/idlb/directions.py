@@ -1,4 +1,8 @@
-"""The second half of the geographic switching table: from a cluster to a direction."""
+"""The second half of the geographic switching table: from a cluster to a direction.
+
+A *part* is a set of a cluster's satellites that reach each other inside the cluster. A cluster is
+one part unless a shutdown or a failure has split it: see `cluster_grid.py`.
+"""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -19,7 +23,7 @@ class Direction(NamedTuple):
     """For each interface node, how much further than the best of them it is on average from the
     satellites that lie in this direction."""
     mark: int
-    """What the switches call it. It is a checksum, so a controller's successor finds the same."""
+    """The direction's number in the switches: a checksum, so that it survives a takeover."""
 
 
 class Change(NamedTuple):
@@ -32,7 +36,9 @@ class Change(NamedTuple):
 
 
 class Directions:
-    """Each other cluster lies in the direction of the neighbours that are nearer to it on the grid.
+    """Keeps the direction in which each other cluster lies, and writes the rules for it.
+
+    A direction leads to the neighbours that are nearer to the target on the grid of clusters.
 
     A packet therefore gets nearer at every border, and cannot loop. When the grid changes, the
     clusters next to a target turn first and the others follow in order of their distance, so that
@@ -50,10 +56,11 @@ class Directions:
 
     @property
     def next_change_s(self) -> float | None:
+        """When the next pending change of direction is due, if there is any."""
         return min(change.due_s for change in self._pending) if self._pending else None
 
     def of(self, satellite: int, label: int) -> Direction | None:
-        """Where the satellite sends this label. None if the label stays in its part."""
+        """The direction in which the satellite sends this label. None if it stays in the part."""
         if label not in self._found:
             patterns = self._whole_cluster(label), self._one_satellite(label)
             self._found[label] = {s: d for p in patterns for s, d in self._held.get(p, {}).items()}
@@ -66,11 +73,11 @@ class Directions:
         return in_port != GROUND and neighbours[in_port - 1] in direction.interface_nodes
 
     def proposed(self, entry: FlowKey, direction: Direction) -> Direction:
-        """The interface nodes that a single flow may be given in place of the table's choice.
+        """The interface nodes that a single flow may use: n_proposed in Algorithm 1.
 
         Where a flow comes up from the ground, which happens once, it may also leave sideways: to a
-        neighbour that has a way to the target that does not lead back. That neighbour then keeps
-        the flow to such a way.
+        neighbouring cluster that has a way to the target that does not lead back. That neighbour in
+        turn leaves out the interface nodes that would send the flow back.
         """
         if entry.in_port != GROUND and not self.turns_back(entry, direction):
             return direction
@@ -89,7 +96,10 @@ class Directions:
     def update(
         self, grid: ClusterGrid, agreed_s: float, now: float
     ) -> list[TableRule | RemoveTableRule]:
-        """The rules that are due. All controllers know of this grid by `agreed_s`."""
+        """Plans the changes for a new grid, and returns the rules that are due now.
+
+        All controllers know of this grid by `agreed_s`.
+        """
         if grid is not self._grid:
             at_once = self._grid is None or now < 0  # no packet is under way before time 0
             self._grid, self._sideways = grid, {}
@@ -109,7 +119,10 @@ class Directions:
     def _sideways_exits(
         self, grid: ClusterGrid, part: int, cluster: int, direction: Direction
     ) -> dict[int, float]:
-        """Each with the hops that it adds. None lead to a split or unreachable cluster."""
+        """The interface nodes for leaving sideways, each with the hops that it adds.
+
+        There are none if the target cluster is split or cannot be reached.
+        """
         target, *other_parts = grid.parts[cluster]
         if other_parts or not (nearer := grid.next_parts(part, target)):
             return {}
@@ -145,7 +158,7 @@ class Directions:
         return RemoveTableRule(satellites, pattern)
 
     def _changes(self, grid: ClusterGrid, part: int) -> Iterator[Change]:
-        """Their times count from the agreed moment."""
+        """The changes that a part needs. Their `due_s` counts from when all know of the grid."""
         satellites, turn_s = grid.members[part], self._knowledge.cluster_delay_s
         targets = dict(self._targets(grid, part))
         directions = self._directions(grid, part, set(targets.values()))
@@ -181,7 +194,7 @@ class Directions:
                         yield self._one_satellite(self._labels.of_satellite[satellite]), target
 
     def _directions(self, grid: ClusterGrid, part: int, targets: set[int]) -> dict[int, Direction]:
-        """By target part."""
+        """The direction from this part to each of the target parts."""
         beyond = self._beyond(grid, part)
         behind: dict[tuple[int, ...], list[int]] = {}
         for target in sorted(targets):

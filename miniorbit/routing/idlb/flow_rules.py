@@ -11,7 +11,10 @@ from miniorbit.space.ports import OPPOSITE
 
 
 class FlowRules:
-    """A flow with a path of its own has a rule in every satellite of that path but the last."""
+    """Installs and removes the rules of the flows that have paths of their own.
+
+    Such a flow has a rule in every satellite of its path but the last.
+    """
 
     def __init__(self, knowledge: Knowledge) -> None:
         self._wiring = knowledge.constellation.wiring
@@ -26,7 +29,10 @@ class FlowRules:
         return len(self._held)
 
     def install(self, flow: Flow, now: float) -> Iterator[TableRule]:
-        """The far end comes first, so that a packet on the new path finds all of it in place."""
+        """The rules for the flow's path, which replace the flow's earlier rules.
+
+        The far end comes first, so that a packet on the new path finds all the rules in place.
+        """
         self.retire(flow, now)
         _, in_port, source, destination, label, connection = flow.entry
         hops = []
@@ -46,12 +52,13 @@ class FlowRules:
             yield TableRule(satellites, pattern, out_port)
 
     def retire(self, flow: Flow, now: float) -> None:
-        """The flow's rules stay a little longer, for the packets that are following them."""
+        """Schedules the removal of the flow's rules, once the packets under way have passed."""
         if flow in self._held:
             due_s = max(now, flow.expected_until_s) + self._drain_s
             self._retired |= dict.fromkeys(self._held.pop(flow), due_s)
 
     def remove_retired(self, now: float) -> list[RemoveTableRule]:
+        """Removes the retired rules whose time has come."""
         if not self._retired:
             return []
         due: dict[Pattern, list[int]] = {}

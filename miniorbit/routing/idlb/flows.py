@@ -18,21 +18,21 @@ class Flow:
     """One flow's way through the cluster."""
 
     entry: FlowKey
-    """Where it enters, and the label that it has from there on."""
+    """Where the flow enters the cluster, and the label that it has from there on."""
     load: float = 0.0
-    """Its rate over a link's rate."""
+    """The flow's rate, as a share of a link's rate."""
     path: Path = ()
     """Ends at the serving satellite or at an interface node. Empty until it has been placed."""
     links: list[int] = field(default_factory=list)
     exit: Path = ()
     """The last link of its path, as the next cluster knows it."""
     enters_s: float = 0.0
+    """When the flow starts to use an entry that was announced in advance."""
     expected_until_s: float = 0.0
-    """A controller may be told of a new entry, and when the flow will use it. Until this time the
-    counters do not show that yet."""
+    """Until this time the counters do not yet show the announced entry, and are ignored."""
 
     def is_flagged(self, overloaded: Set[int]) -> bool:
-        """Whether it crosses one of these links, or ends at a node that has one."""
+        """Whether the flow crosses an overloaded link, or ends at a node that has one."""
         if not overloaded.isdisjoint(self.links):
             return True
         end = self.path[-1] if self.path else -1
@@ -40,9 +40,10 @@ class Flow:
 
 
 class Flows:
-    """A link's load is the sum of its flows' rates.
+    """A cluster's flows, and the load that they put on each link.
 
-    Unlike a port's counter, that sum is right again the moment a flow is moved.
+    A link's load is the sum of its flows' rates. Unlike a port's counter, that sum is right again
+    the moment a flow is moved.
     """
 
     def __init__(self, link_bps: float, overload: float) -> None:
@@ -66,7 +67,7 @@ class Flows:
     def measure(
         self, rates_bps: Mapping[FlowKey, float], now: float
     ) -> tuple[list[Flow], list[Flow]]:
-        """Returns the flows that are new at their entry, and the flows that have ended."""
+        """Updates the loads. Returns the flows that are new at their entry, and the ended flows."""
         last_bps, self._last_bps = self._last_bps, rates_bps
         by_entry, link_bps, counted = self._by_entry, self._link_bps, 0
         elsewhere, changed = [], []
@@ -101,7 +102,7 @@ class Flows:
         return arrived, ended
 
     def expect(self, entry: FlowKey, load: float, until_s: float) -> Flow:
-        """Records that a flow enters here with this label, whatever the counters say until then."""
+        """Records that a flow enters at `entry`, whatever the counters say before `until_s`."""
         flow = self._by_id.setdefault(_flow_id(entry), Flow(entry))
         self.move(flow, (), [])
         self._by_entry.pop(flow.entry, None)
@@ -110,6 +111,7 @@ class Flows:
         return flow
 
     def move(self, flow: Flow, path: Path, links: list[int]) -> None:
+        """Puts the flow, and its load, on another path."""
         self.book(flow, -1)
         flow.path, flow.links = path, links
         self.book(flow, +1)
@@ -130,6 +132,9 @@ def _flow_id(key: FlowKey) -> FlowId:
 def _liveliness(
     key: FlowKey, rates_bps: Mapping[FlowKey, float], last_bps: Mapping[FlowKey, float]
 ) -> tuple[int, float]:
-    """Ranks one flow's counters: first one that runs on as before, then one that has just begun."""
+    """Ranks a flow's counters, to tell at which entry the flow is now.
+
+    A steady counter ranks highest, then a new counter, then a falling one, then an idle one.
+    """
     bps, before = rates_bps.get(key, 0), last_bps.get(key, 0)
     return (0 if not bps else 2 if not before else 3 if bps >= STEADY * before else 1), bps

@@ -19,7 +19,11 @@ from miniorbit.space.ports import GROUND
 
 
 class Ingress:
-    """An entry covers a whole area, unless the cluster knows more of the area's terminals."""
+    """Keeps the rules that label packets from the ground, in each of the cluster's satellites.
+
+    A rule covers a whole area. There is a rule per terminal instead if the cluster knows where some
+    of the area's terminals are, or if the constellation has no seam.
+    """
 
     def __init__(
         self,
@@ -36,7 +40,7 @@ class Ingress:
         """By area, then by satellite and terminal (None for the whole area): the label."""
 
     def label(self, satellite: int, terminal: int) -> int:
-        """What packets for the terminal get when they come up through this satellite."""
+        """The label for packets to the terminal that come up through this satellite."""
         area, serving = area_of(terminal), self._terminals.satellite_of.get(terminal)
         side = self._areas.side(area)
         side = self._sides.of(terminal) if side == EITHER else side
@@ -57,7 +61,7 @@ class Ingress:
         self._cached.setdefault(area, {}).setdefault((satellite, terminal), None)
 
     def forget(self, satellite: int, pattern: Pattern) -> None:
-        """An entry has fallen idle."""
+        """Forgets a cache entry whose rule is gone from the satellite."""
         area, terminal = _subject(pattern)
         entries = self._cached.get(area, {})
         entries.pop((satellite, terminal), None)
@@ -95,6 +99,6 @@ def _pattern(area: int, terminal: int | None) -> Pattern:
 
 
 def _subject(pattern: Pattern) -> tuple[int, int | None]:
-    """The reverse of `_pattern`."""
+    """The area, and the terminal if any, that a pattern matches: the reverse of `_pattern`."""
     terminal = pattern.destination
     return (pattern.area or 0, None) if terminal is None else (area_of(terminal), terminal)

@@ -50,6 +50,7 @@ class PathSearch:
         self._estimates: dict[Target, dict[int, float]] = {}
 
     def links_of(self, path: Path) -> list[int]:
+        """The link ids along a path."""
         wiring = self._wiring
         return [near * PORTS + wiring[near][far] - 1 for near, far in itertools.pairwise(path)]
 
@@ -149,7 +150,7 @@ class PathSearch:
     def _within_hop_limit(
         self, flow: Flow, path: Path, default: Path, remaining: Mapping[int, float]
     ) -> bool:
-        """A detour may spend only a share of the hops that the flow's whole way leaves to spare."""
+        """Whether the path's detour fits this cluster's share of the flow's spare hops."""
         detour = len(path) + remaining[path[-1]] - len(default) - remaining[default[-1]]
         if detour <= 0.5:
             return True

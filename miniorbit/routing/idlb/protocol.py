@@ -1,7 +1,11 @@
 """Independent Distributed Load-balanced routing (Roth, Brandt and Bischl, arXiv:2209.05984).
 
-`network_update` is the paper's Algorithm 1. The handlers below it decide when it runs, and see to
-what cannot wait for it: handovers, and misses in an ingress's cache. `tables.py` shows the rules.
+`network_update` is the paper's Algorithm 1. The handlers below it decide when it runs, and deal
+with what cannot wait for an update: handovers, and misses in an ingress's cache of rules.
+`tables.py` shows the rules.
+
+In the paper's notation, n_c are the cluster's own satellites, and n_int are its *interface nodes*:
+the satellites of neighbouring clusters to which it has links.
 """
 
 from collections.abc import Iterable
@@ -41,11 +45,11 @@ class SidesDue(NamedTuple):
 
 
 class AnswersDue(NamedTuple):
-    """An alarm: the other controllers have had time to answer a successor's Hello."""
+    """An alarm after a takeover: the other controllers have had time to answer the Hello."""
 
 
 class PublishedIdlb(Policy):
-    """One cluster's controller. It installs routes before traffic comes."""
+    """The paper's IDLB, as one cluster's controller. It installs routes before traffic comes."""
 
     monitors = "interfaces"
     tells_connections_apart: ClassVar[bool] = True
@@ -73,10 +77,10 @@ class PublishedIdlb(Policy):
         self._update_due_s: float | None = None
 
     def network_update(self, now: float, reports: events.Reports | None = None) -> Actions:
-        """Algorithm 1. Without reports it acts on a change of the topology alone."""
-        # Check status, of the cluster's nodes and of its interface nodes. A node that sends no
-        # update is no longer active and gets the failure flag. Overload flags come from the
-        # reports, and inter-plane warnings from the orbits.
+        """Runs Algorithm 1, the network update. Without reports, only topology changes count."""
+        # Check status, of the cluster's nodes (n_c) and its interface nodes (n_int). A node with
+        # no update is no longer active and gets the failure flag. Overload flags come from the
+        # reports, and inter-plane warnings from the orbits. Then update the topology.
         if reports is not None:
             self.status.check(reports)
             self.failures.silent = {node for node in self.status.inactive if self.owns(node)}
@@ -95,9 +99,9 @@ class PublishedIdlb(Policy):
         agreed_s = max(self._tick_s, self.borders.known_to_all_s)
         table_changes = self.directions.update(self.areas.grid, agreed_s, now)
 
-        # Update intra-cluster: weighted shortest paths from every active node to the destinations
-        # in the geographic switching table. Single flows get an interface adjustment instead: the
-        # best of k paths to the interface nodes that are proposed for them.
+        # Update intra-cluster: weighted shortest paths from every active node (n_src) to the set of
+        # n_dst from the geographic switching table. Single flows get the flow-specific interface
+        # adjustment instead: the best of the weighted k-shortest paths to n_proposed.
         weights = self.weights.with_flags(self.status.overloaded)
         routes, old_routes = self.routes.update(weights, self.directions.in_use)
         changed = topology_changed or bool(table_changes or routes)
@@ -123,13 +127,16 @@ class PublishedIdlb(Policy):
         self.failures.tick(event.step)
         if self._started:
             return self.network_update(now)
-        # The first update waits for the events that come with this one, which say how things stand.
+        # The first update waits for the initial state, whose events come with the first Tick.
         self._started = True
         self.areas.update(event.step, self.borders.failures)
         return [*tables.fixed_rules(self.knowledge, self.cluster), *self._update_at(now)]
 
     def on_link_change(self, event: events.LinkChange, now: float) -> Actions:
-        """One failure makes several satellites report. The update waits for the furthest."""
+        """Schedules an update after a failure or a repair.
+
+        One failure makes several satellites report, so the update waits for the furthest of them.
+        """
         if self.failures.link_changed(event):
             return self._update_at(now + self.knowledge.cluster_delay_s)
         return ()
@@ -198,8 +205,11 @@ class PublishedIdlb(Policy):
             yield from self.ingress.refresh()
 
     def on_takeover(self, event: events.Takeover, now: float) -> Actions:
-        """Routes are worked out afresh, and mostly come out as they were. What the old rules say
-        of terminals stands until the other controllers have repeated where those are."""
+        """Computes the routes afresh, and removes the failed controller's rules that are obsolete.
+
+        The routes mostly come out as they were. The old rules for terminals are trusted until the
+        other controllers have repeated where the terminals are.
+        """
         actions = list(self.network_update(now))
         yield from actions
         needed = {(s, a.pattern) for a in actions if type(a) is TableRule for s in a.satellites}
@@ -220,7 +230,7 @@ class PublishedIdlb(Policy):
         yield Wake(now + patience_s(self.knowledge.ephemeris), AnswersDue())
 
     def _follow_terminals(self, now: float, changes: Iterable[Action] = ()) -> list[Action]:
-        """Adds to changes of the terminals' rules what follows for running flows and the caches."""
+        """Returns `changes`, with the flow rules and ingress rules that moved terminals need."""
         actions, terminals = list(changes), self.terminals
         if not terminals.changed:
             return actions
@@ -229,6 +239,7 @@ class PublishedIdlb(Policy):
         return [*flow_rules, *actions, *self.ingress.refresh(map(area_of, changed))]
 
     def _update_at(self, due_s: float) -> Actions:
+        """Schedules a network update, unless another is already due by that time."""
         if self._update_due_s is None or due_s < self._update_due_s:
             self._update_due_s = due_s
             yield Wake(due_s, UpdateDue())

@@ -21,7 +21,7 @@ TIE_HOPS = 0.02  # routes that differ by less than this are equally good
 
 
 class Routes:
-    """One tree of shortest paths for each target. A switch holds one rule for each tree."""
+    """Keeps a tree of shortest paths for each target. A switch holds one rule for each tree."""
 
     def __init__(self, knowledge: Knowledge, cluster: int, labels: Labels) -> None:
         clusters, constellation = knowledge.clusters, knowledge.constellation
@@ -50,9 +50,9 @@ class Routes:
     def update(
         self, weights: Floats, directions: tuple[Direction, ...]
     ) -> tuple[list[TableRule], list[RemoveTableRule]]:
-        """`weights` has a row for each of the cluster's satellites and a column for each ISL port.
+        """Recomputes the routes. Returns the rules that have changed, and the removals.
 
-        Returns the rules that have changed, and those that are no longer needed.
+        `weights` has a row for each of the cluster's satellites and a column for each ISL port.
         """
         same_weights = weights is self._weights or np.array_equal(weights, self._weights)
         if same_weights and (directions is self._directions or directions == self._directions):
@@ -93,8 +93,10 @@ class Routes:
         return rules, removals
 
     def path(self, start: int, target: Target) -> Path:
-        """Where the rules take a packet: to the satellite or to an interface node. Empty if the
-        target cannot be reached."""
+        """The path on which the rules take a packet, to the satellite or to an interface node.
+
+        The path is empty if the target cannot be reached.
+        """
         ports, path = self._ports.get(target), [start]
         if ports is None:
             return ()
@@ -129,7 +131,7 @@ class Routes:
         return csr_matrix((weights, np.array(columns, np.int32), starts), (len(counts),) * 2)
 
     def _shortest_paths(self) -> tuple[Ints, Floats]:
-        """(targets, satellites): the port to take, and the distance."""
+        """The port to take and the distance, with a row per target and a column per node."""
         size, nodes = self._size, len(self._nodes)
         self._graph.data[: self._ends.size] = self._weights.ravel()[self._link_order]
         sources = np.r_[:size, nodes : nodes + len(self._directions)]

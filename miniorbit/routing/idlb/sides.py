@@ -1,8 +1,9 @@
-"""For constellations without a seam, which the paper leaves to future work.
+"""Tracks whether northbound or southbound satellites serve each terminal: the terminal's *side*.
 
-There both northbound and southbound satellites pass over every area, and the two are far apart in
-the network. An area then has two nearest clusters, and its address does not say which is right for
-a terminal. So a terminal's controller tells all others whenever the terminal changes sides.
+Only constellations without a seam need this, and the paper leaves those to future work. There both
+kinds of satellite pass over every area, and the two are far apart in the network. An area then has
+two nearest clusters, and a terminal's address does not say which is right. So a terminal's
+controller tells all others whenever the terminal changes sides.
 """
 
 from collections.abc import Iterable
@@ -27,10 +28,11 @@ class Sides:
         self._news: dict[int, tuple[float, int]] = {}
 
     def of(self, terminal: int) -> int:
+        """The terminal's side; NORTHBOUND if it is not known."""
         return self._known.get(terminal, (0, NORTHBOUND))[1]
 
     def note(self, terminal: int, side: int, time_s: float) -> bool:
-        """A terminal has attached here. Returns whether that starts a new batch of news."""
+        """Records the side of a terminal that attached here. Returns whether a new batch starts."""
         if terminal in self._known and self.of(terminal) == side:
             return False
         starts_batch = not self._news
@@ -38,14 +40,16 @@ class Sides:
         return starts_batch
 
     def announce(self) -> Send:
+        """The message that sends the batch of side changes to all other controllers."""
         news, self._news = self._news, {}
         return Send(self._others, SideChanges(news))
 
     def hear(self, changes: SideChanges) -> None:
+        """Records another controller's side changes, unless later changes are known."""
         for terminal, change in changes.terminals.items():
             self._known[terminal] = max(change, self._known.get(terminal, change))
 
     def repeat_to(self, cluster: int, terminals: Iterable[int]) -> list[Send]:
-        """For a controller that has just taken over."""
+        """Repeats the sides of these terminals for a controller that has just taken over."""
         known = {t: self._known[t] for t in terminals if t in self._known}
         return [Send([cluster], SideChanges(known))] if known else []

@@ -24,7 +24,9 @@ WHOLE_CLUSTER, FIRST_SATELLITE = 1, 2
 
 
 class Labels:
-    """A label's high bits name a cluster. Its low bits are WHOLE_CLUSTER, or name one satellite.
+    """Converts between labels and the clusters or satellites that they name.
+
+    A label's high bits name a cluster. Its low bits are WHOLE_CLUSTER, or name one satellite.
 
     A switch outside that cluster looks only at the high bits, so it needs one rule per cluster.
     """
@@ -40,13 +42,15 @@ class Labels:
                 self.of_satellite[satellite] = cluster << self._shift | place
 
     def of_cluster(self, cluster: int) -> int:
+        """The label for packets to a cluster, whose serving satellite is not known yet."""
         return cluster << self._shift | WHOLE_CLUSTER
 
     def cluster(self, label: int) -> int:
+        """The cluster that a label leads to."""
         return label >> self._shift
 
     def satellite(self, label: int) -> int | None:
-        """The one that a label names; None for a cluster's label."""
+        """The satellite that a label names; None for a cluster's label."""
         place = (label & self.low_bits) - FIRST_SATELLITE
         return None if place < 0 else self._members[label >> self._shift][place]
 

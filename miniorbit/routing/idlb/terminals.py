@@ -40,7 +40,7 @@ class Release(NamedTuple):
 
 
 class Terminals:
-    """The terminals that a cluster serves, and those whose area it is nearest to."""
+    """Tracks the terminals that a cluster serves, and those in the areas that it is nearest to."""
 
     def __init__(
         self, knowledge: Knowledge, cluster: int, labels: Labels, areas: NearestClusters
@@ -67,10 +67,11 @@ class Terminals:
         """Terminals whose entry in `satellite_of` has changed. The reader empties the set."""
 
     def served(self) -> Iterable[int]:
+        """The terminals that this cluster's satellites serve."""
         return self._told.keys()
 
     def label_on_entry(self, terminal: int, label: int) -> int:
-        """What the rules on the border make of the label of a packet for this terminal."""
+        """The label that a packet for this terminal has after the rules on the border."""
         satellite, labels = self.satellite_of.get(terminal), self._labels
         if satellite is None or labels.satellite(label) is not None:
             return label
@@ -78,6 +79,7 @@ class Terminals:
         return labels.of_satellite[satellite] if resolves else label
 
     def handover(self, event: Handover, now: float) -> Iterator[Action]:
+        """Records a handover, and tells the nearest clusters if the new satellite is here."""
         terminal, known = event.terminal, self._locations.get(event.terminal)
         if event.new is None:
             if known and known.satellite == event.old and known.since_s <= event.time_s:
@@ -95,7 +97,11 @@ class Terminals:
             yield from self._tell(told, location)
 
     def hear(self, location: Location, now: float) -> Iterator[Action]:
-        """While a terminal has two links, the cluster uses the satellite that is nearer to it."""
+        """Records a terminal's location, and updates the terminal's rules.
+
+        While a terminal has two links, the cluster uses whichever satellite is nearer to the
+        cluster.
+        """
         terminal, new, since_s, release_s = location
         known = self._locations.get(terminal)
         if known and (known.since_s > since_s or known == location):
@@ -130,7 +136,10 @@ class Terminals:
             yield RemoveTableRule(self._border, self._pattern(terminal, old))
 
     def set_dead(self, satellites: set[int]) -> Iterator[Action]:
-        """A failed satellite cannot say that it has lost its terminals, so assume it has."""
+        """Records the cluster's failed satellites, and stops sending packets to their terminals.
+
+        A failed satellite cannot report that it has lost its terminals.
+        """
         if changed := satellites ^ self._dead:
             self._dead = set(satellites)
             for terminal, location in self._locations.items():
@@ -138,7 +147,10 @@ class Terminals:
                     yield from self.use_latest(terminal)
 
     def follow_areas(self, now: float) -> Iterator[Action]:
-        """Call when areas may have got another nearest cluster."""
+        """Tells new nearest clusters of the terminals served here, and forgets unneeded locations.
+
+        Call this whenever the nearest cluster of an area may have changed.
+        """
         areas, following = self._areas, self._areas.step + 1
         changing = areas.changing(self._members)
         for area in self.in_area if changing is None else changing & self.in_area.keys():
@@ -164,7 +176,7 @@ class Terminals:
                 yield from self._forget(terminal)
 
     def repeat_to(self, cluster: int) -> list[Send]:
-        """What a cluster's failed controller had been told, for its successor."""
+        """Repeats the locations sent to a cluster, for a controller that has taken over there."""
         told = self._told.items()
         return [Send([cluster], self._locations[t]) for t, clusters in told if cluster in clusters]
 
@@ -182,8 +194,11 @@ class Terminals:
         return current is not None and rule.pattern == self._pattern(terminal, current)
 
     def forget_departed(self) -> Iterator[Action]:
-        """Call when the others have had time to answer a successor. A terminal that the inherited
-        rules place in this cluster, and that nobody has mentioned since, has left."""
+        """Forgets the terminals that left the cluster while it had no controller.
+
+        The inherited rules place these terminals here, but nobody has mentioned them since. Call
+        this when the other controllers have had time to answer the Hello.
+        """
         for terminal, location in list(self._locations.items()):
             if location.since_s == INHERITED_S and self._is_own(location.satellite):
                 yield from self._forget(terminal)
@@ -199,7 +214,10 @@ class Terminals:
         return self.use_latest(terminal)
 
     def _pattern(self, terminal: int, satellite: int) -> Pattern:
-        """A cluster takes packets for its own terminals whichever cluster they were heading for."""
+        """The pattern of a terminal's rule on the border.
+
+        A cluster takes packets for its own terminals whichever cluster they were heading for.
+        """
         if self._is_own(satellite):
             low_bits = self._labels.low_bits
             return Pattern(LABEL, SPECIFIC, None, None, terminal, None, WHOLE_CLUSTER, low_bits)

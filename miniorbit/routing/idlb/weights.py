@@ -16,7 +16,10 @@ OVERLOADED_INTERFACE = 0.5  # decides among equal routes; the next cluster balan
 
 
 class Weights:
-    """A working link weighs 1, so on an idle network routes have the fewest hops."""
+    """The weights of a cluster's links.
+
+    A working link weighs 1, so on an idle network routes have the fewest hops.
+    """
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self._knowledge, self._members = knowledge, knowledge.clusters.members[cluster]
@@ -61,7 +64,10 @@ class Weights:
         return True
 
     def with_flags(self, overloaded: set[int]) -> Floats:
-        """`overloaded` are link ids. An interface node with such a link is flagged as a whole."""
+        """The weights with a penalty for each overloaded link, given by link id.
+
+        An interface node with an overloaded link is flagged as a whole.
+        """
         if not overloaded:
             return self.unloaded
         weights = self.unloaded.copy()

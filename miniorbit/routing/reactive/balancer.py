@@ -17,17 +17,18 @@ from miniorbit.space.ports import GROUND, PORTS, link_id
 # links alone and makes a full one worth almost any detour.
 DETOUR_HOPS = 2
 STEEPNESS = 8
-TIE_BREAK_HOPS = 0.01  # in its place, for a flow that cannot afford a detour
-SPARE_HOPS_SHARE = 0.25
-U_TURN_DETOURS = 4  # the cluster before sent the flow here to get round something
+TIE_BREAK_HOPS = 0.01  # replaces DETOUR_HOPS for a flow that cannot afford a detour
+SPARE_HOPS_SHARE = 0.25  # of the hops that a flow has to spare, what one cluster may spend
+U_TURN_DETOURS = 4  # the price of sending a flow back: it came here to avoid something
 HYSTERESIS_HOPS = 0.5  # moving a flow reorders its packets, so it must gain at least this
 
 
 class Balancer:
-    """A flow may leave only to an interface node nearer to its target than where it entered.
+    """Chooses each segment's path through the cluster, and its exit.
 
-    Every cluster measures "nearer" by the same prediction, so a flow cannot loop. Only where it
-    comes up from the ground, which happens once, may it set off in any direction.
+    A flow may leave only to an interface node that is nearer to its target than its entry is. Every
+    cluster measures "nearer" by the same prediction, so a flow cannot loop. Only where a flow comes
+    up from the ground, which happens once, may it set off in any direction.
     """
 
     def __init__(
@@ -47,24 +48,28 @@ class Balancer:
         self._links = knowledge.constellation.outgoing
 
     def links_of(self, path: Path) -> list[int]:
+        """The link ids along a path."""
         return [link_id(a, self._wiring[a][b]) for a, b in itertools.pairwise(path)]
 
     def leads_on(self, segment: Segment, target: int) -> bool:
-        """Whether the segment's path is still a way towards the target."""
+        """Whether the segment's path ends at the target, or at an exit that the flow may use."""
         if not segment.path or segment.path[-1] in self._own:
             return segment.path[-1:] == (target,)
         remaining = self._table.topology.remaining_ms(target)
         return remaining[segment.path[-1]] < _farthest_exit(segment, remaining)
 
     def choose(self, segment: Segment, target: int) -> Path | None:
-        """The segment's next path. Its flow must not be booked on any link meanwhile."""
+        """The segment's next path, or None if there is no way to the target.
+
+        The caller must first take the flow's load off all links.
+        """
         path = self._best(segment, target, DETOUR_HOPS)
         if path and path != segment.path and not self._within_hop_limit(segment, path, target):
             return self._best(segment, target, TIE_BREAK_HOPS)
         return path
 
     def _within_hop_limit(self, segment: Segment, path: Path, target: int) -> bool:
-        """A cluster may spend a share of the hops that the flow's whole way leaves to spare."""
+        """Whether the path's detour fits this cluster's share of the flow's spare hops."""
         table, topology, start = self._table, self._table.topology, path[0]
         remaining = topology.remaining_ms(target)
         if (
@@ -81,6 +86,7 @@ class Balancer:
         return len(path) - 1 + rest - direct <= (self._hop_limit - whole) * SPARE_HOPS_SHARE
 
     def _best(self, segment: Segment, target: int, detour_hops: float) -> Path | None:
+        """The best path when a link at the overload threshold is worth `detour_hops` of detour."""
         topology, status, own, load = self._table.topology, self._status, self._own, self._load
         remaining, weight_ms = topology.remaining_ms(target), topology.weight_ms
         start, rate, closing = segment.entry.satellite, segment.load, status.closing
@@ -99,12 +105,12 @@ class Balancer:
                 return cost
             if remaining[other] >= farthest:
                 return math.inf
-            # Its controller may be gone. It then forwards what it has rules for, and nothing new.
+            # A silent node may have lost its controller. It then forwards old flows, but no new.
             if other in status.inactive and segment.path[-1:] != (other,):
                 return cost + LAST_RESORT_MS
             if link == u_turn:
                 cost += U_TURN_DETOURS * detour_hops * topology.typical_hop_ms
-            extra = 0 if segment.path[-1:] == (other,) else rate  # it reports this flow already
+            extra = 0 if segment.path[-1:] == (other,) else rate  # else the reports include it
             if status.shared:
                 return cost + self._beyond_ms(other, link // PORTS, remaining, extra, price_ms)
             return cost + self._next_hop_ms(other, link // PORTS, remaining, extra, price_ms)
@@ -151,7 +157,7 @@ class Balancer:
     def _beyond_ms(
         self, node: int, before: int, remaining: Sequence[float], extra: float, price_ms: float
     ) -> float:
-        """The same, looking across the whole next cluster, whose controller shares its loads."""
+        """Like `_next_hop_ms`, but across the whole next cluster, if that shares its loads."""
         cluster, weight_ms = self._cluster_of[node], self._table.topology.weight_ms
         busy = self._status.shared.get(cluster)
         if not busy:
@@ -172,4 +178,5 @@ class Balancer:
 
 
 def _farthest_exit(segment: Segment, remaining: Sequence[float]) -> float:
+    """The bound on an exit's delay to the target: the entry's own, or none from the ground."""
     return math.inf if segment.entry.in_port == GROUND else remaining[segment.entry.satellite]

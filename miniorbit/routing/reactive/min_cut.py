@@ -8,9 +8,12 @@ from miniorbit.routing.reactive.segments import Segment
 
 
 class MinCutBalancer(Balancer):
-    """The weighted search picks the exit and says when a flow must move. The minimum cut between
-    entry and exit is then the bottleneck, and the flow takes the least loaded of its links that
-    still gives a path of the fewest hops. Overloaded links are left out."""
+    """Chooses a flow's path through the minimum cut between its entry and its exit.
+
+    The weighted search picks the exit and says when a flow must move. The minimum cut is the
+    bottleneck, and the flow takes the cut's least loaded link that still gives a path of the fewest
+    hops. Overloaded links are left out.
+    """
 
     def choose(self, segment: Segment, target: int) -> Path | None:
         weighted = super().choose(segment, target)

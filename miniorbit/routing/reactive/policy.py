@@ -2,6 +2,12 @@
 
 Each cluster sets a flow up when its first packet arrives, and picks the exit by the predicted delay
 through the whole constellation. Every failure is sent to every controller.
+
+A *flow* is all traffic from one terminal to another. A *segment* is a flow's path through this
+cluster from one entry: a satellite, an input port and a label. *Siblings* are segments of the same
+flow, which exist around a handover, or if the flow leaves the cluster and comes back. A segment's
+*heading* is the satellite that it is routed towards, and the label that its packets get. An area's
+*side* says whether northbound or southbound satellites serve the area.
 """
 
 from collections.abc import Iterable, Mapping
@@ -35,7 +41,7 @@ FLAG_BATCH_S = 0.02  # one failure raises flags at several satellites; they shar
 
 
 class ActiveSession(NamedTuple):
-    """A sending terminal is being handed over to the receiver's cluster."""
+    """A message: the source of a running flow is being handed over to the receiver's cluster."""
 
     entry: Match
     load: float
@@ -49,7 +55,7 @@ class ReleaseTerminal(NamedTuple):
 
 
 class AdoptRules(NamedTuple):
-    """An alarm: a successor has waited long enough for answers, and adopts the switches' rules."""
+    """An alarm after a takeover: the other controllers have had time to answer the Hello."""
 
     rules: Mapping[Match, Rule]
 
@@ -63,7 +69,7 @@ class ReactiveIdlb(Policy):
 
     monitors = "interfaces"
     first_guess: ClassVar[float] = 0.0
-    """The share of a link's rate at which it books new flows until it has measured a flow."""
+    """The load assumed for new flows until any is measured, as a share of a link's rate."""
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         super().__init__(knowledge, cluster)
@@ -81,9 +87,11 @@ class ReactiveIdlb(Policy):
         self._warned: set[int] = set()
 
     def balancer_class(self) -> type[Balancer]:
+        """The class that chooses paths. A subclass overrides this to choose them differently."""
         return MinCutBalancer if self.knowledge.settings.path_selection == "min_cut" else Balancer
 
     def network_update(self, reports: events.Reports | None = None) -> Actions:
+        """Takes in any reports, and reroutes the flows that overload or a change affects."""
         # Check status: failure flags for silent nodes, overload flags for busy links.
         if reports is not None:
             inactive = self.status.inactive
@@ -119,9 +127,11 @@ class ReactiveIdlb(Policy):
         yield from self.network_update()
 
     def on_shutdown_warning(self, event: events.ShutdownWarning, now: float) -> Actions:
-        """If there is time, flows leave the link at the next Tick, when all clusters reroute.
+        """Moves flows off a link that is about to shut down.
 
-        One cluster alone would send them over the pole, and its neighbours would send them back.
+        If there is time, the move waits for the next Tick, when all clusters reroute together. A
+        cluster that acted alone would send the flows over the pole, and its neighbours would send
+        them back.
         """
         link = link_id(event.satellite, event.port)
         if self.knowledge.tick_precedes_shutdown:
@@ -159,7 +169,7 @@ class ReactiveIdlb(Policy):
                 yield Send([self.knowledge.cluster_of[event.new]], session)
 
     def on_takeover(self, event: events.Takeover, now: float) -> Actions:
-        """The switches forward as before until the others have said where the terminals are."""
+        """Asks the other controllers where the terminals are. Meanwhile the old rules stay."""
         yield self.flags.announce_anew()
         yield Send(self.others, Hello())
         yield Wake(now + patience_s(self.knowledge.ephemeris), AdoptRules(event.rules))
@@ -197,7 +207,10 @@ class ReactiveIdlb(Policy):
         return ()
 
     def _adopt(self, rules: Mapping[Match, Rule]) -> Actions:
-        """Each flow keeps the path that the switches have for it, if that is still a good one."""
+        """Rebuilds the segments from the rules that a failed controller left in the switches.
+
+        Each flow keeps its installed path, if that path is still good.
+        """
         for entry, rule in rules.items():
             if rule.watched and entry not in self.segments.by_entry:
                 segment = self.segments.open(entry)
@@ -207,7 +220,7 @@ class ReactiveIdlb(Policy):
                 yield from self._route(segment, reinstall=True)
 
     def _is_flagged(self, segment: Segment) -> bool:
-        """Whether it crosses an overloaded link, or leaves by an overloaded node."""
+        """Whether the segment crosses an overloaded link, or ends at a node that has one."""
         overloaded, end = self.status.overloaded, segment.path[-1]
         return not overloaded.isdisjoint(segment.links) or not overloaded.isdisjoint(
             range(link_id(end, 1), link_id(end, GROUND))
@@ -222,35 +235,48 @@ class ReactiveIdlb(Policy):
                 yield from self._route(segment)
 
     def _route(self, segment: Segment, *, reinstall: bool = False) -> Actions:
-        """Give the segment the best path for now, and set its instructions if that is new."""
+        """Chooses the segment's path, and installs the rules if the path or the label has changed.
+
+        `reinstall` issues the rules in any case. A segment for which there is no path is closed.
+        """
         heading = self.last_hop.heading(segment.entry)
         siblings = self.segments.of_flow(segment.entry)
-        for sibling in siblings:  # a flow does not compete with itself
+        # Take the whole flow's load off the links during the search. Otherwise the flow would
+        # avoid links that only its own traffic fills. `siblings` includes `segment`.
+        for sibling in siblings:
             self.segments.book(sibling, -1)
-        before, segment.heading = segment.heading, heading
+        old_heading, segment.heading = segment.heading, heading
         path = self.balancer.choose(segment, heading.target) if heading else None
-        changed = path != segment.path or not (heading and before and heading.label == before.label)
+        changed = path != segment.path or not (
+            heading and old_heading and heading.label == old_heading.label
+        )
         if changed:
             segment.path, segment.links = path or (), self.balancer.links_of(path or ())
             self._merge_siblings(segment)
         for sibling in siblings:
             self.segments.book(sibling, +1)
-        if heading and heading != before:
+        if heading and heading != old_heading:
             yield from self.last_hop.correct_side(segment.entry, heading)
         if not path:
             self.segments.close(segment.entry)
             yield Remove(segment.entry)
         elif changed or reinstall:
             yield from self._instructions(segment)
+            # The new rules may have diverted a sibling (see `_merge_siblings`) to an exit that is
+            # no nearer to the target than the sibling's entry, so its packets could loop. Such a
+            # sibling entered nearer to the target than this segment did. Routing the sibling last
+            # therefore leaves both with an exit that is nearer than their entries.
             for sibling in list(siblings):
                 if sibling.heading and not self.balancer.leads_on(sibling, sibling.heading.target):
                     yield from self._route(sibling)
 
     def _merge_siblings(self, segment: Segment) -> None:
-        """Segments with one label that share a link share every rule after it: record that.
+        """Updates the recorded paths of the siblings that the segment's new rules will divert.
 
-        A sibling that this leads astray entered nearer to the target. It is routed next and has
-        the last word, which leaves both with an exit nearer than their entries.
+        A rule matches on the input port, the flow and the label. Once two segments with the same
+        label have crossed the same link, the switches cannot tell their packets apart, and both
+        follow the rules that were installed last. Without this step a sibling's load would be
+        booked on links that it no longer uses, and `_route` could not check its real exit.
         """
         for sibling in self.segments.of_flow(segment.entry):
             if sibling is segment or not (sibling.heading and segment.heading):
@@ -258,12 +284,13 @@ class ReactiveIdlb(Policy):
             if sibling.heading.label == segment.heading.label:
                 for index, link in enumerate(sibling.links):
                     if link in segment.links:
-                        joint = segment.links.index(link)
-                        sibling.path = sibling.path[:index] + segment.path[joint:]
-                        sibling.links = sibling.links[:index] + segment.links[joint:]
+                        shared_at = segment.links.index(link)
+                        sibling.path = sibling.path[:index] + segment.path[shared_at:]
+                        sibling.links = sibling.links[:index] + segment.links[shared_at:]
                         break
 
     def _instructions(self, segment: Segment) -> Actions:
+        """The rules for the segment's path. A rule at any segment's entry reports its rate."""
         assert segment.heading is not None
         path, label = segment.path, segment.heading.label
         constellation, entries = self.knowledge.constellation, self.segments.by_entry

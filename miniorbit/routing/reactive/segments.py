@@ -9,9 +9,8 @@ from miniorbit.routing.paths import Path
 from miniorbit.routing.reactive.last_hop import Heading
 from miniorbit.routing.status import BUSY
 
-FIRST_GUESS = (
-    0.1  # of a link's rate: what `central` books a new flow at, before it has measured any
-)
+# The load that `central` assumes for new flows until it has measured one, as a share of link rate.
+FIRST_GUESS = 0.1
 SMALLEST_TYPICAL = 0.001  # of a link's rate; pings and acknowledgements stay below it
 
 
@@ -21,7 +20,7 @@ class Segment:
 
     entry: Match
     load: float
-    """Its rate over a link's rate."""
+    """The flow's rate, as a share of a link's rate."""
     measured: bool = False
     heading: Heading | None = None
     path: Path = ()
@@ -30,9 +29,10 @@ class Segment:
 
 
 class Segments:
-    """A link's load is the sum of its flows' counters.
+    """A cluster's segments, and the load that they put on each link.
 
-    Unlike a port's counter, that sum is right again the moment a flow is moved.
+    A link's load is the sum of its flows' counters. Unlike a port's counter, that sum is right
+    again the moment a flow is moved.
     """
 
     def __init__(self, first_guess: float = FIRST_GUESS) -> None:
@@ -46,10 +46,18 @@ class Segments:
         return iter(list(self.by_entry.values()))
 
     def of_flow(self, entry: Match) -> list[Segment]:
-        """Usually one. There are more around a handover, or if the flow leaves and comes back."""
+        """All segments of the entry's flow, which are called siblings.
+
+        Usually there is one. There are more around a handover, or if the flow leaves the cluster
+        and comes back.
+        """
         return self._by_flow.get((entry.source, entry.destination), [])
 
     def open(self, entry: Match, load: float | None = None) -> Segment:
+        """The segment for this entry, which is created if it is new.
+
+        Without `load`, a new segment gets its siblings' highest load, or else the typical load.
+        """
         if entry not in self.by_entry:
             siblings = self._by_flow.setdefault((entry.source, entry.destination), [])
             if load is None:
@@ -59,6 +67,7 @@ class Segments:
         return self.by_entry[entry]
 
     def close(self, entry: Match) -> None:
+        """Forgets the entry's segment, and takes its load off the links."""
         if segment := self.by_entry.pop(entry, None):
             self.book(segment, -1)
             siblings = self.of_flow(entry)
@@ -67,14 +76,17 @@ class Segments:
                 del self._by_flow[entry.source, entry.destination]
 
     def book(self, segment: Segment, sign: int) -> None:
+        """Adds the segment's load to its links, or with a sign of -1 takes the load off."""
         load, link_load = sign * segment.load, self.link_load
         for link in segment.links:
             link_load[link] += load
 
     def busy_links(self) -> dict[int, float]:
+        """The loads above BUSY, by link id."""
         return {link: load for link, load in self.link_load.items() if load > BUSY}
 
     def measure(self, entry: Match, load: float) -> None:
+        """Updates a segment's load from its counter. A change of up to 3% is ignored."""
         segment = self.by_entry.get(entry)
         if segment is None:
             return

@@ -26,7 +26,7 @@ class GeographicSwitchingTable:
         self._steady = True
 
     def update(self, step: int, failures: Failures) -> bool:
-        """Returns whether anything changed."""
+        """Moves the table to this step and these failures. Returns whether either is new."""
         if (step, failures) == (self.topology.step, self._failures):
             return False
         before, self.topology = self.topology, self._forecast.topology(step, failures)
@@ -35,10 +35,11 @@ class GeographicSwitchingTable:
         return True
 
     def side(self, area: int, step: int) -> int:
+        """The area's side of the seam: NORTHBOUND, SOUTHBOUND, or EITHER if there is no seam."""
         return self._forecast.over(area, step)[2]
 
     def sides(self, area: int, step: int) -> tuple[int, ...]:
-        """Those from which the area may be served."""
+        """The sides from which the area may be served: one with a seam, and both without."""
         side = self.side(area, step)
         return SIDES if side == EITHER else (side,)
 
@@ -53,17 +54,19 @@ class GeographicSwitchingTable:
         )
 
     def anchor(self, area: int, side: int, seen_from: int, topology: Topology) -> int:
+        """The satellite over the area on this side, or a substitute if `seen_from` is cut off."""
         anchor = self._forecast.over(area, topology.step)[side]
         if topology.connected or topology.island[anchor] == topology.island[seen_from]:
             return anchor
         return self._forecast.stand_in(area, anchor, topology, topology.island[seen_from])
 
     def nearest_cluster(self, area: int, side: int, seen_from: int, step: int) -> int:
+        """The cluster of the area's anchor during this step."""
         topology = self._forecast.topology(step, self._failures)
         return self._knowledge.cluster_of[self.anchor(area, side, seen_from, topology)]
 
     def changing_areas(self, step: int) -> set[int] | None:
-        """Those whose nearest cluster may change in this step or the next; None if any may."""
+        """The areas whose nearest cluster may change in this step or the next; None if any may."""
         following = self._forecast.topology(step + 1, self._failures)
         if not (self._steady and self.topology.connected and following.connected):
             return None
