@@ -1,4 +1,4 @@
-"""The central yardstick as a Ryu app."""
+"""The centralised baseline as a Ryu app."""
 
 from miniorbit.routing.central import Central
 
@@ -6,4 +6,6 @@ from .runtime.adapter import PolicyApp
 
 
 class CentralApp(PolicyApp):
+    """Runs the `Central` policy over OpenFlow."""
+
     policy = Central

@@ -12,24 +12,27 @@ from .runtime import context, notices
 
 @dataclass(frozen=True)
 class State:
-    """A row per satellite. Where there are four columns, they are ports 1 to 4."""
+    """The constellation's positions and links at one time.
+
+    Each array has a row per satellite. Where there are four columns, they are ports 1 to 4.
+    """
 
     time_s: float
     positions_km: Floats
     neighbours: Ints
-    """-1 where a port has no link."""
+    """The satellite at the far end of each port, or -1 where a port has no link."""
     link_up: Bools
-    """As the orbits predict. Failures arrive as notices and as port status messages."""
+    """Whether the orbits allow each link. Failures come as notices and port status messages."""
     delay_ms: Floats
 
 
 def now() -> float:
-    """Scenario seconds."""
+    """The current time, in scenario seconds."""
     return context.current().clock.now()
 
 
 def state(ahead_s: float = 0) -> State:
-    """Now, or that many scenario seconds from now."""
+    """The constellation's state now, or as predicted `ahead_s` scenario seconds from now."""
     here = context.current()
     ephemeris, (behind_s, paused_at_s) = here.knowledge.ephemeris, here.orbit_time
     time_s = max(0, (now() if paused_at_s is None else paused_at_s) - behind_s) + ahead_s
@@ -39,7 +42,7 @@ def state(ahead_s: float = 0) -> State:
 
 
 def satellites() -> list[int]:
-    """Those of this controller's cluster."""
+    """The numbers of the satellites in this controller's cluster."""
     here = context.current()
     members: list[int] = here.knowledge.clusters.members[here.cluster].tolist()
     return members
@@ -51,7 +54,10 @@ def terminals() -> dict[str, int]:
 
 
 def subscribe(callback: Callable[[Event], None]) -> None:
-    """It gets each Tick, Handover, LinkChange and ShutdownWarning, outside the app's own thread."""
+    """Registers a callback for every Tick, Handover, LinkChange and ShutdownWarning.
+
+    The callback runs outside the app's own thread.
+    """
     notices.subscribers.append(callback)
 
 

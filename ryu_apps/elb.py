@@ -6,4 +6,6 @@ from .runtime.adapter import PolicyApp
 
 
 class ElbApp(PolicyApp):
+    """Runs the `Elb` policy over OpenFlow."""
+
     policy = Elb

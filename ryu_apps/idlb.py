@@ -6,4 +6,6 @@ from .runtime.adapter import PolicyApp
 
 
 class IdlbApp(PolicyApp):
+    """Runs the `PublishedIdlb` policy over OpenFlow."""
+
     policy = PublishedIdlb

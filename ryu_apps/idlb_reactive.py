@@ -6,4 +6,6 @@ from .runtime.adapter import PolicyApp
 
 
 class ReactiveIdlbApp(PolicyApp):
+    """Runs the `ReactiveIdlb` policy over OpenFlow."""
+
     policy = ReactiveIdlb

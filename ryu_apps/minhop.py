@@ -6,4 +6,6 @@ from .runtime.adapter import PolicyApp
 
 
 class MinHopApp(PolicyApp):
+    """Runs the `MinHop` policy over OpenFlow."""
+
     policy = MinHop

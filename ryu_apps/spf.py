@@ -6,4 +6,6 @@ from .runtime.adapter import PolicyApp
 
 
 class SpfApp(PolicyApp):
+    """Runs the `Spf` policy over OpenFlow."""
+
     policy = Spf

@@ -26,11 +26,14 @@ from .switches.backend import Backend
 from .switches.trunk import engine_end
 from .topo import ConstellationTopo
 
-START_NOTICE_S = 0.1  # for every process to hear when time 0 is
+START_NOTICE_S = 0.1  # time 0 is set this far ahead, so that every process learns of it first
 
 
 class Emulation(EmulationParts):
-    """Entering it builds the network and sets the orbits moving; leaving it removes everything."""
+    """A running emulation, as a context manager.
+
+    Entering it builds the network and sets the orbits moving. Leaving it removes everything.
+    """
 
     def __init__(
         self,

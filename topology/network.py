@@ -25,7 +25,11 @@ HOST_SETUP = (
 
 
 class ConstellationNet(Mininet):  # type: ignore[misc]
-    """Hosts are not wired to one satellite but to the medium, which follows their handovers."""
+    """The Mininet network of a constellation, as a script or the prompt sees it.
+
+    Hosts are not wired to one satellite but to the "medium": the link engine, which carries their
+    frames to whichever satellite serves them.
+    """
 
     def __init__(self, emulation: EmulationParts) -> None:
         self._emulation, topo = emulation, emulation.topo
@@ -42,7 +46,7 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         )
 
     def now(self) -> float:
-        """Scenario seconds."""
+        """The current time, in scenario seconds."""
         return self._emulation.clock.now()
 
     def orbit_time(self) -> float:
@@ -50,16 +54,19 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         return self._emulation.orbits.time_s
 
     def pause(self) -> None:
+        """Stops the orbits. The clock and the traffic go on."""
         self._emulation.orbits.pause()
 
     def resume(self) -> None:
+        """Lets the orbits go on from where they were paused."""
         self._emulation.orbits.resume()
 
     def cut(self, near: int | str, far: int | str) -> None:
-        """Satellites go by number or by switch name."""
+        """Fails the link between two satellites, each given by number or by switch name."""
         self._emulation.orbits.cut_or_restore(_satellite(near), _satellite(far), cut=True)
 
     def restore(self, near: int | str, far: int | str) -> None:
+        """Brings back a link that `cut` failed."""
         self._emulation.orbits.cut_or_restore(_satellite(near), _satellite(far), cut=False)
 
     def configLinkStatus(self, src: str, dst: str, status: str) -> None:
@@ -80,7 +87,7 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
     def iperf(
         self, hosts: Any = None, l4Type: str = "TCP", udpBw: str = "10M", seconds: int = 5, **_: Any
     ) -> list[str]:
-        """As Mininet's, but with iperf3. Returns the receiver's rate, then the sender's."""
+        """Measures throughput with iperf3. Returns the receiver's rate, then the sender's."""
         client, server = hosts or (self.hosts[0], self.hosts[-1])
         output(f"*** Iperf: testing {l4Type} bandwidth between {client} and {server}\n")
         listener = server.popen(
@@ -150,8 +157,11 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
                 raise RunError(f"cannot set up host {host.name}: {complaint}")
 
     def _fill_arp_cache(self, host: Any) -> str:
-        """More of a host's set-up command. ARP would make a first packet wait for a controller
-        once more at each end than it does in the simulator. An ordinary app handles ARP itself."""
+        """Returns the part of a host's set-up command that fills its ARP cache, if any.
+
+        With ARP, a first packet would wait for a controller once more at each end than it does in
+        the simulator. An ordinary Ryu app handles ARP itself, so its hosts get no entries.
+        """
         if not self._emulation.control_plane.runs_only_a_policy or len(self.hosts) > MOST_IN_ARP:
             return ""
         entries = (
@@ -165,10 +175,10 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         return f" && ip -batch {file}"
 
     def start(self) -> None:
-        """The emulation has started it already."""
+        """Does nothing, because the emulation has already started the network."""
 
     def stop(self) -> None:
-        """Closes the hosts' terminals. Closing the sandbox removes everything else."""
+        """Closes the hosts' pseudo-terminals. Closing the sandbox removes everything else."""
         for host in self.hosts:
             if host.shell:
                 host.inToNode.pop(host.master, None)
@@ -178,7 +188,7 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
 
     @classmethod
     def init(cls) -> None:
-        """Mininet's own would change the machine's sysctls."""
+        """Does nothing, because Mininet's version would change the machine's sysctls."""
 
 
 def _satellite(name: int | str) -> int:

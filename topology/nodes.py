@@ -11,13 +11,15 @@ from .sandbox.namespaces import Process, Sandbox
 
 
 class SandboxedNode(Node):  # type: ignore[misc]
+    """A Mininet node whose processes run inside the run's namespaces."""
+
     def __init__(self, name: str, sandbox: Sandbox, **params: Any) -> None:
         self.sandbox = sandbox
         super().__init__(name, **params)
 
     @classmethod
     def checkSetup(cls) -> None:
-        """Mininet would look for programs on the PATH and exit. `doctor` has looked already."""
+        """Skips Mininet's search for programs, which may exit. `doctor` makes that check."""
 
     def popen(self, *args: Any, **options: Any) -> Process:
         process: Process = super().popen(*args, **{"mncmd": [], **options})
@@ -31,18 +33,18 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
     """A site or gateway that runs programs."""
 
     def _popen(self, command: list[str], **options: Any) -> Process:
-        # mnexec starts the session of the host's shell itself, and forks if it leads a group.
+        # mnexec calls setsid() for the host's shell, and would fork if it led a process group.
         return super()._popen(command, process_group=0 if self.pid else None, **options)
 
     @property
     def inner_pid(self) -> int:
-        """Its shell's process id as the sandbox sees it."""
+        """The process id of the host's shell, in the sandbox's PID namespace."""
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.partition("NSpid:")[2].partition("\n")[0].split()[-1])
 
 
 class ShellLessNode(SandboxedNode):
-    """Starts a shell for each command, where Mininet would keep one open for every node."""
+    """A node that starts a shell for each command, where Mininet would keep a shell open."""
 
     def startShell(self, mnopts: str | None = None) -> None:
         self.pid = self.sandbox.pid
@@ -73,12 +75,14 @@ class ManagedIntf(Intf):  # type: ignore[misc]
         return {}
 
     def updateIP(self) -> str | None:
-        """It never changes, so there is no need to ask the host."""
+        """Returns the IP address without asking the host, since the address never changes."""
         address: str | None = self.ip
         return address
 
 
 class ManagedLink(Link):  # type: ignore[misc]
+    """A link that Mininet only records. The emulator creates the devices in bulk."""
+
     @classmethod
     def makeIntfPair(cls, *args: Any, **options: Any) -> None:
-        """The back end does this."""
+        """Does nothing, because the devices are created elsewhere."""

@@ -14,11 +14,13 @@ MAX_SLOWDOWN = 1000
 
 @dataclass(frozen=True)
 class Options:
+    """The emulator's options that are not part of the scenario."""
+
     backend: str = "auto"
     slowdown: float = 1.0
     """Real seconds for each second of the scenario."""
     cli: bool = False
-    """Open Mininet's prompt. The run lasts until it is left."""
+    """Open Mininet's prompt. The run lasts until the user leaves the prompt."""
     controller: str | None = None
     """HOST:PORT of a controller that takes all switches, in place of an app."""
     capture: Sequence[str] = ()
@@ -34,10 +36,14 @@ class Options:
 
     @property
     def controller_python(self) -> str:
+        """The path of the Python interpreter that runs the controllers."""
         return sys.executable if self.ryu is None else str(Path(self.ryu, "bin/python").absolute())
 
     def controller_address(self) -> tuple[str, int] | None:
-        """Raises InputError unless something listens there."""
+        """The IP address and port of the external controller, or None if there is none.
+
+        Raises InputError unless something listens there.
+        """
         if self.controller is None:
             return None
         parts = re.fullmatch(r"\[?(.+?)\]?:(\d{1,5})", self.controller)

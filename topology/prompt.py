@@ -14,6 +14,8 @@ from .nodes import ShellLessNode
 
 
 class Prompt(CLI):  # type: ignore[misc]
+    """The interactive prompt. It ends at the next command once `has_failed` returns True."""
+
     prompt = "miniorbit> "
     mn: ConstellationNet
 
@@ -39,11 +41,11 @@ class Prompt(CLI):  # type: ignore[misc]
             super().default(line)
 
     def do_sh(self, line: str) -> None:
-        """Run a shell command beside the switches.
+        """Run a shell command in the switches' namespaces.
         Usage: sh ovs-ofctl -O OpenFlow13 dump-flows sat0"""
         process = self.mn.sandbox.spawn(["bash", "-c", line], stdin=None, process_group=None)
         while process.poll() is None:
-            with contextlib.suppress(KeyboardInterrupt):  # it gets Ctrl-C too
+            with contextlib.suppress(KeyboardInterrupt):  # the command gets Ctrl-C too
                 process.wait()
 
     def do_path(self, line: str) -> None:
@@ -68,7 +70,7 @@ class Prompt(CLI):  # type: ignore[misc]
         self.mn.cut(*_two_words(line, "cut SATELLITE SATELLITE"))
 
     def do_restore(self, line: str) -> None:
-        """Mend a link that was cut.
+        """Bring back a link that was cut.
         Usage: restore sat17 sat18"""
         self.mn.restore(*_two_words(line, "restore SATELLITE SATELLITE"))
 

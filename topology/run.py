@@ -23,7 +23,7 @@ from .switches.choice import choose_backend
 from .topo import default_hosts, host_names
 from .traffic.schedule import Traffic
 
-INTERACTIVE_GATEWAYS = 50  # with no more than these, a prompt or script gets each as a host
+INTERACTIVE_GATEWAYS = 50  # with at most this many gateways, a prompt or script gets them as hosts
 
 
 def check(world: World, app: App, **settings: Any) -> None:
@@ -40,6 +40,7 @@ def check(world: World, app: App, **settings: Any) -> None:
 
 
 def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any) -> Measurements:
+    """Emulates the scenario to its end, or until the prompt is left, and returns the results."""
     options = Options(**settings)
     outcome: list[Measurements] = []
     with _running(world, app, logs, options, progress, outcome, options.cli) as (
@@ -64,7 +65,10 @@ def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any)
 def live(
     world: World, app: App, logs: Path, outcome: list[Measurements], **settings: Any
 ) -> Iterator[ConstellationNet]:
-    """The measurements are put into `outcome` at the end."""
+    """Runs an emulation for the length of a `with` block, and yields its Mininet network.
+
+    The measurements are appended to `outcome` at the end.
+    """
     with _running(world, app, logs, Options(**settings), quiet, outcome, True) as (
         emulation,
         traffic,

@@ -19,10 +19,12 @@ RESERVED = re.compile(r"(sat|c|site)\d+|medium|.{31,}|")
 
 
 def switch_name(satellite: int) -> str:
+    """The name of a satellite's Mininet switch and OVS bridge."""
     return f"sat{satellite}"
 
 
 def port_name(satellite: int, port: int) -> str:
+    """The interface name of a satellite's port."""
     return f"{switch_name(satellite)}-eth{port}"
 
 
@@ -40,7 +42,10 @@ def default_hosts(world: World) -> list[int]:
 
 
 def host_names(world: World, terminals: Iterable[int]) -> dict[int, str]:
-    """Lower-case letters and digits only, since Mininet hands a host's name to a shell."""
+    """Chooses a unique Mininet host name for each terminal.
+
+    Names have only lower-case letters and digits, since Mininet hands them to a shell.
+    """
     names: dict[int, str] = {}
     for terminal in terminals:
         plain = unicodedata.normalize("NFKD", world.terminals.names[terminal]).casefold()
@@ -54,7 +59,7 @@ class ConstellationTopo(Topo):  # type: ignore[misc]
     """A switch per satellite and a host per site, linked as at time 0.
 
     Switch `satN` has datapath id N + 1. Links carry TCLink's parameters, and `up` says whether
-    one is on. Hosts hang on their serving satellites, from port 5 upwards.
+    a link is on. Hosts are attached to their serving satellites, from port 5 upwards.
     """
 
     def build(

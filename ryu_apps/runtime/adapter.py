@@ -39,19 +39,27 @@ from .takeover import TakeoverState
 
 
 class EventFromRelay(EventBase):  # type: ignore[misc]
+    """A Ryu event for anything that is not OpenFlow: a notice, a peer's message or a timer."""
+
     def __init__(self, content: object) -> None:
         super().__init__()
         self.content = content
 
 
 class LookAhead(NamedTuple):
-    """The controllers share the machine's cores, so they take turns to work out a coming step."""
+    """A timer to compute the forecast of a coming step in advance.
+
+    The controllers share the machine's cores, so their timers are staggered.
+    """
 
     step: int
 
 
 class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
-    """Subclass it and set `policy`. All events pass through the app's one queue and thread."""
+    """A Ryu app that runs a routing policy. Subclass it and set `policy`.
+
+    All events pass through the app's one queue and thread.
+    """
 
     OFP_VERSIONS: ClassVar = [of.OFP_VERSION]
     policy: ClassVar[type[Policy]]
@@ -80,7 +88,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             self.send_event(self.name, EventFromRelay(content))
 
     def _postponed(self, handler: Callable[[Any], None], event: Any) -> bool:
-        """A successor handles nothing before it knows how things stand."""
+        """Saves an event for later if a takeover is under way, and returns whether it did."""
         if self._takeover:
             self._takeover.backlog.append(partial(handler, event))
         return self._takeover is not None
@@ -97,6 +105,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPSwitchFeatures, CONFIG_DISPATCHER)
     def on_switch(self, event: Any) -> None:
+        """Registers a switch that is connecting, and installs its default rules."""
         switch = event.msg.datapath
         self._switches[event.msg.datapath_id - 1] = switch
         switch.counter_readers.append(self._on_counters)
@@ -105,11 +114,13 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPStateChange, MAIN_DISPATCHER)
     def on_connected(self, event: Any) -> None:
+        """During a takeover, asks a newly connected switch for its rules."""
         if self._takeover:
             self._takeover.ask(event.datapath)
 
     @set_ev_cls(ofp_event.EventOFPPacketIn, MAIN_DISPATCHER)
     def on_packet(self, event: Any) -> None:
+        """Handles a packet-in: drops an expired packet, answers ARP, or asks the policy."""
         if self._postponed(self.on_packet, event):
             return
         message, here = event.msg, self._context
@@ -133,6 +144,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPFlowRemoved, MAIN_DISPATCHER)
     def on_rule_expired(self, event: Any) -> None:
+        """Tells the controller that a switch has removed an idle rule."""
         if self._postponed(self.on_rule_expired, event):
             return
         entry, now = event.msg, self._context.clock.now()
@@ -158,15 +170,18 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPFlowStatsReply, MAIN_DISPATCHER)
     def on_rules_found(self, event: Any) -> None:
+        """During a takeover, collects the rules that a switch reports."""
         if self._takeover:
             self._takeover.hear(event.msg)
 
     @set_ev_cls(ofp_event.EventOFPErrorMsg, [CONFIG_DISPATCHER, MAIN_DISPATCHER])
     def on_error(self, event: Any) -> None:
+        """Fails the run, because a switch has refused a message."""
         raise RunError(f"switch {event.msg.datapath.id} refused a message: {event.msg}")
 
     @set_ev_cls(EventFromRelay)
     def on_relay(self, event: EventFromRelay) -> None:
+        """Handles an event that is not OpenFlow: a notice, a peer's message or a timer."""
         content, now = event.content, self._context.clock.now()
         if self._takeover:
             if isinstance(content, Briefing):
@@ -200,6 +215,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
     def on_barrier(self, event: Any) -> None:
+        """Reports to the emulation once the switches have confirmed all rules sent so far."""
         if self._outlet.confirmed(pipeline.satellite_of(event.msg.datapath), event.msg.xid):
             self._settled()
 
@@ -214,25 +230,33 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
     # The controller's Outlet. A subclass may override these to see or change what is sent.
 
     def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None:
+        """Adds an exact-match rule to its switch."""
         self._outlet.install(rule, serial, idle_timeout_s)
 
     def remove(self, match: Match) -> None:
+        """Deletes an exact-match rule from its switch."""
         self._outlet.remove(match)
 
     def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None:
+        """Adds a table rule to each of its satellites' switches."""
         self._outlet.install_table_rule(rule, serial, idle_timeout_s)
 
     def remove_table_rule(self, removal: RemoveTableRule) -> None:
+        """Deletes a table rule from the given satellites' switches."""
         self._outlet.remove_table_rule(removal)
 
     def resubmit(self, match: Match, packet: bytes) -> None:
+        """Sends a packet back through its switch's tables."""
         self._outlet.resubmit(match, packet)
 
     def discard(self, match: Match, packet: bytes) -> None:
+        """Drops a packet, which is counted as having no route."""
         self._outlet.discard(match, packet)
 
     def send(self, message: Send) -> None:
+        """Sends a message to other controllers."""
         self._outlet.send(message)
 
     def wake(self, wake: Wake) -> None:
+        """Sets a timer that gives the policy an Alarm."""
         self._outlet.wake(wake)

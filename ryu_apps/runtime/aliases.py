@@ -28,12 +28,15 @@ class _Alias(MetaPathFinder, Loader):
 
 
 def use(runtime: str) -> None:
-    """`os_ken` or `ryu`. Call it before anything imports either, or a socket."""
+    """Selects the runtime, `os_ken` or `ryu`, and makes the other name an alias for it.
+
+    Call it before anything imports either package, or the socket module.
+    """
     if runtime == "ryu":
         eventlet = importlib.import_module("eventlet")
         eventlet.monkey_patch()
         vars(importlib.import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())
-    for module_name, *names in RENAMED:  # app_manager first, or an import cycle in os-ken bites
+    for module_name, *names in RENAMED:  # app_manager first, to avoid os-ken's import cycle
         members = vars(importlib.import_module(f"{runtime}.{module_name}"))
         members |= dict.fromkeys(names, next(members[name] for name in names if name in members))
     sys.meta_path.insert(0, _Alias("ryu" if runtime == "os_ken" else "os_ken", runtime))

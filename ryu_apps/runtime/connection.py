@@ -1,7 +1,7 @@
 """A switch's connection that costs less than the runtime's own, and looks the same to an app.
 
-That one reads a message with four system calls and writes it from a second thread. With dozens of
-controllers on one machine, those calls and wake-ups cost more than the routing.
+The runtime (Ryu or os-ken) reads a message with four system calls and writes from a second thread.
+With dozens of controllers on one machine, those calls and wake-ups cost more than the routing.
 """
 
 import contextlib
@@ -20,13 +20,14 @@ READ_BYTES = 1 << 14
 
 
 class ReadAhead:
-    """A socket that keeps what has arrived beyond the bytes asked for, and takes counters aside."""
+    """A socket wrapper that buffers reads, and diverts replies to counter polls to a callback."""
 
     def __init__(self, connection: socket.socket, on_counters: Callable[[bytes], None]) -> None:
         self._connection, self._on_counters = connection, on_counters
         self._splitter, self._unread = Splitter(), b""
 
     def recv(self, size: int) -> bytes:
+        """Returns up to `size` bytes of the OpenFlow stream, without the replies to polls."""
         while not self._unread:
             if not (data := self._connection.recv(READ_BYTES)):
                 return data
@@ -43,7 +44,10 @@ class ReadAhead:
 
 
 class DirectDatapath(controller.Datapath):  # type: ignore[misc]
-    """Writing cannot block for long, since the relay at the other end always reads."""
+    """A switch connection that writes from the caller's thread, with no send queue.
+
+    Writing cannot block for long, since the relay at the other end always reads.
+    """
 
     def __init__(self, connection: socket.socket, address: object) -> None:
         self._writing = threading.Lock()
@@ -68,10 +72,12 @@ class DirectDatapath(controller.Datapath):  # type: ignore[misc]
             reader(self, reply)
 
     def _send_loop(self) -> None:
-        """Nothing is ever queued."""
+        """Does nothing, because `send` queues nothing."""
 
 
 def use_direct_connections() -> None:
+    """Makes the runtime serve every new switch connection with a DirectDatapath."""
+
     def serve(connection: socket.socket, address: object) -> None:
         with contextlib.closing(DirectDatapath(connection, address)) as switch:
             try:

@@ -17,6 +17,8 @@ from miniorbit.routing.knowledge import Knowledge
 
 @dataclass
 class ControllerContext:
+    """A controller process's cluster, clock and connection to the relay. Its apps share it."""
+
     cluster: int
     knowledge: Knowledge
     directory: list[int]
@@ -88,10 +90,12 @@ _current: list[ControllerContext] = []
 
 
 def current() -> ControllerContext:
+    """The context of this controller process. Raises RuntimeError outside an emulation."""
     if not _current:
         raise RuntimeError("this app runs only under `miniorbit emulate`")
     return _current[0]
 
 
 def set_current(context: ControllerContext) -> None:
+    """Sets the context that `current` returns in this process."""
     _current[:] = [context]

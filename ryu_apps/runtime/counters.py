@@ -1,7 +1,7 @@
 """Asks switches for their counters, and reads the replies.
 
-These are most of a controller's messages, and the runtime would build a dozen objects for each. So
-they carry a transaction id of their own, by which `connection` takes them aside as bytes.
+Polls are most of a controller's messages, and Ryu would build a dozen objects for each reply. So
+polls carry a transaction id of their own, by which connection.py diverts the replies as raw bytes.
 """
 
 import struct
@@ -39,6 +39,8 @@ RULES_REQUEST = _request(
 
 
 class Reply(NamedTuple):
+    """One part of a switch's multipart reply with port or flow statistics."""
+
     switch: pipeline.Switch
     time_s: float
     kind: int
@@ -47,6 +49,7 @@ class Reply(NamedTuple):
 
     @classmethod
     def of(cls, switch: pipeline.Switch, time_s: float, message: bytes) -> "Reply":
+        """Parses the header of a raw reply that arrived at `time_s`."""
         kind, flags = REPLY.unpack_from(message)
         return cls(switch, time_s, kind, not flags & of.OFPMPF_REPLY_MORE, message[REPLY.size :])
 

@@ -22,7 +22,7 @@ FLOW_FIELDS = {"in_port_nxm": 16, "eth_src_nxm": 48, "eth_dst_nxm": 48, "vlan_tc
 def initial_messages(
     switch: Switch, idle_timeout_s: int, *, connections: bool
 ) -> list[OpenFlowMessage]:
-    """The rules that add the counters. With `connections`, protocols and ports count apart."""
+    """The rules that add the counters. With `connections`, each connection gets its own."""
 
     def learning(priority: int, copied: dict[str, int], protocol: int | None = None) -> Any:
         specs = [parser.NXFlowSpecMatch(pipeline.IPV4, ("eth_type_nxm", 0), 16)]

@@ -9,5 +9,6 @@ Handler = TypeVar("Handler")
 
 
 def set_ev_cls(event: Any, dispatchers: Any = None) -> Callable[[Handler], Handler]:
+    """Marks a method as the handler of an event class, as Ryu's `set_ev_cls` does."""
     decorator: Callable[[Handler], Handler] = handler.set_ev_cls(event, dispatchers)
     return decorator

@@ -21,14 +21,20 @@ DEADLINE = 0.9  # of an interval; whoever has not answered by then is left out
 
 
 class Poll(NamedTuple):
+    """A timer that starts a round of polling the counters."""
+
     round: int
 
 
 class Deadline(NamedTuple):
+    """A timer that ends a round, even if some replies are missing."""
+
     round: int
 
 
 class AllReplied(NamedTuple):
+    """Tells the app's thread that every polled switch has answered."""
+
     pass
 
 
@@ -40,6 +46,8 @@ class SharedLoads(NamedTuple):
 
 
 class Reading(NamedTuple):
+    """A byte counter's value at one time, counting layer 3 bytes only."""
+
     time_s: float
     bytes: int
 
@@ -81,40 +89,46 @@ class Monitor:
         self._awaited_replies: set[tuple[int, int]] = set()
         self._inbox: deque[Reply] = deque()
         self._answered: set[int] = set()
-        self._silent: set[int] = set()  # a round does not wait for those that missed the last
+        self._silent: set[int] = set()  # switches that missed the last round; not waited for
         self._idle_at_s: dict[int, float] = {}
         self._heard_from: set[int] = set()
         self._round, self._open, self._shared = 0, False, False
 
     def start(self, now: float) -> None:
+        """Schedules the first poll, if the policy monitors any satellite."""
         if self._monitored:
             first = max(0, int(now / self._interval_s)) + 1
             self._context.wake(first * self._interval_s, Poll(first))
 
     def adopt(self, counters: Mapping[Match, tuple[int, int]], now: float) -> None:
-        """The bytes and frames of watched rules that were there before this controller."""
+        """After a takeover, starts from the byte and frame counts of the watched rules found."""
         for match, (frame_bytes, frames) in counters.items():
             payload = self._payload(frame_bytes, frames, bool(match.label))
             self._rule_readings[match] = Reading(now, payload)
 
     def watch(self, rule: Rule, now: float) -> None:
+        """Starts or stops measuring a rule's rate, as `rule.watched` says."""
         if rule.watched:
             self._rule_readings.setdefault(rule.match, Reading(now, 0))
         else:
             self.forget(rule.match)
 
     def watch_table_rule(self, rule: TableRule) -> None:
-        """Its satellites are polled from now on."""
+        """Includes the rule's satellites in every later poll."""
         self._with_table_rules.update(rule.satellites)
         if rule.counts_flows:
             self._counting.update(rule.satellites)
 
     def forget(self, match: Match) -> None:
+        """Stops measuring the rate of the rule with this match."""
         self._rule_readings.pop(match, None)
         self._steady_since.pop(match, None)
 
     def poll(self, round: int, rules: Iterable[Match], now: float) -> Reports | None:
-        """A switch without rules carries nothing, so it is not asked."""
+        """Starts a round: asks the switches for their counters, and schedules the next round.
+
+        A switch without rules carries nothing, so it is not asked.
+        """
         self._read_inbox()
         self._round, self._open, self._shared = round, True, False
         overdue = {satellite for satellite, _ in self._awaited_replies.copy()} | self._silent
@@ -136,13 +150,17 @@ class Monitor:
         return self._finish_if_complete()
 
     def receive(self, switch: pipeline.Switch, message: bytes) -> bool:
-        """For the connections' threads. Returns whether to call `all_replied` in the app's."""
+        """Queues a switch's reply. It is called in the thread of the switch's connection.
+
+        Returns whether the app's thread should now call `all_replied`.
+        """
         self._inbox.append(reply := Reply.of(switch, self._context.clock.now(), message))
         if reply.is_last:
             self._awaited_replies.discard((pipeline.satellite_of(switch), reply.kind))
         return not self._awaited_replies
 
     def all_replied(self) -> Reports | None:
+        """Ends the round, unless the loads of a neighbouring controller are still missing."""
         return self._finish_if_complete()
 
     def _read_inbox(self) -> None:
@@ -189,8 +207,11 @@ class Monitor:
                 self._steady_since.pop(flow, None)
 
     def _rule_bps(self, match: Match | FlowKey, last: Reading, reading: Reading) -> float:
-        """Counters are stale by an unknown time, which matters less over a longer span. So the
-        span grows for as long as that staleness can explain the difference."""
+        """The rate of a rule or flow, averaged for as long as the rate has been steady.
+
+        Counters are stale by an unknown time, which matters less over a longer span. So the span
+        grows while staleness can explain the gap between the recent and the overall rate.
+        """
         recent, since = _bps(last, reading), self._steady_since.get(match)
         if since:
             overall = _bps(since, reading)
@@ -200,11 +221,13 @@ class Monitor:
         return recent
 
     def shared_loads(self, shared: SharedLoads) -> Reports | None:
+        """Takes a neighbouring controller's loads, and ends the round if nothing is missing."""
         self._loads.update(shared.loads)
         self._heard_from.add(shared.sender)
         return self._finish_if_complete()
 
     def deadline(self, round: int) -> Reports | None:
+        """Ends the round with the replies so far, if it is still open."""
         return self._finish() if self._open and round == self._round else None
 
     def _payload(self, frame_bytes: int, frames: int, labelled: bool) -> int:

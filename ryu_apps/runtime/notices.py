@@ -14,7 +14,7 @@ subscribers: list[Callable[[Event], None]] = []
 
 
 def note(content: object) -> None:
-    """Takes whatever the relay brings. Records handovers, and passes notices to the subscribers."""
+    """Records the handovers in an event from the relay, and passes notices to the subscribers."""
     for event in content.events if isinstance(content, Briefing) else [content]:
         if isinstance(event, Handover):
             here = context.current()

@@ -14,7 +14,10 @@ from .monitor import Monitor
 
 
 class OpenFlowOutlet:
-    """Gathers the messages for each switch until `flush`, since each write costs OVS a pass."""
+    """Turns a controller's actions into OpenFlow messages and messages for the relay.
+
+    OpenFlow messages wait until `flush`, since each write costs OVS a pass over its bridges.
+    """
 
     def __init__(
         self,
@@ -27,14 +30,15 @@ class OpenFlowOutlet:
         self._context, self._switches, self._monitor = context, switches, monitor
         self._connections = connections
         self._unsent: dict[int, list[bytes]] = {}
-        self._tables = {1}  # those that have their miss rule
+        self._tables = {1}  # the tables that have their table-miss rule
         self._counting = False
         self._written: set[int] = set()  # the satellites that were sent rules since their barrier
-        self._barriers: set[tuple[int, int]] = set()  # those unanswered: satellite and xid
+        self._barriers: set[tuple[int, int]] = set()  # unanswered barriers: satellite and xid
         self.has_acted = False
         """Whether anything was sent to a switch or a controller. The reader resets it."""
 
     def flush(self) -> None:
+        """Sends each switch its queued messages in one write."""
         unsent, self._unsent = self._unsent, {}
         for satellite, messages in unsent.items():
             self._switches[satellite].send(b"".join(messages))
@@ -51,12 +55,13 @@ class OpenFlowOutlet:
         return not self._barriers
 
     def confirmed(self, satellite: int, xid: int) -> bool:
-        """A barrier has been answered. Returns whether it was the last that is waited for."""
+        """Notes a barrier reply, and returns whether it was the last reply awaited."""
         awaited = (satellite, xid) in self._barriers
         self._barriers.discard((satellite, xid))
         return awaited and not self._barriers
 
     def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None:
+        """Queues the flow-mod that adds an exact-match rule."""
         here, satellite = self._context, rule.match.satellite
         switch, timeout_s = self._switches[satellite], self._real_seconds(idle_timeout_s)
         message = pipeline.install(switch, rule, serial, timeout_s, here.knowledge.hop_limit)
@@ -65,11 +70,13 @@ class OpenFlowOutlet:
         self.log("rule", rule)
 
     def remove(self, match: Match) -> None:
+        """Queues the flow-mod that deletes an exact-match rule."""
         self._post([match.satellite], pipeline.remove(self._switches[match.satellite], match))
         self._monitor.forget(match)
         self.log("remove", match)
 
     def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None:
+        """Queues a table rule, after any table-miss and flow counter rules that it needs."""
         switch = self._switches[rule.satellites[0]]
         for table in {rule.pattern.table, rule.next_table or 1} - self._tables:
             self._tables.add(table)
@@ -87,27 +94,32 @@ class OpenFlowOutlet:
         self.log("table_rule", rule)
 
     def remove_table_rule(self, removal: RemoveTableRule) -> None:
+        """Queues the flow-mods that delete a table rule."""
         switch = self._switches[removal.satellites[0]]
         self._post(removal.satellites, table_entries.remove(switch, removal.pattern))
         self.log("remove_table_rule", removal)
 
     def resubmit(self, match: Match, packet: bytes) -> None:
+        """Queues a packet-out that sends the packet through its switch's tables again."""
         switch = self._switches[match.satellite]
         self._post([match.satellite], pipeline.resubmit(switch, match.in_port, packet))
 
     def discard(self, match: Match, packet: bytes) -> None:
+        """Queues a packet-out that drops the packet as having no route."""
         self._post([match.satellite], pipeline.discard(self._switches[match.satellite], packet))
 
     def send(self, message: Send) -> None:
-        self.flush()  # what it tells of may be a rule that must be on its way by then
+        """Sends a message to other controllers, by way of the relay."""
+        self.flush()  # the message may refer to a rule, which must be sent first
         self._context.send(message.clusters, Message(self._context.cluster, message.content))
         self.has_acted = True
 
     def wake(self, wake: Wake) -> None:
+        """Asks the relay to deliver an Alarm at the given time."""
         self._context.wake(wake.at_s, Alarm(wake.reason))
 
     def log(self, kind: str, change: object) -> None:
-        """For a back end that works paths out from the rules: see topology/rule_log.py."""
+        """Logs a change of rules, if the back end needs that: see topology/switches/rule_log.py."""
         if file := self._context.rule_log:
             print(json.dumps([self._context.clock.now(), kind, change], default=_plain), file=file)
 

@@ -30,7 +30,7 @@ IPV4, ARP, VLAN = 0x0800, 0x0806, 0x8100
 FLOW_PRIORITY, MISS_PRIORITY = 100, 10
 ETHERNET_BYTES, LABEL_BYTES = 14, 4
 WATCHED = 1  # the lowest bit of a rule's cookie; the others hold its serial number
-# The source addresses by which the link engine knows what became of a packet: see engine/links.c.
+# Source addresses that report a drop or a table miss to the engine: see topology/engine/links.c.
 NO_ROUTE_SOURCE, HOP_LIMIT_SOURCE, TABLE_MISS_SOURCE = (f"06:00:00:00:00:0{n}" for n in (1, 2, 3))
 ARP_FRAME = struct.Struct("!6s6s8sH6sI6sI")
 ARP_REQUEST, ARP_REPLY = 1, 2
@@ -40,10 +40,12 @@ OpenFlowMessage = Any
 
 
 def satellite_of(switch: Switch) -> int:
+    """A switch's satellite number, which is its datapath id less 1."""
     return int(switch.id) - 1
 
 
 def to_bytes(message: OpenFlowMessage, xid: int = 0) -> bytes:
+    """Serialises a message with this transaction id."""
     message.set_xid(xid)
     message.serialize()
     return bytes(message.buf)
@@ -76,18 +78,23 @@ def table_miss(switch: Switch, table: int) -> OpenFlowMessage:
 
 
 def output(port: int) -> list[Any]:
-    """A switch sends nothing back by the port it came in by, so this first forgets that port."""
+    """The actions that send a packet out of a port, even the port that it came in by.
+
+    A switch sends nothing back out of the input port, so the first action clears `in_port`.
+    """
     forget_in_port = parser.NXActionRegLoad(ofs_nbits=15, dst="in_port_nxm", value=0)  # bits 0-15
     return [forget_in_port, parser.OFPActionOutput(port)]
 
 
 def note_for_engine(source: str) -> list[Any]:
+    """The actions that report a drop or a table miss to the link engine. `source` says which."""
     return [parser.OFPActionSetField(eth_src=source), *output(GROUND)]
 
 
 def install(
     switch: Switch, rule: Rule, serial: int, idle_timeout_s: int, hop_limit: int
 ) -> OpenFlowMessage:
+    """The flow-mod that adds an exact-match rule to table 0."""
     match, actions = rule.match, []
     label = UNLABELLED if rule.out_port == GROUND else rule.label
     if match.in_port == GROUND:
@@ -110,10 +117,12 @@ def install(
 
 
 def remove(switch: Switch, match: Match) -> OpenFlowMessage:
+    """The flow-mod that deletes an exact-match rule."""
     return delete_entry(switch, 0, FLOW_PRIORITY, _openflow_match(match))
 
 
 def delete_entry(switch: Switch, table: int, priority: int, fields: Any) -> OpenFlowMessage:
+    """The flow-mod that deletes the entry with exactly this table, priority and match."""
     return parser.OFPFlowMod(
         switch,
         table_id=table,
@@ -126,17 +135,22 @@ def delete_entry(switch: Switch, table: int, priority: int, fields: Any) -> Open
 
 
 def resubmit(switch: Switch, in_port: int, frame: bytes) -> OpenFlowMessage:
+    """The packet-out that runs a frame through the tables as if it had come in at `in_port`."""
     actions = [parser.OFPActionOutput(of.OFPP_TABLE)]
     return parser.OFPPacketOut(switch, of.OFP_NO_BUFFER, in_port, actions, frame)
 
 
 def discard(switch: Switch, frame: bytes, source: str = NO_ROUTE_SOURCE) -> OpenFlowMessage:
+    """The packet-out that hands a frame to the link engine, to be counted as dropped."""
     actions = note_for_engine(source)
     return parser.OFPPacketOut(switch, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, actions, frame)
 
 
 def relabel(label: int, *, labelled: bool) -> list[Any]:
-    """A label's low 12 bits are the tag's VLAN id, and the next 3 its priority field."""
+    """The actions that set or remove a label. `labelled` says whether the packet has one now.
+
+    A label's low 12 bits are the tag's VLAN id, and the next 3 its priority field.
+    """
     if label == UNLABELLED:
         return [parser.OFPActionPopVlan()] * labelled
     return [
@@ -154,6 +168,7 @@ def label_in(fields: Any) -> int:
 
 
 def fields_set_by(actions: list[Any]) -> dict[str, Any]:
+    """The fields and values that the set-field actions in this list write."""
     return {a.key: a.value for a in actions if isinstance(a, parser.OFPActionSetField)}
 
 
@@ -168,6 +183,7 @@ def is_exact_rule(entry: Any) -> bool:
 
 
 def match_of_rule(switch: Switch, fields: Any) -> Match:
+    """Converts the OpenFlow match of a flow entry into a Match."""
     source, destination = address_in(fields["eth_src"]), address_in(fields["eth_dst"])
     return Match(satellite_of(switch), fields["in_port"], source, destination, label_in(fields))
 
@@ -182,13 +198,17 @@ def rule_of(switch: Switch, entry: Any) -> tuple[Rule, int]:
 
 
 def match_of_frame(switch: Switch, in_port: int, frame: bytes) -> Match:
+    """The Match of a frame that came into a switch at `in_port`."""
     tag = int.from_bytes(frame[14:16]) if ethertype(frame) == VLAN else 0
     source, destination = int.from_bytes(frame[6:12]), int.from_bytes(frame[:6])
     return Match(satellite_of(switch), in_port, source, destination, tag >> 13 << 12 | tag & 0xFFF)
 
 
 def connection_of_frame(frame: bytes) -> int:
-    """As Open vSwitch sees it: no fragment of a packet has ports."""
+    """The number that identifies a frame's IP protocol and ports.
+
+    As in Open vSwitch, no fragment of a packet has ports.
+    """
     packet = frame[ETHERNET_BYTES + LABEL_BYTES * (ethertype(frame) == VLAN) :]
     protocol, is_fragment = int.from_bytes(packet[9:10]), int.from_bytes(packet[6:8]) & 0x3FFF
     if protocol not in (TCP, UDP) or is_fragment:
@@ -198,11 +218,15 @@ def connection_of_frame(frame: bytes) -> int:
 
 
 def ethertype(frame: bytes) -> int:
+    """A frame's outermost EtherType, which is VLAN if the frame has a label."""
     return int.from_bytes(frame[12:14])
 
 
 def answer_arp(switch: Switch, frame: bytes, directory: list[int]) -> OpenFlowMessage | None:
-    """The reply tells the asker the terminal's layer 2 address, and with it its area."""
+    """The packet-out that answers an ARP request, or None if the frame needs no answer.
+
+    The reply gives the terminal's layer 2 address, which includes its area.
+    """
     if len(frame) < ARP_FRAME.size:
         return None
     _, asker, kinds, operation, _, asker_ip, _, wanted_ip = ARP_FRAME.unpack_from(frame)

@@ -36,7 +36,10 @@ THREAD_STACK_BYTES = 1 << 20  # os-ken starts a thread for each switch
 
 
 class StopOnException(logging.Handler):
-    """Ryu logs an app's exception and carries on. The results of that would mislead."""
+    """A log handler that fails the run when an app raises an exception.
+
+    Ryu would log the exception and carry on, and the results would then mislead.
+    """
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.exc_info:
@@ -46,7 +49,7 @@ class StopOnException(logging.Handler):
 
 
 def app_modules(app: App) -> list[str]:
-    """Imports the app's parts. Each module that it names holds one Ryu app."""
+    """Imports the app's parts, and returns the names of modules that each hold a Ryu app."""
     modules, ryu_parts = [], app.ryu_parts
     for part in app.parts:
         if part in ryu_parts:
@@ -73,6 +76,7 @@ def _import_module(app: App, name: str) -> ModuleType:
 def control(
     cluster: int, orders: ControllerOrders, knowledge: Knowledge, modules: list[str]
 ) -> NoReturn:
+    """Runs one cluster's controller in this forked process, and never returns."""
     log = orders.logs / f"controller{cluster}.log"
     for stream in (sys.stdout, sys.stderr):
         os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644), stream.fileno())
@@ -103,6 +107,11 @@ def control(
 
 
 def main(argument: str) -> None:
+    """Forks a controller for each cluster, and another whenever a controller is killed.
+
+    `argument` is the file of pickled orders. With `--check`, this only imports the app that is
+    pickled on standard input.
+    """
     if argument == "--check":
         try:
             app_modules(pickle.load(sys.stdin.buffer))
@@ -125,11 +134,11 @@ def main(argument: str) -> None:
         pid, status = _wait()
         wanted = [clusters.pop(pid)]
         if os.WIFEXITED(status):
-            time.sleep(1)  # its own account of why, if it gave one, should arrive first
+            time.sleep(1)  # let the controller's own error report, if any, arrive first
             sys.exit(f"the controller of cluster {wanted[0]} exited with {os.WEXITSTATUS(status)}")
 
 
 def _wait() -> tuple[int, int]:
-    """Ryu's green threads replace `os.wait` with one whose state a fork would share."""
+    """Waits for a child. Ryu's green threads replace `os.wait`, with state that forks share."""
     result: tuple[int, int] = importlib.import_module("posix").wait()
     return result

@@ -17,11 +17,17 @@ PROBES_PER_S = 4  # in the whole constellation
 
 
 class Probe(NamedTuple):
+    """A timer to measure the lag that the machine adds to a control round trip."""
+
     due_s: float
 
 
 class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
-    """A probe is a barrier to the controller's own satellite, whose delay in the model is 0."""
+    """A Ryu app that reports when the cluster's switches are connected, and measures control lag.
+
+    It times a barrier to the controller's own satellite. That delay is 0 in the model, so the whole
+    round trip is the machine's lag.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -35,6 +41,7 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPStateChange, MAIN_DISPATCHER)
     def on_connected(self, event: Any) -> None:
+        """Notes a connected switch, and tells the emulation when the cluster is complete."""
         here = self._here
         if event.datapath.id == self._own_id:
             self._own_switch = event.datapath
@@ -48,6 +55,7 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
     def on_barrier(self, event: Any) -> None:
+        """Reports the lag, if this barrier reply answers a probe."""
         if event.msg.datapath is self._own_switch and event.msg.xid in self._probes:
             lag_s = self._here.clock.now() - self._probes.pop(event.msg.xid)
             self._here.tell(Lag(lag_s * 1000))

@@ -31,7 +31,7 @@ VLAN_ID_BITS, PRIORITY_BITS = 0x0FFF, 0x7000  # a label's parts
 
 
 def install(switch: Switch, rule: TableRule, serial: int, idle_timeout_s: int) -> OpenFlowMessage:
-    """The message is the same for each of the rule's satellites."""
+    """The flow-mod that adds a table rule. It is the same for each of the rule's satellites."""
     pattern, actions = rule.pattern, []
     labelled = pattern.label != UNLABELLED or pattern.label_mask is not None
     if rule.label is not None:
@@ -59,6 +59,7 @@ def install(switch: Switch, rule: TableRule, serial: int, idle_timeout_s: int) -
 
 
 def remove(switch: Switch, pattern: Pattern) -> OpenFlowMessage:
+    """The flow-mod that deletes the table rule with this pattern."""
     priority = pattern.priority + ABOVE_MISS
     return pipeline.delete_entry(switch, pattern.table, priority, _openflow_match(pattern))
 
@@ -69,7 +70,7 @@ def is_table_rule(entry: Any) -> bool:
 
 
 def pattern_of(entry: Any) -> Pattern:
-    """What `install` was given, from a flow entry or a notice of its removal."""
+    """Recovers a table rule's Pattern from its flow entry, or from a flow-removed message."""
     fields: Any = dict(entry.match.items())
     source, destination, area = fields.get("eth_src"), fields.get("eth_dst"), None
     if isinstance(destination, tuple):
@@ -93,14 +94,14 @@ def pattern_of(entry: Any) -> Pattern:
 
 
 def connection_in(fields: Any) -> int | None:
-    """None if the fields of this match name no IP protocol."""
+    """The connection (IP protocol and ports) that a match names, or None if it has no protocol."""
     if (protocol := fields.get("ip_proto")) is None:
         return None
     return connection_of(protocol, *(fields.get(name, 0) for name in PORT_FIELDS.get(protocol, ())))
 
 
 def rule_of(switch: Switch, entry: Any) -> Installation:
-    """What `install` was given for this entry of a switch's table."""
+    """Recovers the table rule and its serial number from an entry of a switch's table."""
     actions: list[Any] = []
     next_table = mark = out_port = label = None
     for instruction in entry.instructions:

@@ -24,12 +24,14 @@ class TakeoverState:
         self.table_rules: list[Installation] = []
         self.counters: dict[Match, tuple[int, int]] = {}
         self.backlog: list[Callable[[], None]] = []
-        """What came meanwhile."""
+        """The handlers of the events that came during the takeover, to be called after it."""
 
     def ask(self, switch: pipeline.Switch) -> None:
+        """Asks a switch for all its flow entries."""
         switch.send_msg(parser.OFPFlowStatsRequest(switch))
 
     def hear(self, reply: Any) -> None:
+        """Collects the rules in a reply. After the last switch's reply, asks for a briefing."""
         for entry in reply.body:
             if table_entries.is_table_rule(entry):
                 self.table_rules.append(table_entries.rule_of(reply.datapath, entry))

@@ -34,7 +34,7 @@ class ChannelState:
 
 
 class DelayLine:
-    """Writes later, and in order even when the delay falls."""
+    """A FIFO queue that writes data when it is due, and keeps the order even if the delay falls."""
 
     def __init__(self, write: Callable[[bytes], None]) -> None:
         self._write = write
@@ -42,10 +42,11 @@ class DelayLine:
 
     @property
     def last_due(self) -> float | None:
-        """None if nothing is waiting."""
+        """The latest due time in the queue, or None if the queue is empty."""
         return max((due for due, _ in self._queue), default=None)
 
     def put(self, due: float, data: bytes) -> None:
+        """Queues data to be written at `due`, a time of the monotonic clock."""
         self._queue.append((due, data))
         if len(self._queue) == 1:
             asyncio.get_running_loop().call_at(due, self._release)
@@ -61,7 +62,7 @@ class DelayLine:
 
 
 class Endpoint(asyncio.BufferedProtocol):
-    """A plain Protocol would allocate 256 KB for every read."""
+    """A connection that reads into a shared buffer, where a Protocol allocates 256 KB per read."""
 
     transport: asyncio.Transport
     _scratch = memoryview(bytearray(1 << 16))
@@ -76,15 +77,17 @@ class Endpoint(asyncio.BufferedProtocol):
         self.received(bytes(self._scratch[:nbytes]))
 
     def received(self, data: bytes) -> None:
+        """Handles bytes that have arrived. Subclasses implement it."""
         raise NotImplementedError
 
     def write(self, data: bytes) -> None:
+        """Sends the bytes at once, unless the connection is closing."""
         if not self.transport.is_closing():
             self.transport.write(data)
 
 
 class OpenFlowEnd(Endpoint):
-    """One side of the connection. What it receives goes to the other side, delayed."""
+    """One side of a relayed OpenFlow connection. It passes messages to the other side, delayed."""
 
     def __init__(self, relay: ChannelState, satellite: int) -> None:
         self.relay, self.satellite = relay, satellite
@@ -118,8 +121,8 @@ class OpenFlowEnd(Endpoint):
                 (polls if kind == MULTIPART_REQUEST else counters).extend(body)
         if messages:
             self.other.line.put(now + delay_s, bytes(messages))
-        # A poll's reply takes the delay of both ways. A daemon then gets all its polls together,
-        # and answers them in one pass over its bridges.
+        # A counter poll passes at once, and its reply is held for the whole round trip. An OVS
+        # daemon then gets all its polls together, and answers them in one pass over its bridges.
         if polls:
             self.other.write(bytes(polls))
         if counters:
@@ -140,7 +143,7 @@ class OpenFlowEnd(Endpoint):
             self.relay.returned[self.satellite] += (message.kind == PACKET_OUT) - expired
 
     def connection_lost(self, error: Exception | None) -> None:
-        """What is already on its way still arrives."""
+        """Closes the other side too, once the messages that are on their way have arrived."""
         if self.other and (last_due := self.other.line.last_due):
             asyncio.get_running_loop().call_at(last_due + CLOSING_S, self.other.transport.close)
         elif self.other:
@@ -148,12 +151,14 @@ class OpenFlowEnd(Endpoint):
 
 
 class SwitchEnd(OpenFlowEnd):
+    """The side that faces the switch. It opens the connection to the switch's controller."""
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._task = asyncio.ensure_future(self._connect())
 
     def report_port(self, port: int, up: bool) -> None:
-        """OVS cannot set a patch port down, so this message comes from here."""
+        """Sends the controller a port status message, since OVS cannot set a patch port down."""
         if self.other and self.version == OPENFLOW_13:
             name = f"sat{self.satellite}-eth{port}".encode()
             fields = PORT_MODIFIED, port, bytes(6), name, 0, LIVE if up else LINK_DOWN

@@ -49,7 +49,10 @@ def check_imports(app: App, options: Options) -> None:
 
 
 class ControlPlane:
-    """The emulation's end of the relay: it tells the controllers what happens, and hears back."""
+    """The emulation's handle on the relay and the controllers.
+
+    It starts their processes, tells the controllers what happens, and gathers their reports.
+    """
 
     def __init__(
         self, world: World, sandbox: Sandbox, app: App, options: Options, *, log_rules: bool
@@ -60,9 +63,9 @@ class ControlPlane:
         self._lost_s: dict[int, float] = {}
         self._ever_lost: set[int] = set()
         self.orphaned: list[int] = []
+        """The satellites whose controller has failed at some time. `collect` sets it."""
         self.returned = 0
-        """Once `collect` has returned: the satellites whose controller has failed at some time,
-        and how many of the packets that missed their tables came back from a controller."""
+        """How many table misses of the `orphaned` satellites came back from a controller."""
         self.counts: Counter[str] = Counter()
         """What the controllers have counted, once `collect` has returned."""
         self.lag_ms: list[float] = []
@@ -108,17 +111,20 @@ class ControlPlane:
 
     @property
     def counts_every_drop(self) -> bool:
-        """An ordinary app drops and floods as it likes, so nobody can count that."""
+        """Whether every drop is counted. An ordinary Ryu app can drop and flood unnoticed."""
         return self.runs_only_a_policy
 
     def wait_until_listening(self) -> None:
+        """Waits until the relay accepts connections from switches."""
         self._wait_for(messages.Listening, 1, "the relay did not start")
 
     def wait_until_connected(self) -> None:
+        """Waits until every switch is connected to its controller."""
         self._wait_for(messages.AllJoined, 1, "not every switch connected")
         self._wait_for(messages.Connected, self.controllers, "not every switch connected")
 
     def set_delays(self, motion: Motion) -> None:
+        """Gives the relay the current control delays, and the satellites that have failed."""
         clusters, delays_s = self._world.clusters, motion.control_delay_ms * self._slowdown / 1000
         own = delays_s[clusters.of, np.arange(len(clusters.of))]
         dead = set(np.flatnonzero(~motion.alive).tolist())
@@ -145,18 +151,21 @@ class ControlPlane:
             time.sleep(crossing_s * slowdown)  # for messages between controllers
 
     def fail_controllers(self, news: News, behind_s: float) -> None:
+        """Kills the controllers that fail in `news`. The orbits are `behind_s` behind the clock."""
         for cluster, until_s in news.lost_controllers:
             self._send(messages.KillController(cluster, until_s + behind_s))
 
     def begin(self, clock: Clock) -> None:
+        """Tells the relay and the controllers when time 0 is."""
         self._clock = clock
         self._send(messages.Start(clock))
 
     def set_orbit_time(self, behind_s: float, paused_at_s: float | None) -> None:
+        """Tells the controllers how far the orbits are behind the clock, and if they are paused."""
         self._send(messages.OrbitTime(behind_s, paused_at_s))
 
     def announce(self, motion: Motion, news: News, behind_s: float) -> None:
-        """The motion's time is `behind_s` behind the clock's."""
+        """Passes a step's news to the controllers. The orbits are `behind_s` behind the clock."""
         self.set_delays(motion)
         self.fail_controllers(news, behind_s)
         packed = []
@@ -171,10 +180,12 @@ class ControlPlane:
             self._send(messages.PortChanges(changes))
 
     def brief(self, cluster: int, motion: Motion, now: float) -> None:
+        """Sends a replacement controller the events that describe the present state."""
         events = Briefing(briefing(self._world, motion, cluster, now))
         self._send(messages.Notices([(now, cluster, pickle.dumps(events))]))
 
     def collect(self) -> None:
+        """Asks the controllers for their final counts, and waits for the answers."""
         self._send(messages.Finish())
         present = self.controllers - len(self._lost_s)
         complaint = "a controller does not answer: it hangs, or the machine is far behind"
@@ -186,7 +197,7 @@ class ControlPlane:
             self._wait_for(messages.Returned, 1, "the relay does not answer", 5 * self._slowdown)
 
     def listen(self, timeout_s: float = 0) -> None:
-        """Raises if a controller has failed."""
+        """Handles the relay's waiting messages. Raises RunError if a controller has failed."""
         while select.select([self._wire.connection], [], [], timeout_s)[0]:
             timeout_s = 0
             try:
@@ -197,6 +208,7 @@ class ControlPlane:
                 self._hear(message)
 
     def close(self) -> None:
+        """Closes the connection to the relay."""
         self._wire.connection.close()
 
     def _hear(self, message: object) -> None:

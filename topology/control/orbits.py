@@ -15,12 +15,15 @@ from ..sandbox.namespaces import raise_priority
 from ..switches.backend import Backend
 from .control_plane import ControlPlane
 
-# An update is worked out before it is due: by a quarter of the time since the last, within these.
+# An update is computed ahead of time, by a quarter of the gap between updates, within these limits.
 SHORTEST_LEAD_S, LONGEST_LEAD_S = 0.03, 0.25
 
 
 class Orbits:
-    """The motion's time is the clock's, less the time spent paused."""
+    """Moves the constellation in a thread, and updates the links and controllers at each step.
+
+    The orbits' time is the clock's time, less the time spent paused.
+    """
 
     def __init__(
         self, world: World, motion: Motion, backend: Backend, control: ControlPlane, clock: Clock
@@ -48,17 +51,20 @@ class Orbits:
         return now - self._paused_s
 
     def stop(self) -> None:
+        """Ends the thread, and waits for it."""
         self._stopping = True
         self._wake.set()
         self._thread.join()
 
     def pause(self) -> None:
+        """Freezes the orbits while the clock runs on, and tells the controllers."""
         with self._lock:
             if self._paused_since_s is None:
                 self._paused_since_s = self._clock.now()
                 self._control.set_orbit_time(self._paused_s, self._paused_since_s)
 
     def resume(self) -> None:
+        """Lets the orbits go on from where they were paused."""
         with self._lock:
             if self._paused_since_s is not None:
                 self._paused_s += self._clock.now() - self._paused_since_s
@@ -67,6 +73,7 @@ class Orbits:
         self._wake.set()
 
     def cut_or_restore(self, near: int, far: int, *, cut: bool) -> None:
+        """Fails or restores the link between two satellites now, and tells the controllers."""
         wiring = self._world.constellation.wiring
         if not 0 <= near < len(wiring) or far not in wiring[near]:
             raise InputError(f"there is no link between satellites {near} and {far}")
@@ -77,6 +84,7 @@ class Orbits:
             self._announce(news)
 
     def brief(self, cluster: int) -> None:
+        """Sends the present state to a cluster's replacement controller."""
         with self._lock:
             self._control.brief(cluster, self._motion, self._clock.now())
 
@@ -101,7 +109,7 @@ class Orbits:
             self.failure = error
 
     def _update_begins(self) -> float:
-        """By the machine's clock."""
+        """When to start computing the next update, by the monotonic clock."""
         if self._paused_since_s is not None and self._motion.next_s > self.time_s:
             return math.inf  # an update that was due before the pause is still made
         gap_s = (self._motion.next_s - self._updated_s) * self._clock.slowdown

@@ -103,17 +103,21 @@ class Relay:
     # From the emulation.
 
     def on_configure(self, emulation: WireEnd, settings: messages.Configure) -> None:
+        """Stores the run's settings, which lets `serve` open the listening sockets."""
         self.emulation, self.channels = emulation, ChannelState(settings, self.joined)
         self.configured.set_result(None)
 
     def on_delays(self, _: WireEnd, delays: messages.Delays) -> None:
+        """Applies new control delays to all later messages."""
         self.channels.delays = delays
 
     def on_prepare(self, sender: WireEnd, message: messages.Prepare) -> None:
+        """Adopts the clock that is held before time 0, and passes it to the controllers."""
         self._clock = message.clock
         self.on_broadcast(sender, message)
 
     def on_start(self, sender: WireEnd, message: messages.Start) -> None:
+        """Adopts the running clock, sets the timers that waited, and tells the controllers."""
         self._clock = message.clock
         while self._early_wakes:
             self.on_wake(*self._early_wakes.pop(0))
@@ -121,14 +125,17 @@ class Relay:
         self.on_broadcast(sender, message)
 
     def on_orbit_time(self, sender: WireEnd, orbit_time: messages.OrbitTime) -> None:
+        """Passes a pause or resumption on to the controllers, and keeps it for successors."""
         self._orbit_time = orbit_time
         self.on_broadcast(sender, orbit_time)
 
     def on_broadcast(self, _: WireEnd, message: object) -> None:
+        """Sends a message to every controller at once."""
         for controller in self._controllers.values():
             controller.send(message)
 
     def on_notices(self, _: WireEnd, notices: messages.Notices) -> None:
+        """Delivers each of the satellites' notices to its controller when it is due."""
         # Notices that are due together must keep their order. A sort and a delay line keep it,
         # but asyncio's timers do not.
         lines: dict[int, DelayLine] = {}
@@ -137,15 +144,18 @@ class Relay:
             line.put(self._monotonic(due_s), pack(messages.Deliver(event)))
 
     def on_ports(self, _: WireEnd, ports: messages.PortChanges) -> None:
+        """Sends a port status message for each changed port of a working satellite."""
         for satellite, port, up in ports.changes:
             if satellite not in self.channels.delays.dead:
                 self._switches[satellite].report_port(port, up)
 
     def on_count_returned(self, _: WireEnd, question: messages.CountReturned) -> None:
+        """Answers how many table misses of the given satellites came back from a controller."""
         returned = self.channels.returned
         self.emulation.send(messages.Returned(sum(returned[s] for s in question.satellites)))
 
     def on_kill(self, _: WireEnd, kill: messages.KillController) -> None:
+        """Tells a controller to die, and keeps its successor out until the failure ends."""
         planned = self._vacant_until.get(kill.cluster, 0)
         self._vacant_until[kill.cluster] = max(planned, self._monotonic(kill.until_s))
         self._write(kill.cluster, pack(messages.Die()))
@@ -153,6 +163,7 @@ class Relay:
     # From the controllers.
 
     def on_hello(self, controller: WireEnd, request: messages.Register) -> None:
+        """Gives a controller its cluster, as soon as the cluster is free to be taken over."""
         cluster = request.cluster
         if cluster in self._controllers or time.monotonic() < self._vacant_until.get(cluster, 0):
             self._loop.call_later(0.01, self.on_hello, controller, request)  # a successor waits
@@ -161,6 +172,7 @@ class Relay:
             controller.send(messages.Go(self._clock, self._orbit_time))
 
     def on_send(self, sender: WireEnd, message: messages.SendToPeers) -> None:
+        """Forwards an event to other controllers, each after its propagation delay."""
         now, data = time.monotonic(), pack(messages.Deliver(message.event))
         for cluster in message.clusters:
             pair = (sender.cluster, cluster)
@@ -169,6 +181,7 @@ class Relay:
             self._lines[pair].put(now + self.channels.delays.peers_s[sender.cluster][cluster], data)
 
     def on_wake(self, sender: WireEnd, wake: messages.WakeAt) -> None:
+        """Sets a timer that hands an event back to the controller that asked for it."""
         if wake.at_s >= 0 and self._clock and self._clock.held:
             self._early_wakes.append((sender, wake))
         else:
@@ -176,6 +189,7 @@ class Relay:
             self._loop.call_at(due, sender.send, messages.Deliver(wake.event))
 
     def on_tell(self, sender: WireEnd, report: messages.ControllerReport) -> None:
+        """Forwards a controller's report to the emulation at once."""
         self.emulation.send(messages.FromCluster(sender.cluster, report))
 
     def _monotonic(self, time_s: float) -> float:

@@ -1,4 +1,4 @@
-/* What the parts of the link engine share. */
+/* The types and functions that the link engine's source files share. */
 #pragma once
 #include <stdbool.h>
 #include <stddef.h>
@@ -9,19 +9,28 @@
 enum { TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
 #define NEVER INT64_MAX
 
-enum errand { FROM_HOST, NEXT_OF_BURST, TO_SWITCH, FROM_SWITCH, LINK_FREE, TO_TERMINAL, TO_HOST };
-/* Only a host can tell when a frame really arrives. All else goes by the time in the frame. */
-enum agenda { PUNCTUAL, FLEXIBLE, AGENDAS };
+/* What happens to a frame when its time, `trailer.due_ns`, comes. A timer is an empty frame whose
+ * step is NEXT_OF_BURST (send a burst's next packet) or LINK_FREE (serve a link's queues). TO_HOST
+ * delivers to a Mininet host. TO_TERMINAL only records the arrival of a frame that no host
+ * receives. */
+enum next_step {
+    FROM_HOST, NEXT_OF_BURST, TO_SWITCH, FROM_SWITCH, LINK_FREE, TO_TERMINAL, TO_HOST
+};
+/* There are two event queues. A host can tell when a frame really arrives, so deliveries to hosts
+ * follow the real clock. All other events go by the model's time in the frame, so they can be run
+ * late, in batches. */
+enum event_queue { HOST_DELIVERIES, MODEL_EVENTS, EVENT_QUEUES };
 
+/* An Ethernet frame inside the engine, or a timer. */
 struct frame {
     struct trailer trailer;
-    enum errand errand;
+    enum next_step next_step;
     int target; /* a link id, a terminal or a burst */
     int length; /* without the trailer */
     int64_t switched_ns; /* when it last came back from a switch, by the real clock */
-    bool overtaken;      /* on this link, by frames that the model has behind it */
-    struct frame *next;
-    uint8_t headroom[TAG_BYTES];
+    bool overtaken;      /* frames that entered this link later in the model were sent first */
+    struct frame *next;  /* in a link's queue, or in the free list */
+    uint8_t headroom[TAG_BYTES]; /* room to insert the trunk's VLAN tag */
     uint8_t data[FRAME_BYTES];
 };
 
@@ -37,39 +46,41 @@ static inline int64_t later(int64_t a, int64_t b)
     return a > b ? a : b;
 }
 
-static inline uint8_t *put(uint8_t *at, uint64_t value, int bytes)
+/* Writes `value` in network byte order, and returns the address after it. */
+static inline uint8_t *put_be(uint8_t *at, uint64_t value, int bytes)
 {
     while (bytes--)
         *at++ = value >> 8 * bytes;
     return at;
 }
 
-/* Whose layer 2 address this is, in whichever area. */
+/* The number of the terminal with this MAC address, whatever area the address names, or NOBODY. */
 static inline int terminal_at(const uint8_t *address)
 {
     int number = address[3] << 16 | address[4] << 8 | address[5];
     return address[0] == 2 && number < shared.header->terminals ? number : NOBODY;
 }
 
-/* agenda.c: frames, and the order in which they fall due */
+/* event_queue.c: allocates frames, and hands them out in order of their due time */
 struct frame *frame_new(void);
 void frame_free(struct frame *frame);
-void agenda_add(struct frame *frame);
-int64_t agenda_next_ns(enum agenda which);
-struct frame *agenda_take(enum agenda which);
+void event_add(struct frame *frame);
+int64_t event_next_ns(enum event_queue queue);
+struct frame *event_take(enum event_queue queue);
 
 /* links.c: rate, buffer and delay */
 void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns);
 void from_switch(struct frame *frame, int link);
 void serve_next(struct frame *timer);
 
-/* ledger.c: for a frame that enters link `id` no earlier than ledger_earliest_ns() */
+/* ledger.c: each link's recent transmissions. `entry_ns` is when a frame enters link `id`, and must
+ * not be before ledger_earliest_ns(). */
 void ledgers_start(int links);
 int64_t ledger_earliest_ns(int id);
-int64_t ledger_free_ns(int id, int64_t entry_ns); /* when the frames before it have been sent */
+int64_t ledger_free_ns(int id, int64_t entry_ns); /* when the frames ahead have been sent */
 int64_t ledger_add(int id, int64_t entry_ns, int64_t sending_ns); /* when all have been sent */
 
-/* trunks.c */
+/* trunks.c: frames to and from the switches, with flow control */
 void trunks_start(void);
 bool window_allows(int64_t due_ns);
 bool frames_at_switches(void);
@@ -77,7 +88,7 @@ void to_switch(struct frame *frame, int link, int64_t now_ns);
 void trunks_flush(int64_t now_ns);
 void from_trunk(struct frame *frame, int trunk, int tag, int64_t now_ns);
 
-/* records.c */
+/* records.c: statistics and paths of delivered frames */
 void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
 
 /* sessions.c: the traffic generator */

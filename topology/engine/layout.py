@@ -23,7 +23,7 @@ def constant(name: str) -> int:
 
 
 def record_type(struct: str) -> np.dtype[np.void]:
-    """The numpy type of a struct in tables.h. Its fields are 64-bit numbers or arrays of those."""
+    """The numpy type of a struct in tables.h, whose fields are all 64-bit numbers or arrays."""
     fields = _declarations.typeof(f"struct {struct}").fields
     shapes = [(field.type.length,) if field.type.kind == "array" else () for _, field in fields]
     return np.dtype(

@@ -1,10 +1,12 @@
-/* Each link's latest transmissions, in the order in which the frames arrived by the model's time.
+/* A link's ledger lists its latest transmissions, in the order in which the frames entered the link
+ * by the model's time. A "turn" is one frame's place in that order.
  *
- * A frame may reach a link after frames that the model has behind it: above all when it comes back
- * from a controller, by way of OVS's main loop. Queueing it behind those would delay it, and bunch
- * a flow's first packets into a full buffer: the machine's lateness would show as the routing's.
- * So it takes the turn that it would have had. The frames that overtook it have gone, but all later
- * ones see its work. */
+ * A frame may reach a link after frames that, in the model, are behind it. This happens above all
+ * when it comes back from a controller, by way of OVS's main loop. Queueing the late frame last
+ * would delay it, and would bunch a flow's first packets into a full buffer, so the machine's
+ * lateness would look like a fault of the routing. The late frame is therefore given the turn that
+ * it would have had. The frames that overtook it have already left, but all later frames wait for
+ * its transmission time too. */
 #include <stdlib.h>
 
 #include "engine.h"
@@ -41,17 +43,21 @@ static uint64_t turn_before(struct ledger *ledger, int64_t entry_ns)
     return number;
 }
 
+/* The earliest entry time for which the ledger can still find a frame's turn. */
 int64_t ledger_earliest_ns(int id)
 {
     struct ledger *ledger = &ledgers[id];
     return ledger->count < TURNS ? 0 : turn(ledger, ledger->count)->entry_ns;
 }
 
+/* When the link finishes sending the frames that entered no later than `entry_ns`. */
 int64_t ledger_free_ns(int id, int64_t entry_ns)
 {
     return turn(&ledgers[id], turn_before(&ledgers[id], entry_ns))->end_ns;
 }
 
+/* Inserts a transmission in order of entry and pushes back the later turns. Returns when the link
+ * finishes sending all of them. */
 int64_t ledger_add(int id, int64_t entry_ns, int64_t sending_ns)
 {
     struct ledger *ledger = &ledgers[id];

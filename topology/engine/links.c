@@ -1,18 +1,23 @@
-/* The model of a link: a buffer for each priority, a transmitter and a delay.
+/* The model of a link: a buffer for each priority, a transmitter and a propagation delay.
  *
- * A frame enters a link at the time the model says it left the one before, not at the time the
- * switch got round to it. The machine's own delays therefore neither add up along a path nor
- * bunch frames into a full buffer. */
+ * A frame enters a link at the time when the model says it left the previous link, not when the
+ * switch really forwarded it. The machine's own delays therefore neither add up along a path nor
+ * bunch frames into a full buffer.
+ *
+ * An ISL is an inter-satellite link. A beam is the radio link between a terminal and a satellite; a
+ * terminal has two during a handover. */
 #include <string.h>
 
 #include "engine.h"
 
-/* A switch tells the engine what became of a frame by handing it over with a source address of
- * this prefix and one of these endings: see ryu_apps/pipeline.py. */
-static const uint8_t NOTE_PREFIX[] = {6, 0, 0, 0, 0};
-enum note { NO_NOTE, NOTE_NO_ROUTE, NOTE_HOP_LIMIT, NOTE_TABLE_MISS };
+/* A switch reports a drop or a table miss by sending the frame to the engine with a special source
+ * MAC address: this prefix, then an `enum report` as the last byte. The rules that do so are in
+ * ryu_apps/runtime/pipeline.py. */
+static const uint8_t REPORT_PREFIX[] = {6, 0, 0, 0, 0};
+enum report { NO_REPORT, REPORT_NO_ROUTE, REPORT_HOP_LIMIT, REPORT_TABLE_MISS };
 
-/* A packet that is lost for want of a way to a terminal with no satellite had no coverage. */
+/* Counts a drop and frees the frame. If the destination terminal has no satellite, a missing route
+ * or a link that is down counts as NO_COVERAGE instead. */
 static void drop(struct frame *frame, enum cause cause)
 {
     int destination = terminal_at(frame->data);
@@ -24,28 +29,31 @@ static void drop(struct frame *frame, enum cause cause)
     frame_free(frame);
 }
 
-/* When the delay has just fallen, a frame still stays behind those before it: it arrives no earlier
- * than `floor_ns`. One that a controller has held is out of order anyway. Returns its arrival. */
+/* Adds the propagation delay, schedules `next_step` at the far end, and returns the arrival time.
+ * The frame arrives no earlier than `floor_ns`, so that a falling delay does not reorder frames. A
+ * frame that was overtaken while at a controller is exempt: it is out of order anyway. */
 static int64_t propagate(struct frame *frame, int64_t delay_ns, int64_t floor_ns,
-                         enum errand errand, int target)
+                         enum next_step next_step, int target)
 {
     struct trailer *trailer = &frame->trailer;
     trailer->propagation_ns += delay_ns;
     trailer->due_ns += delay_ns;
     if (!(frame->overtaken && trailer->detoured))
         trailer->due_ns = later(trailer->due_ns, floor_ns);
-    frame->errand = errand;
+    frame->next_step = next_step;
     frame->target = target;
-    agenda_add(frame);
+    event_add(frame);
     return trailer->due_ns;
 }
 
-static void along_beam(struct frame *frame, int64_t delay_ns, int64_t *last_exit_ns,
-                       enum errand errand, int target)
+static void propagate_on_beam(struct frame *frame, int64_t delay_ns, int64_t *last_exit_ns,
+                              enum next_step next_step, int target)
 {
-    *last_exit_ns = later(*last_exit_ns, propagate(frame, delay_ns, *last_exit_ns, errand, target));
+    *last_exit_ns =
+        later(*last_exit_ns, propagate(frame, delay_ns, *last_exit_ns, next_step, target));
 }
 
+/* Which of the terminal's two beams points at this satellite, or -1 if neither does. */
 static int beam_towards(const struct terminal *terminal, int satellite)
 {
     return terminal->satellite[0] == satellite ? 0 : terminal->satellite[1] == satellite ? 1 : -1;
@@ -55,10 +63,12 @@ static void beam_down(struct frame *frame, int number, int beam)
 {
     struct terminal *terminal = &shared.terminals[number];
     bool for_host = terminal->ifindex && frame->trailer.burst == NOBODY;
-    enum errand errand = for_host ? TO_HOST : TO_TERMINAL;
-    along_beam(frame, terminal->delay_ns[beam], &terminal->last_down_ns[beam], errand, number);
+    enum next_step next_step = for_host ? TO_HOST : TO_TERMINAL;
+    propagate_on_beam(frame, terminal->delay_ns[beam], &terminal->last_down_ns[beam], next_step,
+                      number);
 }
 
+/* Copies a broadcast or multicast frame to every host under this satellite, except the sender. */
 static void broadcast(struct frame *frame, int satellite)
 {
     for (int number = 0; number < shared.header->terminals; number++) {
@@ -93,10 +103,11 @@ static void leave_uplink(struct frame *frame, int satellite)
     if (beam < 0)
         drop(frame, LINK_DOWN);
     else
-        along_beam(frame, terminal->delay_ns[beam], &terminal->last_up_ns[beam], TO_SWITCH,
-                   satellite * PORTS + GROUND_COLUMN);
+        propagate_on_beam(frame, terminal->delay_ns[beam], &terminal->last_up_ns[beam], TO_SWITCH,
+                          satellite * PORTS + GROUND_COLUMN);
 }
 
+/* Whether the path in the trailer already includes link `id`, which means a routing loop. */
 static bool has_crossed(const struct trailer *trailer, int id)
 {
     int64_t satellite = trailer->first_satellite;
@@ -111,6 +122,8 @@ static bool has_crossed(const struct trailer *trailer, int id)
     return false;
 }
 
+/* Records the hop in the trailer, and sends the frame on to the switch at the far end of the
+ * ISL. */
 static void leave_isl(struct frame *frame, int id)
 {
     struct link *link = &shared.links[id];
@@ -142,7 +155,8 @@ static int64_t bytes_of(const struct frame *frame)
     return later(frame->length - header_bytes(frame), 1);
 }
 
-/* Sends the frame after those that entered by `turn_ns`. Uplinks' ids follow all the others. */
+/* Transmits the frame behind all frames that entered the link by `turn_ns`, and adds its queueing
+ * and transmission times. The uplinks' ids come after the ids of all satellite ports. */
 static void transmit(struct frame *frame, int id, int64_t turn_ns)
 {
     struct link *link = &shared.links[id];
@@ -172,29 +186,36 @@ static int priority_of(const struct frame *frame)
 static void wake_when_free(struct frame *timer, int id)
 {
     timer->trailer = (struct trailer){.due_ns = shared.links[id].busy_until_ns};
-    timer->errand = LINK_FREE;
+    timer->next_step = LINK_FREE;
     timer->target = id;
-    agenda_add(timer);
+    event_add(timer);
 }
 
-/* With one priority a frame's turn is known as it arrives, so no frame is ever kept in a list. */
-static void offer(struct frame *frame, int id, enum cause if_full)
+/* Puts a frame into a link's buffer, or drops it with cause `if_full` if there is no room.
+ *
+ * Without priority queues, a frame's departure time is known as soon as it arrives, so it is
+ * transmitted at once and never kept in a list. With them, a frame that finds the link busy waits
+ * for serve_next(). */
+static void enqueue(struct frame *frame, int id, enum cause if_full)
 {
     struct link *link = &shared.links[id];
     int priority = shared.header->priority_queues ? priority_of(frame) : 0;
     int64_t entry_ns = frame->trailer.due_ns, free_ns = link->busy_until_ns;
-    /* With priorities, an earlier turn could put a frame before one of its own flow that waited. */
-    bool may_go_back =
+    /* A late frame is backdated to its true place in the queue: see ledger.c. With priority queues,
+     * that could put it ahead of a waiting frame of its own flow, so it is done only for a frame
+     * that has been to a controller, and only when no frame waits. */
+    bool may_backdate =
         !shared.header->priority_queues || (frame->trailer.detoured && !link->waiting);
-    frame->overtaken = entry_ns < link->last_entry_ns && may_go_back;
+    frame->overtaken = entry_ns < link->last_entry_ns && may_backdate;
     if (frame->overtaken) {
         entry_ns = later(entry_ns, ledger_earliest_ns(id));
         free_ns = ledger_free_ns(id, entry_ns);
     } else {
         entry_ns = link->last_entry_ns = later(entry_ns, link->last_entry_ns);
     }
-    /* Where the frame cannot have its true turn, the machine's lateness becomes the model's. With
-     * priorities that happens to any frame that is a little late, which the window allows. */
+    /* Count a frame that cannot have its true place in the queue, since the machine's lateness then
+     * changes the results. With priority queues this happens to any frame that is a little late, so
+     * lateness within the flow control window is not counted. */
     int64_t lost_ns = entry_ns - frame->trailer.due_ns;
     if (lost_ns > (frame->overtaken ? 0 : shared.header->window_ns) && frame->trailer.counted &&
         !frame->trailer.missed_turn) {
@@ -219,6 +240,7 @@ static void offer(struct frame *frame, int id, enum cause if_full)
     }
 }
 
+/* Called when a link becomes free. Transmits the first waiting frame of the highest priority. */
 void serve_next(struct frame *timer)
 {
     int id = timer->target, priority = 0;
@@ -236,6 +258,7 @@ void serve_next(struct frame *timer)
         frame_free(timer);
 }
 
+/* Gives a terminal's frame a fresh trailer, and queues it on the uplink to its satellite. */
 void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
 {
     struct terminal *terminal = &shared.terminals[number];
@@ -250,30 +273,32 @@ void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
         .magic = TRAILER_MAGIC,
     };
     shared.header->sent += frame->trailer.counted;
-    /* The terminal's modem writes the areas that both ends are in now; the host never learns. */
+    /* A MAC address includes the terminal's area, which can change. The terminal's modem writes the
+     * current addresses of both ends, so the hosts never see a change. */
     int destination = terminal_at(frame->data);
     if (frame->trailer.counted && destination != NOBODY) {
-        put(frame->data, shared.terminals[destination].address, 6);
-        put(frame->data + 6, terminal->address, 6);
+        put_be(frame->data, shared.terminals[destination].address, 6);
+        put_be(frame->data + 6, terminal->address, 6);
     }
     if (satellite == NOBODY)
         drop(frame, NO_COVERAGE);
     else
-        offer(frame, shared.header->satellites * PORTS + satellite, UPLINK);
+        enqueue(frame, shared.header->satellites * PORTS + satellite, UPLINK);
 }
 
+/* Handles a frame that a switch sent out on link `id`: counts a report, or queues the frame. */
 void from_switch(struct frame *frame, int id)
 {
-    enum note note = memcmp(frame->data + 6, NOTE_PREFIX, 5) ? NO_NOTE : frame->data[11];
-    if (note == NOTE_TABLE_MISS) { /* only a copy */
+    enum report report = memcmp(frame->data + 6, REPORT_PREFIX, 5) ? NO_REPORT : frame->data[11];
+    if (report == REPORT_TABLE_MISS) { /* a copy; the controller gets the packet itself */
         shared.links[id].table_misses += frame->trailer.counted;
         frame_free(frame);
-    } else if (note == NOTE_NO_ROUTE || note == NOTE_HOP_LIMIT) {
-        drop(frame, note == NOTE_NO_ROUTE ? NO_ROUTE : HOP_LIMIT);
+    } else if (report == REPORT_NO_ROUTE || report == REPORT_HOP_LIMIT) {
+        drop(frame, report == REPORT_NO_ROUTE ? NO_ROUTE : HOP_LIMIT);
     } else if (id % PORTS == GROUND_COLUMN) {
-        offer(frame, id, DOWNLINK);
+        enqueue(frame, id, DOWNLINK);
     } else if (shared.links[id].up) {
-        offer(frame, id, ISL_BUFFER);
+        enqueue(frame, id, ISL_BUFFER);
     } else {
         drop(frame, LINK_DOWN);
     }

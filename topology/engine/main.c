@@ -23,7 +23,7 @@
 enum { IDLE_NS = 10000000 };
 
 struct tables shared;
-static int poller, *sockets; /* by `who`: a terminal, or below 0 a trunk's complement */
+static int poller, *sockets; /* Indexed by endpoint: terminal n is at n, and trunk n is at ~n. */
 
 _Noreturn void die(const char *what)
 {
@@ -55,15 +55,17 @@ static void map_tables(int file)
         die("built for another version of miniorbit; install it again");
 }
 
-static void open_port(int ifindex, int who)
+/* Opens a packet socket on an interface. With each frame, a trunk's socket reports the VLAN tag and
+ * a host's socket reports the time of arrival. */
+static void open_port(int ifindex, int endpoint)
 {
     int on = 1, buffer_bytes = 16 << 20;
-    int port = sockets[who] = socket(AF_PACKET, SOCK_RAW, 0);
+    int port = sockets[endpoint] = socket(AF_PACKET, SOCK_RAW, 0);
     struct sockaddr_ll address = {
         .sll_family = AF_PACKET, .sll_protocol = htons(ETH_P_ALL), .sll_ifindex = ifindex};
-    struct epoll_event interest = {.events = EPOLLIN, .data.fd = who};
+    struct epoll_event interest = {.events = EPOLLIN, .data.fd = endpoint};
     if (port < 0 || setsockopt(port, SOL_PACKET, PACKET_IGNORE_OUTGOING, &on, sizeof on) ||
-        (who < 0 ? setsockopt(port, SOL_PACKET, PACKET_AUXDATA, &on, sizeof on)
+        (endpoint < 0 ? setsockopt(port, SOL_PACKET, PACKET_AUXDATA, &on, sizeof on)
                  : setsockopt(port, SOL_SOCKET, SO_TIMESTAMPNS, &on, sizeof on)) ||
         bind(port, (struct sockaddr *)&address, sizeof address) ||
         epoll_ctl(poller, EPOLL_CTL_ADD, port, &interest))
@@ -72,23 +74,26 @@ static void open_port(int ifindex, int who)
     setsockopt(port, SOL_SOCKET, SO_SNDBUFFORCE, &buffer_bytes, sizeof buffer_bytes);
 }
 
+/* Sends the hosts every frame that is due, with the destination MAC address that the host knows. */
 static void deliver_to_hosts(void)
 {
-    for (int64_t now_ns; agenda_next_ns(PUNCTUAL) <= (now_ns = clock_ns(CLOCK_MONOTONIC));) {
-        struct frame *frame = agenda_take(PUNCTUAL);
+    for (int64_t now_ns; event_next_ns(HOST_DELIVERIES) <= (now_ns = clock_ns(CLOCK_MONOTONIC));) {
+        struct frame *frame = event_take(HOST_DELIVERIES);
         record_delivery(frame, frame->target, now_ns);
         if (!(frame->data[0] & 1))
-            put(frame->data, shared.terminals[frame->target].host_address, 6);
+            put_be(frame->data, shared.terminals[frame->target].host_address, 6);
         send(sockets[frame->target], frame->data, frame->length, MSG_DONTWAIT);
         frame_free(frame);
     }
 }
 
-static void run_errands(int64_t now_ns)
+/* Runs the model's events that are due, as far as the trunks' flow control allows. */
+static void run_due_events(int64_t now_ns)
 {
-    for (int64_t due_ns; (due_ns = agenda_next_ns(FLEXIBLE)) <= now_ns && window_allows(due_ns);) {
-        struct frame *frame = agenda_take(FLEXIBLE);
-        switch (frame->errand) {
+    for (int64_t due_ns;
+         (due_ns = event_next_ns(MODEL_EVENTS)) <= now_ns && window_allows(due_ns);) {
+        struct frame *frame = event_take(MODEL_EVENTS);
+        switch (frame->next_step) {
         case FROM_HOST:
             from_terminal(frame, frame->target, NOBODY, due_ns);
             break;
@@ -104,7 +109,9 @@ static void run_errands(int64_t now_ns)
         case LINK_FREE:
             serve_next(frame);
             break;
-        default: /* nobody listens there: it arrives when due, if the last switch has sent it */
+        default:
+            /* TO_TERMINAL: no host receives this frame, so only record its arrival. That is when it
+             * is due or when it really left the last switch, whichever is later. */
             record_delivery(frame, frame->target, later(due_ns, frame->switched_ns));
             frame_free(frame);
         }
@@ -112,6 +119,7 @@ static void run_errands(int64_t now_ns)
     trunks_flush(now_ns);
 }
 
+/* Schedules a host's frame for the time when it was sent. `at` is the kernel's timestamp. */
 static void from_host(struct frame *frame, int terminal, const struct timespec *at, int64_t now_ns)
 {
     int64_t age_ns = clock_ns(CLOCK_REALTIME) - (at->tv_sec * 1000000000LL + at->tv_nsec);
@@ -122,71 +130,79 @@ static void from_host(struct frame *frame, int terminal, const struct timespec *
         return;
     }
     frame->trailer = (struct trailer){.due_ns = now_ns - age_ns};
-    frame->errand = FROM_HOST;
+    frame->next_step = FROM_HOST;
     frame->target = terminal;
-    agenda_add(frame);
+    event_add(frame);
 }
 
-/* Returns whether more may be waiting. */
-static bool receive(int who)
+/* Reads one batch of frames from a host or a trunk. Returns whether more may be waiting. */
+static bool receive(int endpoint)
 {
-    static struct frame *inbox[BATCH];
-    static _Alignas(struct cmsghdr) char notes[BATCH][64];
+    static struct frame *rx_batch[BATCH];
+    static _Alignas(struct cmsghdr) char cmsgs[BATCH][64];
     struct mmsghdr messages[BATCH];
-    struct iovec parts[BATCH];
+    struct iovec iovecs[BATCH];
     for (int i = 0; i < BATCH; i++) {
-        if (!inbox[i])
-            inbox[i] = frame_new();
-        parts[i] = (struct iovec){inbox[i]->data, FRAME_BYTES};
-        messages[i].msg_hdr = (struct msghdr){.msg_iov = &parts[i], .msg_iovlen = 1,
-                                              .msg_control = notes[i], .msg_controllen = 64};
+        if (!rx_batch[i])
+            rx_batch[i] = frame_new();
+        iovecs[i] = (struct iovec){rx_batch[i]->data, FRAME_BYTES};
+        messages[i].msg_hdr = (struct msghdr){.msg_iov = &iovecs[i], .msg_iovlen = 1,
+                                              .msg_control = cmsgs[i], .msg_controllen = 64};
     }
-    int count = recvmmsg(sockets[who], messages, BATCH, MSG_DONTWAIT, NULL);
+    int count = recvmmsg(sockets[endpoint], messages, BATCH, MSG_DONTWAIT, NULL);
     int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
     for (int i = 0; i < count; i++) {
-        struct cmsghdr *note = CMSG_FIRSTHDR(&messages[i].msg_hdr);
-        if (!note || messages[i].msg_len < ETHERNET_BYTES)
+        struct cmsghdr *cmsg = CMSG_FIRSTHDR(&messages[i].msg_hdr);
+        if (!cmsg || messages[i].msg_len < ETHERNET_BYTES)
             continue;
-        inbox[i]->length = messages[i].msg_len;
-        if (who < 0)
-            from_trunk(inbox[i], ~who, ((struct tpacket_auxdata *)CMSG_DATA(note))->tp_vlan_tci,
-                       now_ns);
+        rx_batch[i]->length = messages[i].msg_len;
+        if (endpoint < 0)
+            from_trunk(rx_batch[i], ~endpoint,
+                       ((struct tpacket_auxdata *)CMSG_DATA(cmsg))->tp_vlan_tci, now_ns);
         else
-            from_host(inbox[i], who, (struct timespec *)CMSG_DATA(note), clock_ns(CLOCK_MONOTONIC));
-        inbox[i] = NULL;
+            from_host(rx_batch[i], endpoint, (struct timespec *)CMSG_DATA(cmsg),
+                      clock_ns(CLOCK_MONOTONIC));
+        rx_batch[i] = NULL;
     }
     return count == BATCH;
 }
 
-/* A trunk is read to its end, which the window keeps near. A host could go on for ever. */
+/* Reads every socket that is ready, and returns whether more may be waiting. A trunk is read until
+ * it is empty, since flow control limits what it holds. A host could send without end, so only one
+ * batch is read from each host. */
 static bool receive_all(void)
 {
     struct epoll_event ready[BATCH];
     int count = epoll_wait(poller, ready, BATCH, 0);
     bool more = count == BATCH;
     for (int i = 0; i < count; i++) {
-        int who = ready[i].data.fd;
-        if (who >= 0)
-            more |= receive(who);
+        int endpoint = ready[i].data.fd;
+        if (endpoint >= 0)
+            more |= receive(endpoint);
         else
-            while (receive(who)) {}
+            while (receive(endpoint)) {}
     }
     return more;
 }
 
-/* Waking costs more than a frame does, above all in a virtual machine. So while there is work the
- * engine naps, deaf to its sockets, and then does all that has come due. */
+/* Sleeps until there is work. Waking up costs more than handling a frame, above all in a virtual
+ * machine. So while traffic flows, the engine takes a "nap": it sleeps for `nap_ns` without
+ * watching its sockets, then handles everything that is due. A delivery to a host ends a nap
+ * early. */
 static void wait_for_work(int64_t woke_ns)
 {
-    int64_t due_ns = agenda_next_ns(FLEXIBLE), nap_ends_ns = woke_ns + shared.header->nap_ns;
+    int64_t due_ns = event_next_ns(MODEL_EVENTS), nap_ends_ns = woke_ns + shared.header->nap_ns;
     bool naps = shared.header->nap_ns && (frames_at_switches() || due_ns < nap_ends_ns);
     int64_t until_ns = naps ? nap_ends_ns : window_allows(due_ns) ? due_ns : NEVER;
-    int64_t wait_ns = earlier(until_ns, agenda_next_ns(PUNCTUAL)) - clock_ns(CLOCK_MONOTONIC);
+    int64_t wait_ns =
+        earlier(until_ns, event_next_ns(HOST_DELIVERIES)) - clock_ns(CLOCK_MONOTONIC);
     struct timespec wait = {0, earlier(wait_ns, IDLE_NS)};
     if (wait_ns > 0)
         ppoll(&(struct pollfd){poller, POLLIN, 0}, !naps, &wait, NULL);
 }
 
+/* The entry point, which process.py calls through ctypes. `tables_file` is the file descriptor of
+ * the shared memory. Runs until the process is killed. */
 int link_engine_main(int tables_file)
 {
     map_tables(tables_file);
@@ -200,7 +216,8 @@ int link_engine_main(int tables_file)
             open_port(shared.terminals[number].ifindex, number);
     trunks_start();
     ledgers_start(shared.header->satellites * (PORTS + 1));
-    /* Both are only wishes: without them frames are later, and the results say by how much. */
+    /* Ask for exact timers and real-time priority. If either is refused, frames are later, and the
+     * results say by how much. */
     prctl(PR_SET_TIMERSLACK, 1);
     sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){.sched_priority = 2});
     setvbuf(stdout, NULL, _IOLBF, 0);
@@ -212,7 +229,7 @@ int link_engine_main(int tables_file)
         deliver_to_hosts();
         bool more = receive_all();
         int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
-        run_errands(now_ns);
+        run_due_events(now_ns);
         if (!more)
             wait_for_work(now_ns);
     }

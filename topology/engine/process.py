@@ -23,6 +23,11 @@ LAUNCH = "import ctypes, sys; ctypes.CDLL(sys.argv[1]).link_engine_main(int(sys.
 
 
 class LinkEngine:
+    """The Python side of the link engine, the C process that applies rates, buffers and delays.
+
+    The two sides communicate through the shared memory in `tables`.
+    """
+
     def __init__(self, world: World, slowdown: float) -> None:
         self._world, self.slowdown, self._ns_per_ms = world, slowdown, 1e6 * slowdown
         rates, sessions, (session, start_s, packets) = (
@@ -55,15 +60,18 @@ class LinkEngine:
         self._log_position = 0
 
     def keep_time(self) -> int:
-        """For when every link is the engine's. Frames then keep the model's time, so the engine
-        and the switches may nap for a part of a link's delay. Returns the nap in ns."""
+        """Makes frames keep the model's time across switches, and returns the nap length in ns.
+
+        Call it only if every link passes through the engine. The engine and the switches may then
+        sleep ("nap") between batches of frames, for a part of a link's delay.
+        """
         header = self.tables.header
         nap_ns = min(int(header["window_ns"]) // NAPS_PER_WINDOW, LONGEST_NAP_NS)
         header["keeps_time"], header["nap_ns"] = True, nap_ns
         return nap_ns
 
     def start(self, sandbox: Sandbox, trunks: Sequence[str], hosts: Mapping[int, str]) -> None:
-        """`hosts` maps terminals to the interfaces that lead to them."""
+        """Starts the engine's process. `hosts` maps terminals to their hosts' interfaces."""
         self.tables.header["trunks"] = len(trunks)
         self.tables.header["trunk_ifindex"][: len(trunks)] = list(map(sandbox.ifindex, trunks))
         for terminal, interface in hosts.items():
@@ -76,14 +84,16 @@ class LinkEngine:
         os.close(file)
 
     def begin(self, clock: Clock) -> None:
+        """Tells the engine when time 0 is. It handles no frames until it knows."""
         self._clock = clock
         self.tables.header["start_ns"] = round(clock.zero * 1e9)
 
     def update(self, motion: Motion) -> None:
+        """Copies the current delays, link states, beams and addresses into the shared memory."""
         links, terminals = self.tables.links[:, : GROUND - 1], self.tables.terminals
         links["delay_ns"] = motion.link_delay_ms * self._ns_per_ms
         links["up"] = motion.link_up
-        # In this order, the engine never finds a beam half made.
+        # The engine reads while we write. In this order, it never uses a half-written beam.
         terminals["delay_ns"] = motion.beam_delay_ms * self._ns_per_ms
         terminals["satellite"] = motion.beams.satellite
         terminals["sending_beam"] = motion.beams.sending
@@ -108,7 +118,11 @@ class LinkEngine:
 
 
 def _window_ms(world: World) -> float:
-    """A frame passes a switch in two naps, half the window, and a short link makes that up."""
+    """How far the engine may run ahead of the switches: twice a short link's delay, 1 to 5 ms.
+
+    A frame passes a switch in two naps, which is half the window, so even a short link's delay
+    hides that time.
+    """
     ephemeris = world.ephemeris
     altitude_km = np.linalg.norm(ephemeris.positions_km(0), axis=1).min() - EARTH_RADIUS_KM
     links = ephemeris.links(0)

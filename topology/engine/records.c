@@ -1,4 +1,4 @@
-/* What is noted of each frame that reaches its terminal. */
+/* Records the latency, lateness and path of each packet that reaches its terminal. */
 #include <inttypes.h>
 #include <netinet/in.h>
 #include <stdio.h>
@@ -6,7 +6,8 @@
 
 #include "engine.h"
 
-/* The IP protocol and, for TCP and UDP, the ports: two connections may take different paths. */
+/* Identifies a frame's connection by its IP protocol and, for TCP and UDP, its ports. Two
+ * connections between the same terminals may take different paths. */
 static uint64_t connection_of(const struct frame *frame)
 {
     const uint8_t *ip = frame->data + ETHERNET_BYTES;
@@ -18,7 +19,7 @@ static uint64_t connection_of(const struct frame *frame)
 }
 
 /* Prints "sent_ns source destination first_satellite ports" whenever a flow's path changes. */
-static void note_path(const struct frame *frame, int destination)
+static void log_path_change(const struct frame *frame, int destination)
 {
     static uint64_t last_seen[1 << 20];
     const struct trailer *trailer = &frame->trailer;
@@ -38,7 +39,8 @@ static void note_path(const struct frame *frame, int destination)
     putchar('\n');
 }
 
-/* `at_ns` is by the real clock: if the machine is late, the results show it. */
+/* Adds a delivered packet to the statistics. `at_ns` is its arrival by the real clock, so if the
+ * machine is late, the results show it. */
 void record_delivery(const struct frame *frame, int terminal, int64_t at_ns)
 {
     const struct trailer *trailer = &frame->trailer;
@@ -53,8 +55,8 @@ void record_delivery(const struct frame *frame, int terminal, int64_t at_ns)
     header->latency_sum_ns += latency_ns;
     header->latency[bin < LATENCY_BINS ? bin : LATENCY_BINS - 1]++;
     header->lateness[late_bin]++;
-    header->host_lateness[late_bin] += frame->errand == TO_HOST;
-    note_path(frame, terminal);
+    header->host_lateness[late_bin] += frame->next_step == TO_HOST;
+    log_path_change(frame, terminal);
     if (trailer->burst >= 0 && trailer->burst < header->bursts) {
         struct burst *burst = &shared.bursts[trailer->burst];
         burst->delivered++;

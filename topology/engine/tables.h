@@ -8,45 +8,60 @@
 enum { PORTS = 5, GROUND_COLUMN = 4, PRIORITIES = 3, MAX_TRUNKS = 128, NOBODY = -1 };
 enum { LATENCY_BINS = 100000, LATENESS_BINS = 100000, LATENESS_BIN_NS = 10000 };
 enum { TOS_FIRST = 0xb8, TOS_SECOND = 0x48 }; /* DSCP EF and AF21 */
-/* A trunk's VLAN tag names a link by its id and its priority field; one more id marks a probe. */
+/* On a trunk, a VLAN tag's id and priority field together name a link. MARKER_VLAN is for the
+ * marker frames of flow control: see trunks.c. */
 enum { VLANS_USED = 4000, MARKER_VLAN = 4094 };
+/* Why a packet was dropped. The first three mean that a buffer was full. */
 enum cause { ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, CAUSES };
 
+/* The settings and totals of the whole run. */
 struct header {
     int64_t satellites, terminals, bursts, packet_bytes, latency_bin_ns;
-    int64_t window_ns, nap_ns; /* see trunks.c and main.c */
+    /* How far the engine may run ahead of the switches (see trunks.c), and how long it sleeps
+     * between batches of work (see main.c). */
+    int64_t window_ns, nap_ns;
     int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues;
-    int64_t keeps_time; /* frames come back from the switches having passed no other link */
+    int64_t keeps_time; /* every link is the engine's, so the time in a trailer stays valid */
     int64_t start_ns; /* 0 until the sessions may begin */
     int64_t closed;   /* take no more packets from the ground */
+    /* `held` counts the packets now inside the engine, `loops` those that crossed a link twice, and
+     * `missed_turns` those that came too late for their true place in a queue. */
     int64_t sent, delivered, hops, latency_sum_ns, held, loops, missed_turns, drops[CAUSES];
+    /* Histograms. Lateness is how long after the model's time a packet really arrived. */
     int64_t latency[LATENCY_BINS], lateness[LATENESS_BINS], host_lateness[LATENESS_BINS];
 };
 
+/* One direction of a link. A port's link id is satellite * PORTS + port number - 1. */
 struct link {
     int64_t peer; /* the link id of the port at the far end */
     int64_t trunk, up, delay_ns, ps_per_byte, buffer_ns;
     int64_t packets, bytes, drops;
     int64_t table_misses; /* on a downlink: the packets that its switch sent to a controller */
+    /* The rest is the engine's own state. No frame reaches the far end before `exit_floor_ns`,
+     * which keeps frames in order when the delay falls. */
     int64_t last_entry_ns, busy_until_ns, last_exit_ns, last_delay_ns, exit_floor_ns;
+    /* The priority queues: how many frames wait in all, and the time to send each queue. */
     int64_t waiting, backlog_ns[PRIORITIES];
     struct frame *head[PRIORITIES], *tail[PRIORITIES];
 };
 
+/* A ground terminal. Each array has an element for each of its two beams to satellites. */
 struct terminal {
-    int64_t address, host_address; /* the first follows the terminal's area */
+    int64_t address, host_address; /* MAC addresses: for the current area, and the host's own */
     int64_t ifindex;               /* 0 unless the terminal is a host */
     int64_t satellite[2], delay_ns[2], sending_beam;
+    /* The latest arrival time in each direction, which keeps frames in order. */
     int64_t last_up_ns[2], last_down_ns[2];
 };
 
+/* A run of evenly spaced packets of one traffic session, and the totals of its results. */
 struct burst {
     int64_t source, destination, start_ns, interval_ns, packets, tos, source_port;
     int64_t sent, delivered, latency_ns, propagation_ns, transmission_ns, queueing_ns, hops;
     int64_t last_born_ns; /* when the last packet to arrive was sent */
 };
 
-/* In this order in memory. */
+/* The parts of the shared memory, in the order in which they lie there. */
 struct tables {
     struct header *header;
     struct link *links;   /* PORTS per satellite; the last of them is its downlink */

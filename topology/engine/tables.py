@@ -15,11 +15,14 @@ from .layout import constant, record_type
 LATENESS_BINS = constant("LATENESS_BINS")
 LATENESS_BIN_MS = constant("LATENESS_BIN_NS") / 1e6
 TOS_OF_CLASS = (constant("TOS_FIRST"), constant("TOS_SECOND"), 0)
-NOTE_PREFIX = bytes([6, 0, 0, 0, 0])  # of the source address of a discarded frame: see links.c
+# A source MAC address that starts so reports a drop or a table miss: REPORT_PREFIX in links.c.
+NOTE_PREFIX = bytes([6, 0, 0, 0, 0])
 HEADER, LINK, TERMINAL, BURST = map(record_type, ("header", "link", "terminal", "burst"))
 
 
 class Tables:
+    """Creates the shared memory, and shows each of its tables as a numpy record array."""
+
     def __init__(self, satellites: int, terminals: int, bursts: int) -> None:
         parts = [
             (HEADER, 1),

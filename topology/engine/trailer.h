@@ -6,18 +6,19 @@
 #define TRAILER_MAGIC 0x746962726f696e6dULL
 enum { PATH_HOPS = 128 };
 
-/* Rides behind a frame's payload through the switches, which do not look that far. */
+/* Follows a frame's payload through the switches, which do not look that far. `born_ns` is when the
+ * terminal sent the frame, and the next three fields add up its delays so far. */
 struct trailer {
     int64_t born_ns, propagation_ns, transmission_ns, queueing_ns;
     uint8_t path[PATH_HOPS / 4]; /* two bits per hop: the port taken */
-    int32_t burst;               /* NOBODY for a host's frame */
+    int32_t burst;               /* the burst that generated it; NOBODY for a host's frame */
     uint16_t first_satellite;
     uint8_t hops;
     uint8_t counted : 1;  /* IP packets count towards the results; ARP does not */
     uint8_t detoured : 1; /* it has been to a controller: the relay sets this */
     uint8_t looped : 1;   /* it has crossed a link twice in the same direction */
-    uint8_t missed_turn : 1; /* it was too late to take its turn in some queue */
-    int64_t serial;       /* counts the frames sent to the switches */
+    uint8_t missed_turn : 1; /* it came too late for its true place in some queue */
+    int64_t serial;       /* a sequence number, for the trunks' flow control */
     int64_t due_ns;       /* when the model says that the frame reaches the end of its link */
     uint64_t magic;
 };

@@ -1,9 +1,11 @@
-/* The way to the switches. Many satellite ports share a trunk; a VLAN tag names the port.
+/* Carries frames between the engine and the switches. A trunk is a veth pair that many satellite
+ * ports share; a VLAN tag names the port.
  *
- * Flow control: frames pass a trunk in order, so when one is back, all before it are through. If
- * none comes back, a marker frame is sent after them. The engine runs at most a short window ahead
- * of the oldest frame that is still out. So a stalled switch makes frames late, but neither loses
- * them nor mixes up their order in a queue. */
+ * Flow control: frames pass a trunk in order, so a frame that comes back from the switches
+ * acknowledges all frames sent before it. If none comes back, the engine sends a marker frame,
+ * which the fabric bridge echoes. The engine runs at most `window_ns` ahead of the oldest
+ * unacknowledged frame. So a stalled switch makes frames late, but neither loses them nor mixes up
+ * their order in a queue. */
 #define _GNU_SOURCE
 #include <linux/if_packet.h>
 #include <string.h>
@@ -11,25 +13,25 @@
 
 #include "engine.h"
 
-enum { MAX_OUT = 512 };
+enum { MAX_UNACKED = 512 };
 enum { NAPS_BEFORE_MARKER = 2, MARKER_RETRY_NS = 200000000 };
 
 static struct trunk {
-    struct flight {
+    struct sent_frame {
         int64_t serial, due_ns, sent_ns;
-    } out[MAX_OUT]; /* a ring */
+    } unacked[MAX_UNACKED]; /* a ring */
     int first, count;
     int64_t marker_serial, marker_sent_ns;
     struct sockaddr_ll address;
 } trunks[MAX_TRUNKS];
 static int64_t serial;
-static int64_t oldest_ns = NEVER;
-static bool crowded;
+static int64_t oldest_ns = NEVER; /* the due time of the oldest unacknowledged frame */
+static bool any_trunk_full;
 
-static int sender, outbox_size;
-static struct frame *outbox[BATCH];
+static int sender, tx_count;
+static struct frame *tx_batch[BATCH];
 static struct mmsghdr messages[BATCH];
-static struct iovec parts[BATCH];
+static struct iovec iovecs[BATCH];
 
 void trunks_start(void)
 {
@@ -42,35 +44,37 @@ void trunks_start(void)
                                                  .sll_ifindex = shared.header->trunk_ifindex[i]};
 }
 
-static void flush_outbox(void)
+static void flush_tx_batch(void)
 {
     /* A frame that the kernel refuses is skipped. The results show it as lost by the machine. */
-    for (int done = 0, sent; done < outbox_size; done += sent > 0 ? sent : 1)
-        sent = sendmmsg(sender, messages + done, outbox_size - done, 0);
-    while (outbox_size)
-        frame_free(outbox[--outbox_size]);
+    for (int done = 0, sent; done < tx_count; done += sent > 0 ? sent : 1)
+        sent = sendmmsg(sender, messages + done, tx_count - done, 0);
+    while (tx_count)
+        frame_free(tx_batch[--tx_count]);
 }
 
-static void post(struct trunk *trunk, struct frame *frame, int tag)
+/* Appends the trailer, inserts the VLAN tag, and adds the frame to the batch that is sent next. */
+static void send_on_trunk(struct trunk *trunk, struct frame *frame, int tag)
 {
     frame->trailer.serial = ++serial;
     memcpy(frame->data + frame->length, &frame->trailer, sizeof frame->trailer);
     uint8_t *start = (uint8_t *)frame + offsetof(struct frame, headroom);
     memmove(start, frame->data, 12);
-    put(start + 12, 0x81000000 | tag, TAG_BYTES);
-    parts[outbox_size] = (struct iovec){start, TAG_BYTES + frame->length + sizeof frame->trailer};
-    messages[outbox_size].msg_hdr = (struct msghdr){.msg_name = &trunk->address,
+    put_be(start + 12, 0x81000000 | tag, TAG_BYTES);
+    iovecs[tx_count] = (struct iovec){start, TAG_BYTES + frame->length + sizeof frame->trailer};
+    messages[tx_count].msg_hdr = (struct msghdr){.msg_name = &trunk->address,
                                                     .msg_namelen = sizeof trunk->address,
-                                                    .msg_iov = &parts[outbox_size],
+                                                    .msg_iov = &iovecs[tx_count],
                                                     .msg_iovlen = 1};
-    outbox[outbox_size++] = frame;
-    if (outbox_size == BATCH)
-        flush_outbox();
+    tx_batch[tx_count++] = frame;
+    if (tx_count == BATCH)
+        flush_tx_batch();
 }
 
+/* Whether flow control lets the engine run an event that is due at `due_ns`. */
 bool window_allows(int64_t due_ns)
 {
-    return !crowded && due_ns - shared.header->window_ns <= oldest_ns;
+    return !any_trunk_full && due_ns - shared.header->window_ns <= oldest_ns;
 }
 
 bool frames_at_switches(void)
@@ -78,22 +82,26 @@ bool frames_at_switches(void)
     return oldest_ns != NEVER;
 }
 
+/* Sends a frame into a switch, at the port whose link id is `link`. */
 void to_switch(struct frame *frame, int link, int64_t now_ns)
 {
     static int64_t front_ns;
     struct trunk *trunk = &trunks[shared.links[link].trunk];
     front_ns = later(front_ns, frame->trailer.due_ns);
-    /* Nobody waits for a frame that its trip to a controller has made late: see ledger.c. */
+    /* A frame that has been to a controller may be far behind its time, and must not hold back the
+     * window. So it counts as due with the latest frame sent so far. See ledger.c. */
     int64_t due_ns = frame->trailer.detoured ? front_ns : frame->trailer.due_ns;
-    post(trunk, frame, link / VLANS_USED << 13 | (link % VLANS_USED + 1));
-    trunk->out[(trunk->first + trunk->count++) % MAX_OUT] = (struct flight){serial, due_ns, now_ns};
+    send_on_trunk(trunk, frame, link / VLANS_USED << 13 | (link % VLANS_USED + 1));
+    trunk->unacked[(trunk->first + trunk->count++) % MAX_UNACKED] =
+        (struct sent_frame){serial, due_ns, now_ns};
     oldest_ns = earlier(oldest_ns, due_ns);
-    crowded |= trunk->count == MAX_OUT;
+    any_trunk_full |= trunk->count == MAX_UNACKED;
 }
 
+/* Whether the oldest frame, or the marker sent after it, has gone unacknowledged for too long. */
 static bool needs_marker(const struct trunk *trunk, int64_t now_ns)
 {
-    const struct flight *oldest = &trunk->out[trunk->first];
+    const struct sent_frame *oldest = &trunk->unacked[trunk->first];
     if (!trunk->count)
         return false;
     if (trunk->marker_serial > oldest->serial)
@@ -107,31 +115,36 @@ static void send_marker(struct trunk *trunk, int64_t now_ns)
     memcpy(marker->data, (uint8_t[]){2, 0, 0, 0, 0, 0, 6, 0, 0, 0, 0, 0, 0x88, 0xb5}, 14);
     marker->length = ETHERNET_BYTES;
     marker->trailer = (struct trailer){.magic = TRAILER_MAGIC};
-    post(trunk, marker, MARKER_VLAN);
+    send_on_trunk(trunk, marker, MARKER_VLAN);
     trunk->marker_serial = serial;
     trunk->marker_sent_ns = now_ns;
 }
 
+/* Sends the batch of waiting frames, and a marker on each trunk that needs it. */
 void trunks_flush(int64_t now_ns)
 {
     for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++)
         if (needs_marker(trunk, now_ns))
             send_marker(trunk, now_ns);
-    flush_outbox();
+    flush_tx_batch();
 }
 
-static void confirm(struct trunk *back, int64_t up_to_serial)
+/* Marks a trunk's frames up to this serial number as having passed the switches. */
+static void acknowledge(struct trunk *acked, int64_t up_to_serial)
 {
-    for (; back->count && back->out[back->first].serial <= up_to_serial; back->count--)
-        back->first = (back->first + 1) % MAX_OUT;
+    for (; acked->count && acked->unacked[acked->first].serial <= up_to_serial; acked->count--)
+        acked->first = (acked->first + 1) % MAX_UNACKED;
     oldest_ns = NEVER;
-    crowded = false;
+    any_trunk_full = false;
     for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++) {
-        oldest_ns = earlier(oldest_ns, trunk->count ? trunk->out[trunk->first].due_ns : NEVER);
-        crowded |= trunk->count == MAX_OUT;
+        oldest_ns =
+            earlier(oldest_ns, trunk->count ? trunk->unacked[trunk->first].due_ns : NEVER);
+        any_trunk_full |= trunk->count == MAX_UNACKED;
     }
 }
 
+/* Takes a frame that a switch sent out over trunk `number`, and schedules it for the link that its
+ * VLAN tag names. */
 void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns)
 {
     int vlan = tag & 0xfff, link = (tag >> 13) * VLANS_USED + vlan - 1;
@@ -139,9 +152,9 @@ void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns)
     if (rest >= ETHERNET_BYTES)
         memcpy(&frame->trailer, frame->data + rest, sizeof frame->trailer);
     if (rest >= ETHERNET_BYTES && frame->trailer.magic == TRAILER_MAGIC) {
-        confirm(&trunks[number], frame->trailer.serial);
+        acknowledge(&trunks[number], frame->trailer.serial);
         frame->length = rest;
-        /* A controller may hand back a stamp that it should not; never go by one in the future. */
+        /* A controller may return a trailer with a wrong time. Never use a time in the future. */
         int64_t due_ns = frame->trailer.due_ns;
         if (!shared.header->keeps_time || due_ns <= 0 || due_ns > now_ns)
             frame->trailer.due_ns = now_ns;
@@ -154,9 +167,9 @@ void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns)
         frame_free(frame);
         return;
     }
-    /* OVS sorts each batch by flow. The agenda puts the frames back in order of time. */
-    frame->errand = FROM_SWITCH;
+    /* OVS sorts each batch by flow. The event queue puts the frames back in order of time. */
+    frame->next_step = FROM_SWITCH;
     frame->target = link;
     frame->switched_ns = now_ns;
-    agenda_add(frame);
+    event_add(frame);
 }

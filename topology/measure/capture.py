@@ -24,13 +24,17 @@ RECORD = struct.Struct("=IIII")
 
 
 class Target(NamedTuple):
+    """A link or host that `--capture` names."""
+
     name: str
     ports: list[tuple[int, int]]
-    """The satellites' ports at its ends."""
+    """The satellite and port at each end of the link. It is empty for a host."""
     terminal: int | None = None
 
 
 class Tap(NamedTuple):
+    """One place where tcpdump listens."""
+
     interface: str
     direction: str = "inout"
     link: int | None = None
@@ -38,6 +42,7 @@ class Tap(NamedTuple):
 
 
 def find_target(world: World, hosts: dict[int, str], text: str) -> Target:
+    """Parses a value of `--capture`. Raises InputError if there is no such link or host."""
     if ends := re.fullmatch(r"(?:sat)?(\d+)-(?:(?:sat)?(\d+)|ground)", text):
         near, wiring = int(ends[1]), world.constellation.wiring
         if near < len(wiring) and ends[2] is None:
@@ -54,6 +59,7 @@ def find_target(world: World, hosts: dict[int, str], text: str) -> Target:
 
 @contextmanager
 def capturing(emulation: EmulationParts) -> Iterator[None]:
+    """Runs tcpdump during a `with` block, then writes one pcap file for each target."""
     found = [
         find_target(emulation.world, emulation.topo.host_names, t)
         for t in emulation.options.capture
@@ -118,7 +124,7 @@ def _merge(raw: dict[Path, Tap], out: Path) -> None:
 
 
 def _frames(raw: Path, tap: Tap) -> Iterator[tuple[int, int, bytes]]:
-    """Without the trunk's tag and the link engine's trailer."""
+    """Reads a raw capture's frames, without the trunk's tag and the link engine's trailer."""
     if not raw.exists():
         return
     with raw.open("rb") as file:
@@ -129,7 +135,7 @@ def _frames(raw: Path, tap: Tap) -> Iterator[tuple[int, int, bytes]]:
             if tap.link is not None:
                 if frame[14] >> 5 != tag_of(tap.link)[0]:
                     continue
-                if frame[6:11] == NOTE_PREFIX:  # for the link engine, and on no link
+                if frame[6:11] == NOTE_PREFIX:  # a report to the link engine, not traffic
                     continue
                 frame = frame[:12] + frame[16:]
             yield (

@@ -11,17 +11,18 @@ from .fidelity import fidelity
 
 
 def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> Measurements:
+    """Gathers the counters of the links, controllers and hosts at the end of a run."""
     backend, control, tables = emulation.backend, emulation.control_plane, emulation.engine.tables
     totals, header, bursts = backend.totals(), tables.header.copy(), tables.bursts.copy()
     drops = {cause: totals[cause] for cause in CAUSES}
     sent, delivered = int(header["sent"]), int(header["delivered"])
-    # What a failed controller never handed back, or was not there to receive, the model has lost.
+    # Table misses that a failed controller never returned are routing losses, not the machine's.
     table_misses = int(tables.links["table_misses"][control.orphaned].sum())
     drops["no_route"] += max(0, table_misses - control.returned)
     missing = sent - delivered - totals["held"] - sum(drops.values())
     lost, surplus = max(0, missing), max(0, -missing)
     if not control.counts_every_drop:
-        # An ordinary app discards and copies as it likes. Copies sent into the void are no losses.
+        # An ordinary Ryu app may drop or copy any packet. Copies sent on dead links are no losses.
         drops["no_route"] += lost
         drops["link_down"] -= min(drops["link_down"], surplus)
     ns_per_ms = 1e6 * emulation.options.slowdown

@@ -13,8 +13,10 @@ from ..engine.tables import LATENESS_BIN_MS
 from ..parts import EmulationParts
 
 MOST_LOST = 1e-5
-MOST_MISSED_TURNS = 1e-3  # their lateness is not in the percentiles, so allow a tenth of that 1%
-NOTABLE_STEAL = 0.01  # enough, by itself, to make 1% of the packets late
+# The share of packets that may come too late for their place in a queue. Their lateness is not in
+# the percentiles, so the limit is a tenth of the 1% that p99 leaves out.
+MOST_MISSED_TURNS = 1e-3
+NOTABLE_STEAL = 0.01  # this share of stolen CPU time can alone make 1% of the packets late
 SHARES = {"p50": 0.5, "p99": 0.99, "max": 1}
 LIMITS_MS = (
     ("packet_lateness_ms", "p50", 0.5, "half the packets were late by"),
@@ -30,7 +32,10 @@ LIMITS_MS = (
 def fidelity(
     emulation: EmulationParts, sent: int, lost_by_machine: int | None, surplus: int = 0
 ) -> dict[str, Any]:
-    """Times are scenario milliseconds, but for the work of a link update, which is real."""
+    """The figures of how late the machine ran, together with the verdict on them.
+
+    Times are in scenario milliseconds, except `link_update_work_ms`, which is real time.
+    """
     slowdown, header = emulation.options.slowdown, emulation.engine.tables.header
     bin_ms = LATENESS_BIN_MS / slowdown
     figures = {
@@ -48,6 +53,7 @@ def fidelity(
 
 
 def verdict(figures: dict[str, Any], sent: int, slowdown: float) -> dict[str, Any]:
+    """Judges whether the machine kept up. If not, gives the reasons and suggests a slowdown."""
     reasons, excess = [], 1.0
     if (lost := figures["packets_lost_by_machine"] or 0) > MOST_LOST * sent:
         reasons.append(f"the machine lost {lost:,} of {sent:,} packets")

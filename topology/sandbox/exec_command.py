@@ -21,12 +21,15 @@ class Enterable(Protocol):
 
     @property
     def hosts(self) -> Mapping[int, Any]:
-        """Its Mininet hosts, by terminal number."""
+        """The emulation's Mininet hosts, by terminal number."""
 
 
 @contextmanager
 def allow_exec(emulation: Enterable) -> Iterator[None]:
-    """While this lasts, a file in the logs says which processes hold the namespaces."""
+    """Lets `miniorbit exec` enter the emulation during a `with` block.
+
+    A file in the logs says which processes hold the namespaces.
+    """
     pid, running = emulation.sandbox.pid, emulation.sandbox.logs / RUNNING_FILE
     hosts = {host.name: {"pid": host.pid, "ip": host.IP()} for host in emulation.hosts.values()}
     partial = running.with_suffix(".partial")
@@ -39,7 +42,11 @@ def allow_exec(emulation: Enterable) -> Iterator[None]:
 
 
 def exec_in_run(run: str, words: list[str]) -> NoReturn:
-    """As at Mininet's prompt, a host's name first picks the host, and later stands for its IP."""
+    """Replaces this process with a command inside the emulation whose run folder is `run`.
+
+    As at Mininet's prompt, a host's name as the first word picks the host to run on. Anywhere else,
+    a host's name stands for its IP address.
+    """
     if os.geteuid():
         raise InputError("entering an emulation needs root; put sudo before the command")
     folder = Path(run)
@@ -59,6 +66,6 @@ def exec_in_run(run: str, words: list[str]) -> NoReturn:
 
 
 def _identity(pid: int) -> str:
-    """Tells a process from a later one with the same id: the boot, and its start time."""
+    """The boot id and a process's start time, which tell it from a later user of the same pid."""
     started = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[19]
     return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + started

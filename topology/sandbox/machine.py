@@ -30,18 +30,23 @@ PACKAGES = {
 
 
 class Check(NamedTuple):
+    """The outcome of checking one requirement of the emulator."""
+
     subject: str
     problem: str | None
-    """What is wrong and how to mend it."""
+    """What is wrong and how to fix it, or None if all is well."""
 
 
 def engine_library() -> Path | None:
-    """The compiled engine. It uses nothing of Python, so a build for any version will do."""
+    """The path of the compiled link engine, or None if it was not built.
+
+    The engine does not use Python's API, so a build for any Python version will do.
+    """
     return next(Path(__file__).parents[1].glob("engine/_native*.so"), None)
 
 
 def checks() -> list[Check]:
-    """Everything that any emulation needs."""
+    """Checks this machine for everything that any emulation needs."""
     if sys.platform != "linux":
         return [Check("Linux", "the emulator needs Linux")]
     # Imported late, since it imports modules that only Linux has.
@@ -68,7 +73,10 @@ def checks() -> list[Check]:
 
 @cache
 def kernel_problem() -> str | None:
-    """Why the kernel back end cannot run. Asking makes the kernel load the modules that it has."""
+    """Why the kernel back end cannot run, or None if it can.
+
+    The check makes the kernel load the modules that it needs, if they are installed.
+    """
     if try_in_namespace("ovs-dpctl add-dp probe"):
         return "this kernel has no openvswitch module"
     shaping = (

@@ -18,7 +18,7 @@ from typing import Any
 from miniorbit.errors import RunError
 
 RUN_DIR = Path("/run/openvswitch")
-"""Inside, a private file system hides the machine's, so OVS's tools find the run's switches."""
+"""The sandbox mounts a private tmpfs here, so OVS's tools find only the run's switches."""
 CLONE_NEWPID = 0x20000000
 ENVIRONMENT = {"OVS_RUNDIR": str(RUN_DIR), "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6"
@@ -39,21 +39,27 @@ Process = subprocess.Popen[bytes]
 
 
 def search_path() -> str:
-    """Debian leaves the administrator's programs off an ordinary user's PATH."""
+    """PATH plus the sbin folders, which Debian leaves off an ordinary user's PATH."""
     return os.environ.get("PATH", os.defpath) + ":/usr/local/sbin:/usr/sbin:/sbin"
 
 
 def environment() -> dict[str, str]:
+    """The environment variables for processes in the sandbox."""
     return {**os.environ, **ENVIRONMENT, "PATH": search_path()}
 
 
 def raise_priority(thread: int) -> None:
-    """Puts it before the controllers, which all have work at the same instants. It is a wish."""
+    """Schedules a thread ahead of the controllers, which all have work at the same instants.
+
+    If the system refuses, nothing happens.
+    """
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, thread, -10)
 
 
 class Sandbox:
+    """The namespaces of one run, and the processes that were started in them."""
+
     def __init__(self, logs: Path) -> None:
         self.logs = logs
         self._processes: list[Process] = []
@@ -81,7 +87,7 @@ class Sandbox:
         return Path(f"/proc/{self.pid}/root{inside}")
 
     def ifindex(self, interface: str) -> int:
-        """Waits for it to be up."""
+        """Waits until an interface in the sandbox is up, and returns its index."""
         folder = self.path(f"/sys/class/net/{interface}")
         while not (folder.exists() and int((folder / "flags").read_text(), 16) & 1):
             self.check()
@@ -108,8 +114,8 @@ class Sandbox:
             f"--wd={Path.cwd()}",
         ]
         options = {"stdin": subprocess.DEVNULL, "env": environment(), **options}
-        # Ctrl-C is for us alone. A session would do that too, but the scheduler shares time out
-        # evenly between sessions, whatever the priorities within them.
+        # A process group of its own keeps Ctrl-C from the child. So would setsid(), but the
+        # scheduler shares time evenly between Unix sessions, whatever the priorities within them.
         options.setdefault("process_group", 0)
         with self._spawning, self._children_inside():
             process = subprocess.Popen([*enter, "--", *command], **options)
@@ -117,6 +123,7 @@ class Sandbox:
         return process
 
     def run(self, command: Sequence[str], stdin: str = "", *, beside: int | None = None) -> str:
+        """Runs a command in the sandbox and returns its output. Raises RunError if it fails."""
         pipe = subprocess.PIPE
         process = self.spawn(command, beside=beside, stdin=pipe, stdout=pipe, stderr=pipe)
         output, errors = process.communicate(stdin.encode())
@@ -131,6 +138,7 @@ class Sandbox:
         return self._daemons[name]
 
     def pid_of(self, daemon: str) -> int:
+        """The process id of the daemon with this name, as seen from outside the sandbox."""
         return self._daemons[daemon].pid
 
     def check(self) -> None:
@@ -143,6 +151,7 @@ class Sandbox:
                 raise RunError(f"{name} {how}; its log is {log}" + (f"\n{last}" if last else ""))
 
     def close(self) -> None:
+        """Ends every process in the sandbox, which removes its namespaces and interfaces."""
         assert self._holder.stdin is not None
         self._holder.stdin.close()
         for process in self._processes:  # the namespace stays until we have reaped our children
@@ -152,7 +161,10 @@ class Sandbox:
 
     @contextmanager
     def _children_inside(self) -> Iterator[None]:
-        """Only briefly: a thread cannot start other threads while this holds."""
+        """Makes this thread's new child processes start in the sandbox's PID namespace.
+
+        Keep the block short: the thread cannot start other threads meanwhile.
+        """
         _enter_pid_namespace(f"/proc/{self.pid}/ns/pid")
         try:
             yield

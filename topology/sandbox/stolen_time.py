@@ -6,12 +6,14 @@ STEAL_COLUMN = 8  # of /proc/stat; the columns after it repeat earlier ones
 
 
 class StealMeter:
+    """Measures steal time: the CPU time that the hypervisor withheld from this virtual machine."""
+
     def __init__(self, file: Path = Path("/proc/stat")) -> None:
         self._file = file
         self._stolen, self._all = self._ticks()
 
     def share(self) -> float:
-        """Of all processors' time since the meter was made."""
+        """The stolen share of all processors' time since the meter was made."""
         stolen, everything = self._ticks()
         return round((stolen - self._stolen) / max(everything - self._all, 1), 4)
 

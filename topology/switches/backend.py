@@ -17,7 +17,10 @@ from .trunk import Fabric
 
 
 class Backend(ABC):
-    """The link engine is the ground medium of every back end. The ISLs are the back end's own."""
+    """A way to build the switches and their inter-satellite links (ISLs).
+
+    Every back end uses the link engine for the ground links. Back ends differ in their ISLs.
+    """
 
     name: ClassVar[str]
     stamps_paths: ClassVar[bool]
@@ -42,6 +45,7 @@ class Backend(ABC):
         self.engine.update(motion)
 
     def link_counts(self) -> LinkCounts:
+        """The packets, bytes and drops of every link so far."""
         links = np.column_stack([self.engine.tables.links, self.engine.tables.uplinks])
         return LinkCounts(links["packets"].copy(), links["bytes"].copy(), links["drops"].copy())
 
@@ -52,4 +56,5 @@ class Backend(ABC):
         return {**drops, "hops": int(header["hops"]), "held": int(header["held"])}
 
     def paths(self) -> list[PathChange]:
+        """Each change of a flow's path so far."""
         return self.engine.paths()

@@ -30,6 +30,8 @@ BURST_PACKETS = 2  # with less, every late timer would lower the rate
 
 
 class KernelBackend(Backend):
+    """Switches in OVS's kernel datapath, and shapes the inter-satellite links with tc."""
+
     name = "kernel"
     stamps_paths = False
 
@@ -69,8 +71,11 @@ class KernelBackend(Backend):
         self._batch([command for link in self._wired for command in self._shaping(*link)])
 
     def update(self, motion: Motion) -> None:
-        """With a rate, netem sends no packet before the one ahead of it, so a falling delay
-        reorders nothing. A link that is down loses everything, and counts it."""
+        """Sets netem's delay on every link that has changed.
+
+        With a rate, netem sends no packet before the packet ahead of it, so a falling delay
+        reorders nothing. A link that is down drops and counts every packet.
+        """
         super().update(motion)
         delay_us = np.rint(motion.link_delay_ms * 1000 * self.engine.slowdown).tolist()
         up, commands = motion.link_up.tolist(), []
@@ -138,7 +143,7 @@ class KernelBackend(Backend):
         return commands
 
     def _batch(self, commands: list[str]) -> None:
-        """Returns when tc has carried them out: the last one prints a line."""
+        """Runs tc commands and waits for them, by adding a last command that prints a line."""
         assert self._tc.stdin is not None
         assert self._tc.stdout is not None
         try:
@@ -151,7 +156,7 @@ class KernelBackend(Backend):
             raise RunError(f"tc failed: {(self.sandbox.logs / 'tc.log').read_text().strip()}")
 
     def _statistics(self) -> tuple[dict[str, Ints], dict[str, Ints]]:
-        """Of the buffers and of the wires; each figure has a row per satellite."""
+        """The counters of the buffers (tbf) and of the wires (netem), with a row per satellite."""
         shown = json.loads(self.sandbox.run(["tc", "-statistics", "-json", "qdisc", "show"]))
         roots = {qdisc["dev"]: qdisc for qdisc in shown if qdisc.get("root")}
         figures, shape = (

@@ -24,48 +24,59 @@ SETTINGS = {
 
 @dataclass(frozen=True)
 class Port:
+    """A port of an OVS bridge, with its OpenFlow port number."""
+
     name: str
     number: int
     type: str = "system"
     options: Mapping[str, str] = field(default_factory=dict)
     keeps_qdisc: bool = False
-    """Otherwise OVS deletes what tc has set up."""
+    """Whether OVS must leave the device's qdisc alone. By default it deletes what tc has set up."""
 
 
 @dataclass
 class Bridge:
+    """An OVS bridge to create: a satellite's switch, or a fabric bridge."""
+
     name: str
     dpid: str
     datapath_type: str
     ports: list[Port] = field(default_factory=list)
     satellite: int | None = None
-    """A satellite's bridge has a controller."""
+    """The satellite that the bridge stands for, if any. Only such bridges get a controller."""
 
 
 @dataclass(frozen=True)
 class Instance:
-    """The first has OVS's usual file names, so its tools find it. Each of the others has a network
-    of its own, since every userspace datapath makes a device of the same name."""
+    """One ovs-vswitchd daemon, with its database and its bridges.
+
+    Instance 0 has OVS's usual file names, so that OVS's tools find it. Every other instance has its
+    own network namespace, since each userspace datapath makes a device of the same name.
+    """
 
     number: int
     bridges: list[Bridge]
     preparation: str
-    """Shell commands to run in its network first."""
+    """Shell commands to run in the daemon's network namespace before the daemon starts."""
     settings: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def daemon(self) -> str:
+        """The daemon's name in the sandbox, which also names its log."""
         return f"ovs-vswitchd{self.number or ''}"
 
     @property
     def socket(self) -> Path:
+        """The path of the database's socket, inside the sandbox."""
         return RUN_DIR / f"db{self.number or ''}.sock"
 
     def appctl(self, sandbox: Sandbox, *words: str) -> str:
+        """Runs ovs-appctl on this daemon, and returns the output."""
         target = str(RUN_DIR / f"{self.daemon}.ctl") if self.number else self.daemon
         return sandbox.run(["ovs-appctl", "--target", target, *words])
 
     def vsctl(self, sandbox: Sandbox, *words: str) -> str:
+        """Runs ovs-vsctl on this daemon's database, and returns the output."""
         return sandbox.run(["ovs-vsctl", f"--db=unix:{self.socket}", *words])
 
 
@@ -75,13 +86,17 @@ def switch_socket(satellite: int) -> str:
 
 
 def start_database(sandbox: Sandbox, instance: Instance) -> None:
+    """Creates an instance's empty database, and starts its ovsdb-server."""
     file = instance.socket.with_suffix(".db")
     script = f"ovsdb-tool create {file}; exec ovsdb-server {file} --remote=punix:{instance.socket}"
     sandbox.daemon(f"ovsdb-server{instance.number or ''}", ["sh", "-ec", f"{script} -vsyslog:off"])
 
 
 def start_switches(sandbox: Sandbox, instance: Instance, slowdown: float) -> None:
-    """Adding bridges one by one to a running daemon would cost it a full pass for each."""
+    """Writes all the instance's bridges to its database, then starts its ovs-vswitchd.
+
+    Adding bridges one by one to a running daemon would cost it a full pass for each.
+    """
     freshness = {"max-revalidator": str(min(round(COUNTERS_MS * slowdown), 500))}
     _transact(
         sandbox,

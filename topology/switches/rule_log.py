@@ -1,6 +1,6 @@
 """Works out flows' paths from the rules that the controllers logged.
 
-This is for a back end whose frames do not record their own way.
+This is for a back end whose frames do not record their own path.
 """
 
 import itertools
@@ -31,10 +31,10 @@ class Replay:
         self._rules: dict[Match, Rule] = {}
         self._tables = FlowTables()
         self._addresses = dict(enumerate(addresses))  # a terminal that travels gets new ones
-        self._connections: dict[Pair, int] = {}  # the last of a pair's to get a path of its own
+        self._connections: dict[Pair, int] = {}  # each pair's latest connection with its own rule
 
     def apply(self, kind: str, change: Any) -> Sequence[int]:
-        """Returns the satellites whose rules it changes."""
+        """Applies one logged change, and returns the satellites whose rules it changes."""
         if kind == "remove":
             self._rules.pop(Match(*change), None)
             return [change[0]]
@@ -65,7 +65,7 @@ class Replay:
                 break
             satellite = self._neighbours[match.satellite][port - 1]
             match = Match(satellite, OPPOSITE[port], source, destination, label)
-        return [visit.satellite for visit in seen], port == GROUND
+        return [hop.satellite for hop in seen], port == GROUND
 
 
 def paths_by_rules(
@@ -74,7 +74,10 @@ def paths_by_rules(
     ingresses: list[PathChange],
     addresses: Sequence[int] = (),
 ) -> list[PathChange]:
-    """`ingresses` says through which satellite each flow's packets came up, and from when."""
+    """Replays the logged rules, and returns each change of a flow's path.
+
+    `ingresses` says through which satellite each flow's packets came up, and from when.
+    """
     history = [(change.time_s, "ingress", change) for change in ingresses] + list(_logged(logs))
     history.sort(key=lambda entry: entry[0])
     replay, changes = Replay(constellation, addresses), []
@@ -90,16 +93,16 @@ def paths_by_rules(
             else:
                 pairs.update(*(passing.pop(s, ()) for s in replay.apply(kind, change)))
         for pair in sorted(pairs):
-            path, lands = replay.follow(pair, ingress[pair])
+            path, reaches_ground = replay.follow(pair, ingress[pair])
             for satellite in path:
                 passing.setdefault(satellite, set()).add(pair)
-            if lands and path != current.get(pair):
+            if reaches_ground and path != current.get(pair):
                 current[pair] = path
                 changes.append(PathChange(entries[-1][0], *pair, path))
     return changes
 
 
 def _logged(logs: Path) -> Iterator[Any]:
-    """Each whole line holds a time, the kind of change, and the change."""
+    """Reads the rule logs. Each complete line holds a time, the kind of change, and the change."""
     for log in logs.glob("controller*.rules"):
         yield from map(json.loads, log.read_text().split("\n")[:-1])

@@ -17,16 +17,20 @@ NO_OFFLOADS = "tx off txvlan off rxvlan off"
 
 
 def engine_end(trunk: int) -> str:
+    """The name of the link engine's end of a trunk's veth pair."""
     return f"trunk{trunk}-engine"
 
 
 def tag_of(link: int) -> tuple[int, int]:
-    """The priority and the VLAN id."""
+    """The VLAN priority and VLAN id that stand for a link id on the trunk."""
     return link // VLANS_USED, link % VLANS_USED + 1
 
 
 class Fabric:
-    """Frames on the trunk carry their port's link id in a VLAN tag: its id and its priority."""
+    """A bridge that multiplexes satellite ports onto one trunk.
+
+    A frame on the trunk carries its port's link id in the id and priority fields of a VLAN tag.
+    """
 
     def __init__(self, number: int, datapath_type: str, trunk: Port) -> None:
         self.bridge = Bridge(
@@ -41,10 +45,11 @@ class Fabric:
             f"nsenter --target 1 --net ethtool -K {far} {NO_OFFLOADS} >/dev/null; "
             f"nsenter --target 1 --net ip link set {far} up"
         )
-        """Shell commands for the switches' network. Process 1 is in the link engine's."""
+        """Shell commands that create the trunk, to be run in the switches' network namespace.
+        They put the far end into the namespace of process 1, where the link engine runs."""
 
     def attach(self, name: str, link: int) -> Port:
-        """The port to put on the satellite's bridge."""
+        """Adds a patch port and rules for a link, and returns the satellite bridge's end."""
         (priority, vlan), peer, number = tag_of(link), f"to-{name}", link + 1
         self.bridge.ports.append(Port(peer, number, "patch", {"peer": name}))
         self._flows += [
@@ -56,7 +61,10 @@ class Fabric:
         return Port(name, link % PORTS + 1, "patch", {"peer": peer})
 
     def program(self, sandbox: Sandbox) -> Process:
-        """Call when the switches are up. A bundle spares a round trip for each rule."""
+        """Starts installing the fabric's rules, and returns the ovs-ofctl process.
+
+        Call it when the switches are up. A bundle saves a round trip for each rule.
+        """
         rules = RUN_DIR / f"{self.bridge.name}.rules"
         sandbox.path(rules).write_text("\n".join(self._flows))
         command = ["ovs-ofctl", "-O", "OpenFlow14", "--no-names", "--bundle", "add-flows"]

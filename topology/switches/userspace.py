@@ -33,7 +33,8 @@ class UserspaceBackend(Backend):
     def wire(self) -> list[Instance]:
         clusters, cores = self.world.clusters, sorted(os.sched_getaffinity(0))
         count = math.ceil(len(clusters.of) / BRIDGES_PER_DAEMON)
-        # Half of a forwarding thread's nap is OVS's, which starts from 0 after each full batch.
+        # A forwarding thread sleeps ("naps") between batches. Half of the nap is OVS's own sleep,
+        # which starts from 0 after each full batch.
         # The other half is timer slack, with which one interrupt wakes several threads.
         self._half_nap_ns = self.engine.keep_time() // 2
         nap_us = str(self._half_nap_ns // 1000)
@@ -82,7 +83,11 @@ class UserspaceBackend(Backend):
 
 
 def _no_local_ports(bridges: list[Bridge]) -> str:
-    """OVS gives each bridge a tap of its name, and polls it on every pass, unless that is taken."""
+    """Returns shell commands that stop OVS from creating the bridges' local ports.
+
+    OVS gives each bridge a tap device of the same name, and polls it on every pass. It cannot if
+    the name is taken, so the commands create idle veths with those names.
+    """
     pairs = itertools.zip_longest(
         *[iter(bridge.name for bridge in bridges)] * 2, fillvalue="unused"
     )
@@ -91,9 +96,10 @@ def _no_local_ports(bridges: list[Bridge]) -> str:
 
 
 def _tune(pid: int, slack_ns: int) -> None:
-    """Every packet waits for the forwarding thread, so it goes first, on any core.
+    """Lets a daemon run on any core, and sets its forwarding threads' priority and timer slack.
 
-    Real-time priority would not do: it spins on locks that the other threads hold.
+    Every packet waits for a forwarding thread, so that thread goes first. Real-time priority would
+    not do, because the thread spins on locks that the other threads hold.
     """
     for thread in Path(f"/proc/{pid}/task").iterdir():
         with contextlib.suppress(OSError):

@@ -19,6 +19,7 @@ IP_HEADER_BYTES = 20
 
 
 def request(identifier: int, number: int) -> bytes:
+    """Builds an echo request that carries its number and the current time."""
     fields = (identifier, number & 0xFFFF, number, time.time_ns())
     checksum = -int.from_bytes(ECHO.pack(ECHO_REQUEST, 0, 0, *fields)) % 0xFFFF
     return ECHO.pack(ECHO_REQUEST, 0, checksum, *fields)
@@ -27,6 +28,7 @@ def request(identifier: int, number: int) -> bytes:
 def main(
     address: str, count: int, interval_s: float, patience_s: float, identifier: int, tos: int
 ) -> None:
+    """Sends `count` requests and prints the replies, waiting `patience_s` more for late replies."""
     icmp = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP)
     icmp.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
     icmp.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
@@ -35,11 +37,11 @@ def main(
     while len(answered) < count:
         due = start + sent * interval_s + (patience_s if sent == count else 0)
         if select.select([icmp], [], [], max(0, due - time.monotonic()))[0]:
-            data, notes, _, _ = icmp.recvmsg(256, 64)
+            data, ancillary, _, _ = icmp.recvmsg(256, 64)
             if len(data) == IP_HEADER_BYTES + ECHO.size:
-                kind, _, _, whose, _, number, sent_ns = ECHO.unpack(data[IP_HEADER_BYTES:])
-                if (kind, whose) == (ECHO_REPLY, identifier):
-                    seconds, nanoseconds = struct.unpack("@ll", notes[0][2])
+                kind, _, _, reply_id, _, number, sent_ns = ECHO.unpack(data[IP_HEADER_BYTES:])
+                if (kind, reply_id) == (ECHO_REPLY, identifier):
+                    seconds, nanoseconds = struct.unpack("@ll", ancillary[0][2])
                     print("reply", number, (seconds * 10**9 + nanoseconds - sent_ns) / 1e6)
                     answered.add(number)
         elif sent == count:

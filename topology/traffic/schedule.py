@@ -16,6 +16,8 @@ DRAIN_S = 10
 
 
 class Traffic:
+    """Runs the scenario's flows and pings from a thread, which also checks for failures."""
+
     def __init__(self, emulation: EmulationParts, logs: Path) -> None:
         self._emulation, world, hosts = emulation, emulation.world, emulation.hosts
         traffic, self._run_s = world.scenario.traffic, world.scenario.run_s
@@ -38,7 +40,7 @@ class Traffic:
         self._thread.start()
 
     def finish(self) -> None:
-        """Ends the traffic and lets the packets under way arrive: what is missing then was lost."""
+        """Ends the traffic and waits for packets in flight, so that missing packets are lost."""
         emulation = self._emulation
         self._stopping.set()
         self._thread.join()

@@ -23,7 +23,7 @@ CONNECT_PATIENCE_S = 4  # iperf3 opens a UDP test with one datagram and never re
 
 
 class Transfer(ABC):
-    """Call `poll` often. It starts the programs when their time has come."""
+    """A flow or a series of pings between two hosts, and the programs that carry it out."""
 
     def __init__(
         self, world: World, settings: model.Transfer, hosts: dict[int, GroundHost], log: Path
@@ -37,10 +37,12 @@ class Transfer(ABC):
 
     @property
     def finished(self) -> bool:
+        """Whether the programs were started and have all ended."""
         return bool(self._processes) and all(p.poll() is not None for p in self._processes)
 
     @abstractmethod
-    def poll(self, clock: Clock) -> None: ...
+    def poll(self, clock: Clock) -> None:
+        """Starts the programs when their time has come. Call it often."""
 
     def stop(self) -> None:
         """Ask the programs to end, which makes them write what they have."""
@@ -63,6 +65,8 @@ class Transfer(ABC):
 
 
 class IperfFlow(Transfer):
+    """A TCP or UDP flow, run by iperf3. It starts again if the client cannot connect."""
+
     def __init__(self, world: World, number: int, hosts: dict[int, GroundHost], logs: Path) -> None:
         self._flow = world.scenario.traffic.flows[number]
         super().__init__(world, self._flow, hosts, logs / f"flow{number}")
@@ -107,6 +111,7 @@ class IperfFlow(Transfer):
         return command
 
     def result(self, clock: Clock) -> FlowResult:
+        """Reads the flow's throughput, losses and errors from iperf3's logs."""
         flow, sender = self._flow, self._read(".sender.log")
         result = FlowResult(flow.source, flow.destination, flow.protocol)
         if self._connected_s is None:
@@ -143,6 +148,8 @@ class IperfFlow(Transfer):
 
 
 class PingSeries(Transfer):
+    """A series of pings, sent by pinger.py."""
+
     def __init__(self, world: World, number: int, hosts: dict[int, GroundHost], logs: Path) -> None:
         self._ping, self._number = world.scenario.traffic.pings[number], number
         super().__init__(world, self._ping, hosts, logs / f"ping{number}")
@@ -157,6 +164,7 @@ class PingSeries(Transfer):
             self._start(self._source, ".log", [sys.executable, "-ISu", pinger, *arguments])
 
     def result(self, clock: Clock) -> PingResult:
+        """Reads the round-trip time of each ping from the log."""
         sent: dict[str, float] = {}
         rtts: dict[str, float] = {}
         duplicates = 0

@@ -1,4 +1,5 @@
-/* Frames wait in binary heaps, earliest first, and among equals in the order of their coming. */
+/* The event queues, and the pool of frames. Each queue is a binary heap ordered by due time. Frames
+ * that are due at the same time leave in the order in which they were added. */
 #include <stdlib.h>
 
 #include "engine.h"
@@ -8,8 +9,8 @@ enum { MAX_FRAMES = 1 << 20 };
 static struct entry {
     int64_t due_ns, serial;
     struct frame *frame;
-} heaps[AGENDAS][MAX_FRAMES];
-static size_t sizes[AGENDAS], allocated;
+} heaps[EVENT_QUEUES][MAX_FRAMES];
+static size_t sizes[EVENT_QUEUES], allocated;
 static int64_t serials;
 static struct frame *free_frames;
 
@@ -36,26 +37,28 @@ static bool before(struct entry a, struct entry b)
     return a.due_ns != b.due_ns ? a.due_ns < b.due_ns : a.serial < b.serial;
 }
 
-void agenda_add(struct frame *frame)
+/* Schedules the frame's `next_step` for the time `trailer.due_ns`. */
+void event_add(struct frame *frame)
 {
-    enum agenda which = frame->errand == TO_HOST ? PUNCTUAL : FLEXIBLE;
-    struct entry *heap = heaps[which], entry = {frame->trailer.due_ns, serials++, frame};
-    size_t at = sizes[which]++;
+    enum event_queue queue = frame->next_step == TO_HOST ? HOST_DELIVERIES : MODEL_EVENTS;
+    struct entry *heap = heaps[queue], entry = {frame->trailer.due_ns, serials++, frame};
+    size_t at = sizes[queue]++;
     for (; at && before(entry, heap[(at - 1) / 2]); at = (at - 1) / 2)
         heap[at] = heap[(at - 1) / 2];
     heap[at] = entry;
     shared.header->held += frame->trailer.counted;
 }
 
-int64_t agenda_next_ns(enum agenda which)
+int64_t event_next_ns(enum event_queue queue)
 {
-    return sizes[which] ? heaps[which][0].due_ns : NEVER;
+    return sizes[queue] ? heaps[queue][0].due_ns : NEVER;
 }
 
-struct frame *agenda_take(enum agenda which)
+/* Removes and returns the earliest frame. The queue must not be empty. */
+struct frame *event_take(enum event_queue queue)
 {
-    size_t waiting = --sizes[which], at = 0;
-    struct entry *heap = heaps[which], last = heap[waiting];
+    size_t waiting = --sizes[queue], at = 0;
+    struct entry *heap = heaps[queue], last = heap[waiting];
     struct frame *first = heap[0].frame;
     for (size_t child; (child = 2 * at + 1) < waiting; at = child) {
         if (child + 1 < waiting && before(heap[child + 1], heap[child]))
