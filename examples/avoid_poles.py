@@ -12,16 +12,11 @@ from miniorbit.routing import SourceRouting
 
 class AvoidPoles(SourceRouting):
     def choose_path(self, start, end, current):
-        ephemeris, topology = self.knowledge.ephemeris, self.topology
-        positions = ephemeris.positions_km(topology.step * ephemeris.step_s)
-        graph = nx.DiGraph()
-        graph.add_nodes_from([start, end])
-        for satellite, links in enumerate(self.knowledge.constellation.outgoing):
-            x, y, z = positions[satellite]
-            factor = 2 if abs(z) > 2 * math.hypot(x, y) else 1  # beyond 63° of latitude
-            for other, link in links:
-                if topology.weight_ms[link] < math.inf:
-                    graph.add_edge(satellite, other, weight=factor * topology.weight_ms[link])
+        graph = self.topology.graph()
+        for satellite, _, link in graph.edges(data=True):
+            x, y, z = graph.nodes[satellite]["position_km"]
+            if abs(z) > 2 * math.hypot(x, y):  # beyond 63° of latitude
+                link["delay_ms"] *= 2
         if nx.has_path(graph, start, end):
-            return nx.shortest_path(graph, start, end, "weight")
+            return nx.shortest_path(graph, start, end, "delay_ms")
         return None

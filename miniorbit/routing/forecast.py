@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -12,7 +13,10 @@ from miniorbit.ground import seam
 from miniorbit.ground.areas import CENTRES
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.space.graph import link_matrix
-from miniorbit.space.ports import PORTS
+from miniorbit.space.ports import PORTS, link_id
+
+if TYPE_CHECKING:
+    import networkx
 
 LAST_RESORT_MS = 1e6  # the weight of a link that is about to shut down
 
@@ -25,7 +29,7 @@ class Topology:
     """The links during one step. Weights are delays in ms, and infinite for links that are off."""
 
     def __init__(self, ephemeris: Ephemeris, step: int, failures: Failures) -> None:
-        self.step = step
+        self.step, self._ephemeris = step, ephemeris
         self._constellation = constellation = ephemeris.constellation
         links = ephemeris.links(step)
         weights = np.full((constellation.size, PORTS), np.inf)
@@ -70,6 +74,27 @@ class Topology:
         A link that is about to shut down counts as LAST_RESORT_MS hops.
         """
         return plain(self._hop_distances(target))
+
+    def graph(self) -> "networkx.DiGraph[int]":
+        """Returns a new networkx graph of the satellites, with the links that can be used.
+
+        Each edge has its `delay_ms` and the `port` that it leaves by. Links that are about to shut
+        down are left out. Each node has its `plane`, `slot` and `position_km`.
+        """
+        import networkx  # slow to import, and the built-in policies do not need it
+
+        graph: networkx.DiGraph[int] = networkx.DiGraph()
+        constellation = self._constellation
+        positions = self._ephemeris.positions_km(self.step * self._ephemeris.step_s).tolist()
+        for satellite, ports in enumerate(constellation.wiring):
+            plane, slot = constellation.plane.item(satellite), constellation.slot.item(satellite)
+            graph.add_node(
+                satellite, plane=plane, slot=slot, position_km=tuple(positions[satellite])
+            )
+            for other, port in ports.items():
+                if (delay_ms := self.weight_ms[link_id(satellite, port)]) < LAST_RESORT_MS:
+                    graph.add_edge(satellite, other, delay_ms=delay_ms, port=port)
+        return graph
 
     def least_delay_path(self, start: int, target: int) -> list[int] | None:
         """The satellites on the fastest path from `start` to `target`; None if there is no path."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from bench import keeping_up
+from manual import lines_missing, walkthrough_steps
 
 import miniorbit
 
@@ -25,4 +26,5 @@ def test_run_script_shows_that_idlb_avoids_the_hot_spot(tmp_path):
     assert spf["udp_loss_rate"] > 0.05
     assert idlb["udp_loss_rate"] <= spf["udp_loss_rate"] / 10
     assert idlb["errors"] == []
+    assert lines_missing(walkthrough_steps()[0], shown[-1], figures=False) == []
     assert f"{spf['udp_loss_rate']:.2%}" in shown[-1]
