@@ -80,11 +80,12 @@ def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str])
             *labels,
             str(len(group)),
             percent(fmean(row["drop_rate"] for row in group)),
+            " to ".join(percent(end(row["drop_rate"] for row in group)) for end in (min, max)),
             f"{fmean(row['latency_ms_mean'] for row in group):.1f} ms",
         ]
         for labels, group in groups.items()
     ]
-    _print_table(["app", *keys, "seeds", "dropped", "latency"], cells)
+    _print_table(["app", *keys, "seeds", "dropped", "over the seeds", "latency"], cells)
     _print_location(folder)
 
 

@@ -77,6 +77,8 @@ def caveats(summary: Summary) -> list[str]:
         named = ", ".join(f"{name} ({uncovered[name]:g} s)" for name in worst[:5])
         more = f" and {len(worst) - 5} more" if len(worst) > 5 else ""
         notes.append(f"no satellite in view of {named}{more}")
+    if summary["drops"].get("no_route", 0) > summary["packets_sent"] / 2:
+        notes.append("the app gave most packets no route")
     if lost := lookup(summary, "failures.lost_after_healing"):
         notes.append(f"routing lost {lost:,} packets long after the last failure had healed")
     if reasons := lookup(summary, "fidelity.reasons"):

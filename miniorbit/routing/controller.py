@@ -51,6 +51,9 @@ class Controller(Generic[Packet]):
     """Runs one cluster's policy: checks and records its rules, and holds packets that lack one."""
 
     def __init__(self, policy: Policy, outlet: Outlet[Packet]) -> None:
+        if not hasattr(policy, "others"):
+            name = type(policy).__name__
+            raise RunError(f"{name}.__init__ must call super().__init__(knowledge, cluster)")
         knowledge = policy.knowledge
         self.policy = policy
         self.rules: dict[Match, tuple[Rule, int]] = {}

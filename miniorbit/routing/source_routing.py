@@ -5,9 +5,13 @@ ingress sends the path to the controllers along it. A new path gets a new label:
 finish on the old one. To know where paths end, every handover is announced to every controller.
 """
 
+import itertools
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from miniorbit.errors import RunError
 from miniorbit.routing import events
 from miniorbit.routing.actions import (
     MAX_LABEL,
@@ -114,7 +118,7 @@ class SourceRouting(Policy):
         Called for a new flow, after a handover, and at each step. `current` is the flow's path
         if that still has the right ends.
         """
-        raise NotImplementedError
+        raise RunError(f"{type(self).__name__} must define choose_path(self, start, end, current)")
 
     def on_tick(self, event: events.Tick, now: float) -> Actions:
         self._stranded.clear()
@@ -240,13 +244,27 @@ class SourceRouting(Policy):
         self._stranded.pop(entry, None)
         end = self._places.get(entry.destination, (0.0, None))[1]
         current = old.path if old and old.path[-1] == end else None
-        path = None if end is None else self.choose_path(entry.satellite, end, current)
+        path = None if end is None else self._ask_for_path(entry.satellite, end, current)
         if path is None:
             self._routes.pop(entry, None)
             self._stranded[entry] = None
             yield Remove(entry)
         elif path != current:
-            yield from self._set_up(entry, list(path), wait=running or old is not None)
+            yield from self._set_up(entry, path, wait=running or old is not None)
+
+    def _ask_for_path(self, start: int, end: int, current: list[int] | None) -> list[int] | None:
+        """Calls `choose_path`, and raises RunError if its answer is no path between these ends."""
+        chosen = self.choose_path(start, end, current)
+        if chosen is None or chosen is current:
+            return chosen
+        try:
+            path = list(map(operator.index, chosen))
+        except TypeError:
+            problem = f"{chosen!r}, which is no list of satellite numbers"
+        else:
+            if not (problem := _fault_in(path, start, end, self.knowledge.constellation.wiring)):
+                return path
+        raise RunError(f"{type(self).__name__}.choose_path({start}, {end}) returned {problem}")
 
     def _set_up(self, entry: Match, path: list[int], *, wait: bool) -> Actions:
         """Gives a path a new label, and sends its rules to the clusters along it.
@@ -271,3 +289,15 @@ class SourceRouting(Policy):
             route.unconfirmed = others
         else:
             yield ingress_rule
+
+
+def _fault_in(path: list[int], start: int, end: int, wiring: Sequence[Mapping[int, int]]) -> str:
+    """Says what is wrong with a path. The answer is empty if nothing is."""
+    if not path:
+        return "an empty path; return None if there is no way"
+    if (path[0], path[-1]) != (start, end):
+        return f"{path}, but the path must begin with {start} and end with {end}"
+    for near, far in itertools.pairwise(path):
+        if far not in wiring[near]:
+            return f"{path}, but satellite {near} has no link to {far}"
+    return ""

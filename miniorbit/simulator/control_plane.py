@@ -58,10 +58,9 @@ class ClusterOutlet:
 
     def __init__(self, plane: "ControlPlane", policy: Policy) -> None:
         self._plane, self._timeline, self._network = plane, plane.timeline, plane.network
-        self._cluster = policy.cluster
         self._last_ns: dict[int, int] = {}  # by cluster: when the last message sent there arrives
         self.controller: Controller[int] = Controller(policy, self)
-        self.alive = True
+        self._cluster, self.alive = policy.cluster, True
 
     def handle(self, event: Event) -> None:
         """Passes an event to the controller."""

@@ -122,6 +122,8 @@ def run(world: World, app: App, logs: Path, progress: Progress) -> Measurements:
     assert policy is not None
     try:
         simulation = Simulation(world, policy)
+    except RunError:
+        raise
     except Exception as failure:
         raise RunError(app_traceback(app, failure)) from None
     end_ns, error = round(world.scenario.run_s * 1e9), None
