@@ -13,8 +13,18 @@ import numpy as np
 
 from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.handover import Change
+from miniorbit.world.shaping import ShapeChange
 
-CAUSES = ("isl_buffer", "downlink", "uplink", "no_route", "link_down", "hop_limit", "no_coverage")
+CAUSES = (
+    "isl_buffer",
+    "downlink",
+    "uplink",
+    "no_route",
+    "link_down",
+    "hop_limit",
+    "no_coverage",
+    "random_loss",
+)
 """The causes for which a packet may be dropped."""
 ROUTING_CAUSES = slice(3, 6)  # of CAUSES: no_route, link_down and hop_limit
 LATENCY_BIN_MS = 0.1
@@ -113,6 +123,10 @@ class FlowResult:
     error: str | None = None
     throughput: list[tuple[float, float]] = field(default_factory=list)
     """(time_s, Mbit/s) at the receiver."""
+    congestion_control: str | None = None
+    tcp_samples: list[tuple[float, int, float, int]] = field(default_factory=list)
+    """At a TCP sender: time_s, the congestion window in bytes, the smoothed RTT in ms, and the
+    retransmissions since the previous sample."""
 
 
 @dataclass
@@ -160,3 +174,5 @@ class Measurements:
     """The control messages' bytes times their hops, by kind."""
     unrouted: list[tuple[float, int]] = field(default_factory=list)
     """(time_s, count) samples of the running total of drops with one of the ROUTING_CAUSES."""
+    link_changes: list[ShapeChange] = field(default_factory=list)
+    """The changes to links' rates, delays, loss and buffers, by the scenario or by hand."""

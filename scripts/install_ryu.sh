@@ -1,23 +1,25 @@
 #!/usr/bin/env bash
-# Installs Ryu 4.34 in an environment of its own, for `miniorbit emulate --ryu DIR`.
+# Installs Ryu 4.34 in an environment of its own. miniorbit then uses it for apps that need it.
 #   scripts/install_ryu.sh [DIR]    (default: beside miniorbit's environment, with -ryu added)
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 venv=${MINIORBIT_VENV:-$root/.venv}
 ryu=${1:-$venv-ryu}
 "$root/scripts/setup.sh"
-"$venv/bin/python" -c 'import sys; sys.exit(sys.version_info >= (3, 12))' || {
-    echo "error: Ryu 4.34 needs Python 3.11; set miniorbit up with PYTHON=python3.11" >&2
-    exit 2
-}
-if [ ! -e "$ryu/.installed" ]; then
-    "$venv/bin/python" -m venv "$ryu"
-    "$ryu/bin/pip" install --quiet 'setuptools<58' wheel pbr # Ryu's set-up breaks with later ones
+stamp=$(cksum <"$0")
+if ! grep -qsxF "$stamp" "$ryu/.installed"; then
+    rm -f "$ryu"/lib/*/site-packages/miniorbit.pth
+    [ -x "$ryu/bin/pip" ] || "$venv/bin/python" -m venv "$ryu"
+    # Ryu's set-up breaks with later versions of setuptools, and Python 3.12 with earlier ones.
+    "$ryu/bin/pip" install --quiet 'setuptools>=67,<68' 'wheel<0.46' 'pbr<7'
     "$ryu/bin/pip" install --quiet --no-build-isolation ryu==4.34
-    # It borrows miniorbit and its dependencies; its own packages come first.
     packages='import sysconfig; print(sysconfig.get_path("purelib"))'
-    echo "import site; site.addsitedir('$("$venv/bin/python" -c "$packages")')" \
-        >"$("$ryu/bin/python" -c "$packages")/miniorbit.pth"
-    touch "$ryu/.installed"
+    own=$("$ryu/bin/python" -c "$packages")
+    # Ryu imports a name that eventlet has dropped. It needs the name only for WebSockets.
+    sed -i 's/from eventlet.wsgi import ALREADY_HANDLED/ALREADY_HANDLED = []/' "$own/ryu/app/wsgi.py"
+    # It borrows miniorbit and its dependencies; its own packages come first.
+    echo "import site; site.addsitedir('$("$venv/bin/python" -c "$packages")')" >"$own/miniorbit.pth"
+    "$ryu/bin/ryu-manager" --version >/dev/null 2>&1 || "$ryu/bin/ryu-manager" --version
+    echo "$stamp" >"$ryu/.installed"
 fi
-echo "Run apps under Ryu 4.34 with: miniorbit emulate demo --ryu $ryu"
+echo "Ryu 4.34 is in $ryu. To run any app under it: miniorbit emulate demo --ryu $ryu"

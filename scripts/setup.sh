@@ -52,7 +52,7 @@ elif command -v apt-get >/dev/null; then
     install_packages "${packages[@]}"
     find_python >/dev/null || install_packages python3.11-venv || true # Ubuntu 22.04
     if [ $extra = dev ]; then
-        install_packages "${vm_packages[@]}"
+        install_packages curl "${vm_packages[@]}"
         # Ubuntu packages neither of these. Their tests then skip.
         ! grep -qx ID=debian /etc/os-release || install_packages chromium vagrant
     fi

@@ -44,8 +44,9 @@ if [ $# -gt 0 ]; then
     exit
 fi
 # These files measure no delay and mostly wait, so two groups of them run at a time.
-one=(tests/ryu_apps/test_apps.py tests/project/test_examples.py)
-other=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt}.py)
+one=(tests/ryu_apps/test_{apps,ports,ryu_itself,symptoms}.py)
+other=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
+    tests/project/test_{examples,manual,released}.py tests/ryu_apps/test_loading.py)
 "${emulator[@]}" -q "${one[@]}" &
 "${emulator[@]}" -q "${other[@]}"
 wait $!

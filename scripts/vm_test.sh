@@ -9,7 +9,8 @@ cd "$(dirname "$0")/.."
 [ "$(id -u)" = 0 ] || exec sudo --preserve-env=MINIORBIT_VM_DIR,MINIORBIT_VM_SLOWDOWN "$0" "$@"
 case ${1:-} in
 --short) set -- tests/topology/switches/test_kernel.py ;;
-"") set -- tests/topology/{switches,engine/test_priorities.py} tests/ryu_apps/test_pipeline.py ;;
+"") set -- tests/topology/{switches,engine/test_priorities.py} tests/topology/test_{link_changes,mininet_calls}.py \
+    tests/ryu_apps/test_{discovery,pipeline,ports}.py --deselect=tests/ryu_apps/test_discovery.py::test_the_example_carries_pings_through_handovers_and_a_polar_shutdown[ryu] ;;
 esac
 work=${MINIORBIT_VM_DIR:-$(mktemp -d)}
 [ -n "${MINIORBIT_VM_DIR:-}" ] || trap 'rm -rf --one-file-system "$work"' EXIT

@@ -38,8 +38,14 @@ def ryu():
     """The environment with Ryu 4.34."""
     folder = Path(sys.prefix + "-ryu")
     if not (folder / ".installed").exists():
-        cannot_run("run scripts/install_ryu.sh, which needs Python 3.11")
+        cannot_run("run scripts/install_ryu.sh")
     return folder
+
+
+@pytest.fixture(params=["os_ken", "ryu"])
+def runtime_flags(request):
+    """Runs a test once on each runtime."""
+    return ["--ryu", request.getfixturevalue("ryu")] if request.param == "ryu" else []
 
 
 @pytest.fixture(scope="session")

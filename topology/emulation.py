@@ -8,7 +8,9 @@ from types import TracebackType
 from typing import Self
 
 from miniorbit.apps import App
+from miniorbit.ground.addresses import FIRST_IP
 from miniorbit.ipc.clock import Clock
+from miniorbit.routing.notices import warm_up_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
@@ -44,6 +46,7 @@ class Emulation(EmulationParts):
         options: Options,
         hosts: Iterable[int] | None = None,
     ) -> None:
+        super().__init__()
         self._began = time.monotonic()
         self.world, self.options = world, options
         self._app, self._backend_class, self._logs = app, backend, logs
@@ -74,8 +77,19 @@ class Emulation(EmulationParts):
         first_news = motion.advance()
         assert first_news is not None
         control.set_delays(motion)
+        control.describe_ports(motion, self.topo.host_names)
 
         instances = self.backend.wire()
+        stack.callback(self.backend.close)
+        if not control.runs_only_a_policy:
+            local_ports = not control.has_policy and len(self.topo.host_names) > 1
+            self.backend.fit_for_ordinary_apps(instances, local_ports=local_ports)
+        self.databases = {
+            bridge.satellite: instance.socket
+            for instance in instances
+            for bridge in instance.bridges
+            if bridge.satellite is not None
+        }
         for instance in instances:
             ovs.start_database(sandbox, instance)
         control.wait_until_listening()
@@ -92,6 +106,8 @@ class Emulation(EmulationParts):
         stack.enter_context(capturing(self))
         self.connected_s = time.monotonic() - self._began
         control.prepare(motion, first_news)
+        if not control.runs_only_a_policy:
+            self._announce_hosts()
         self.setup_s = time.monotonic() - self._began
 
         self.clock = Clock(time.monotonic() + START_NOTICE_S * slowdown, slowdown)
@@ -102,3 +118,10 @@ class Emulation(EmulationParts):
         self.orbits = Orbits(world, motion, self.backend, control, self.clock)
         stack.callback(self.orbits.stop)
         time.sleep(max(0.0, self.clock.zero - time.monotonic()))
+
+    def _announce_hosts(self) -> None:
+        """Has each host announce itself, now and after each handover, and gives the apps time to
+        react before the traffic starts."""
+        self.engine.announced_ips |= {terminal: FIRST_IP + terminal for terminal in self.hosts}
+        self.engine.announce_moved_hosts()
+        time.sleep(warm_up_s(self.world) * self.options.slowdown)

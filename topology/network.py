@@ -1,27 +1,24 @@
 """The Mininet network of a run."""
 
-import json
-import subprocess
-import time
-from typing import Any
+from typing import Any, NoReturn
 
 from mininet.log import output
 from mininet.net import Mininet
 
-from miniorbit.errors import InputError, RunError, suggest
+from miniorbit import moves
+from miniorbit.errors import InputError, suggest
+from miniorbit.space.ports import link_id
+from miniorbit.world.shaping import OneWayLink
 
-from .nodes import GroundHost, ManagedIntf, ManagedLink, SatelliteSwitch, ShellLessNode
+from .by_hand import ByHand
+from .hosts import set_up_hosts
+from .links import ManagedIntf, ManagedLink, unavailable
+from .nodes import GroundHost, SatelliteSwitch, ShellLessNode
 from .parts import EmulationParts
-from .sandbox.namespaces import RUN_DIR
-from .topo import medium_interface
+from .topo import medium_interface, switch_name
+from .traffic.quick_iperf import FORMATS, measure_bps
 
 IPERF_PORT = "5001"
-MOST_IN_ARP = 200  # with more hosts than this, their ARP caches start empty
-HOST_SETUP = (
-    "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; "
-    "ethtool -K {interface} tx off >/dev/null && "  # nothing on the way completes checksums
-    "ip address add {ip} dev {interface} && ip link set {interface} up && ip link set lo up"
-)
 
 
 class ConstellationNet(Mininet):  # type: ignore[misc]
@@ -44,6 +41,12 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
             link=ManagedLink,
             intf=ManagedIntf,
         )
+        self._controls = ByHand(emulation)
+        self._hand_out_controls()
+        self.slowdown = emulation.options.slowdown
+        self.congestion_control = emulation.world.scenario.traffic.congestion_control
+        self.rest_urls = emulation.control_plane.rest_urls
+        """Where each controller's REST interface is reached from this machine, if it has one."""
 
     def now(self) -> float:
         """The current time, in scenario seconds."""
@@ -69,8 +72,48 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         """Brings back a link that `cut` failed."""
         self._emulation.orbits.cut_or_restore(_satellite(near), _satellite(far), cut=False)
 
+    def shape(self, near: int | str, far: int | str | None = None, **parameters: Any) -> None:
+        """Changes both directions of the link between two satellites, or of one host's link.
+
+        It takes TCLink's `bw`, `delay`, `loss` and `max_queue_size`, as an interface's `config`
+        does. Without any, the link returns to the scenario's values.
+        """
+        ends = self._interfaces(near, far)
+        self._controls.shape([end.outgoing for end in ends], parameters)
+
+    def serving(self, host: str) -> int | None:
+        """The satellite through which a host sends now, or None if it has none."""
+        return self._controls.serving(self._interfaces(host, None)[0].outgoing.number)
+
     def configLinkStatus(self, src: str, dst: str, status: str) -> None:
-        (self.cut if status == "down" else self.restore)(src, dst)
+        if status not in ("up", "down"):
+            raise InputError(f"a link's status is 'up' or 'down', not '{status}'")
+        self._interfaces(src, dst)[0].ifconfig(status)
+
+    def linksBetween(self, node1: Any, node2: Any) -> list[Any]:
+        """A host's link counts as a link to the satellite that serves the host now."""
+        for host, other in ((node1, node2), (node2, node1)):
+            if host in self.hosts and other in self.switches:
+                return [host.intf().link] * (self.serving(host.name) == other.satellite)
+        return list(super().linksBetween(node1, node2))
+
+    def _interfaces(self, near: int | str, far: int | str | None) -> list[Any]:
+        """Both ends of a link. A host has only one link, whichever satellite is named with it."""
+        names = [
+            switch_name(int(n)) if str(n).isdecimal() else str(n)
+            for n in (near, far)
+            if n is not None
+        ]
+        for name in set(names) - self.nameToNode.keys():
+            raise InputError(f"there is no node '{name}'; {suggest(name, self.nameToNode)}")
+        hosts = [self[name] for name in names if self[name] in self.hosts]
+        if hosts:
+            links = [hosts[0].intf().link] * (len(hosts) == 1)
+        else:
+            links = self.linksBetween(*self.get(*names)) if len(names) == 2 else []
+        if not links:
+            raise InputError(f"there is no link between {' and '.join([*names, 'nothing'][:2])}")
+        return [links[0].intf1, links[0].intf2]
 
     def path(self, source: str, destination: str) -> list[int]:
         """The satellites that a ping from one host to another takes; none if it is not answered."""
@@ -85,43 +128,29 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         return max(taken).satellites if taken and not ping.returncode else []
 
     def iperf(
-        self, hosts: Any = None, l4Type: str = "TCP", udpBw: str = "10M", seconds: int = 5, **_: Any
+        self,
+        hosts: Any = None,
+        l4Type: str = "TCP",
+        udpBw: str = "10M",
+        seconds: int = 5,
+        *,
+        fmt: str | None = None,
+        port: int = int(IPERF_PORT),
     ) -> list[str]:
-        """Measures throughput with iperf3. Returns the receiver's rate, then the sender's."""
+        """Measures throughput with iperf3. Returns the receiver's rate, then the sender's.
+
+        Under a slowdown, the rates and `seconds` are in scenario time.
+        """
+        if l4Type not in ("TCP", "UDP") or (fmt or "m") not in FORMATS:
+            raise InputError(f"iperf: l4Type is TCP or UDP, and fmt one of {', '.join(FORMATS)}")
         client, server = hosts or (self.hosts[0], self.hosts[-1])
         output(f"*** Iperf: testing {l4Type} bandwidth between {client} and {server}\n")
-        listener = server.popen(
-            ["iperf3", "-s1", "--forceflush", "-p", IPERF_PORT], stdout=subprocess.PIPE
+        udp_rate = str(udpBw) if l4Type == "UDP" else None
+        rates = measure_bps(
+            client, server, udp_rate=udp_rate, seconds=seconds, port=port, slowdown=self.slowdown
         )
-        try:
-            listener.stdout.readline()
-            time.sleep(0.05)
-            udp = ["-u", "-b", udpBw] if l4Type == "UDP" else []
-            command = [
-                "iperf3",
-                "-J",
-                "-c",
-                server.IP(),
-                "-p",
-                IPERF_PORT,
-                "-t",
-                str(seconds),
-                *udp,
-            ]
-            sender = client.popen([*command, "--connect-timeout", "20000"])
-            try:
-                report = json.loads(sender.communicate()[0])
-            finally:
-                sender.kill()
-        finally:
-            listener.kill()
-            listener.communicate()
-        if "error" in report:
-            raise InputError(f"iperf3: {report['error']}")
-        sums = (
-            report["end"].get(f"sum_{end}") or report["end"]["sum"] for end in ("received", "sent")
-        )
-        result = [f"{part['bits_per_second'] / 1e6:.2f} Mbits/sec" for part in sums]
+        unit, unit_bps = FORMATS[fmt or "m"]
+        result = [f"{bps / unit_bps:.2f} {unit}" for bps in rates]
         output(f"*** Results: {result}\n")
         return result
 
@@ -147,32 +176,50 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         self.sandbox.run(["ip", "-batch", "-"], "".join(commands))
 
     def configHosts(self) -> None:
-        for host in self.hosts:
-            interface = host.defaultIntf()
-            interface.ip, interface.prefixLen = host.params["ip"].split("/")
-            setup = HOST_SETUP.format(interface=interface.name, ip=host.params["ip"])
-            host.sendCmd(setup + self._fill_arp_cache(host))
-        for host in self.hosts:
-            if complaint := host.waitOutput().strip():
-                raise RunError(f"cannot set up host {host.name}: {complaint}")
+        set_up_hosts(self._emulation, self.hosts)
 
-    def _fill_arp_cache(self, host: Any) -> str:
-        """Returns the part of a host's set-up command that fills its ARP cache, if any.
+    def _hand_out_controls(self) -> None:
+        """From now on, the nodes' and interfaces' methods change the emulation."""
+        for satellite in range(len(self.switches)):
+            switch = self[switch_name(satellite)]
+            switch.controls, switch.satellite = self._controls, satellite
+            switch.database = self._emulation.databases[satellite]
+            for port, interface in switch.intfs.items():
+                interface.controls = self._controls
+                interface.outgoing = OneWayLink("isl", link_id(satellite, port))
+        for terminal, name in self.topo.host_names.items():
+            link = self[name].intf().link
+            link.intf1.controls = link.intf2.controls = self._controls
+            link.intf1.outgoing = OneWayLink("up", terminal)
+            link.intf2.outgoing = OneWayLink("down", terminal)
 
-        With ARP, a first packet would wait for a controller once more at each end than it does in
-        the simulator. An ordinary Ryu app handles ARP itself, so its hosts get no entries.
-        """
-        if not self._emulation.control_plane.runs_only_a_policy or len(self.hosts) > MOST_IN_ARP:
-            return ""
-        entries = (
-            f"neighbour replace {other.params['ip'].partition('/')[0]} "
-            f"lladdr {other.params['mac']} dev {host.defaultIntf().name} nud permanent\n"
-            for other in self.hosts
-            if other is not host
-        )
-        file = RUN_DIR / f"{host.defaultIntf().name}.arp"
-        self.sandbox.path(file).write_text("".join(entries))
-        return f" && ip -batch {file}"
+    def _only_while_building(self, what: str) -> None:
+        if self.built:
+            unavailable(f"adding a {what}", "the scenario says what there is")
+
+    def addHost(self, *args: Any, **params: Any) -> Any:
+        self._only_while_building("host")
+        return super().addHost(*args, **params)
+
+    def addSwitch(self, *args: Any, **params: Any) -> Any:
+        self._only_while_building("switch")
+        return super().addSwitch(*args, **params)
+
+    def addLink(self, *args: Any, **params: Any) -> Any:
+        self._only_while_building("link")
+        return super().addLink(*args, **params)
+
+    def addController(self, *args: Any, **params: Any) -> NoReturn:
+        unavailable("adding a controller", "give an app, or the option `controller`")
+
+    def delNode(self, *args: Any, **params: Any) -> NoReturn:
+        unavailable("deleting a node", "use a switch's stop(), or configLinkStatus() for a host")
+
+    def startTerms(self) -> NoReturn:
+        unavailable("xterm", "in another terminal, use: miniorbit exec RUN HOST")
+
+    def interact(self) -> NoReturn:
+        unavailable("interact()", "use the option `cli`, or Mininet's CLI(net)")
 
     def start(self) -> None:
         """Does nothing, because the emulation has already started the network."""
@@ -195,3 +242,6 @@ def _satellite(name: int | str) -> int:
     if not (number := str(name).removeprefix("sat")).isdecimal():
         raise InputError(f"'{name}' is no satellite; expected a name like sat17")
     return int(number)
+
+
+moves.keep_former_names(__name__)

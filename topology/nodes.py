@@ -2,11 +2,14 @@
 
 import subprocess
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from mininet.link import Intf, Link
 from mininet.node import Host, Node, Switch
 
+from miniorbit import moves
+from miniorbit.errors import InputError
+
+from .links import Controls, unavailable
 from .sandbox.namespaces import Process, Sandbox
 
 
@@ -36,6 +39,11 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
         # mnexec calls setsid() for the host's shell, and would fork if it led a process group.
         return super()._popen(command, process_group=0 if self.pid else None, **options)
 
+    def config(self, **params: Any) -> Any:
+        if params.keys() - {"mac", "ip", "defaultRoute", "lo"}:
+            unavailable(f"host.config({', '.join(params)})", "for a link, use host.intf().config()")
+        return super().config(**params)
+
     @property
     def inner_pid(self) -> int:
         """The process id of the host's shell, in the sandbox's PID namespace."""
@@ -45,6 +53,9 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
 
 class ShellLessNode(SandboxedNode):
     """A node that starts a shell for each command, where Mininet would keep a shell open."""
+
+    def sendCmd(self, *args: Any, **options: Any) -> NoReturn:
+        unavailable(f"sendCmd on {self.name}", "use cmd() or popen()")
 
     def startShell(self, mnopts: str | None = None) -> None:
         self.pid = self.sandbox.pid
@@ -59,30 +70,57 @@ class ShellLessNode(SandboxedNode):
 class SatelliteSwitch(ShellLessNode, Switch):  # type: ignore[misc]
     """One Open vSwitch bridge."""
 
+    controls: Controls
+    satellite: int
+    database: Path
+
     def __init__(self, name: str, **params: Any) -> None:
         super().__init__(name, **{**params, "inNamespace": True})
         self.inNamespace = False  # only now, or Mininet would run ifconfig for every switch
         self.controlIntf = None
 
     def dpctl(self, command: str, *args: str) -> str:
+        """Runs ovs-ofctl on this switch. `mod-port N down` cuts the link, and `up` restores it."""
+        words = " ".join([command, *map(str, args)]).split()
+        if words[0] == "mod-port" and words[2:] in (["up"], ["down"]):
+            found = (
+                self.intfs.get(int(words[1]))
+                if words[1].isdecimal()
+                else self.nameToIntf.get(words[1])
+            )
+            if not found:
+                raise InputError(f"{self.name} has no link to a satellite at port {words[1]}")
+            return str(found.ifconfig(words[2]))
+        first, _, rest = command.partition(" ")
+        if not first.startswith("-"):  # the switch's name must come right after the command
+            command, args = first, (rest, *args)
         return self.cmd("ovs-ofctl -O OpenFlow13", command, self.name, *args)
 
+    def vsctl(self, *args: Any, **options: Any) -> str:
+        """Runs ovs-vsctl on the database of this switch's daemon."""
+        return self.cmd(f"ovs-vsctl --db=unix:{self.database}", *args, **options)
 
-class ManagedIntf(Intf):  # type: ignore[misc]
-    """An interface that the back end creates and configures, along with all the others."""
+    def stop(self, deleteIntfs: bool = True) -> None:
+        """Fails the satellite. Its links and rules are there again after `start`."""
+        self.controls.set_working(self.satellite, False)
 
-    def config(self, **params: Any) -> dict[str, Any]:
-        return {}
+    def start(self, controllers: Any = None) -> None:
+        """Repairs the satellite."""
+        if controllers:
+            unavailable("choosing a switch's controllers", "use the option `controller`")
+        self.controls.set_working(self.satellite, True)
 
-    def updateIP(self) -> str | None:
-        """Returns the IP address without asking the host, since the address never changes."""
-        address: str | None = self.ip
-        return address
+    def connected(self) -> bool:
+        return self.controls.is_working(self.satellite)
+
+    def attach(self, intf: Any) -> NoReturn:
+        unavailable("attaching an interface", "use net.restore()")
+
+    def detach(self, intf: Any) -> NoReturn:
+        unavailable("detaching an interface", "use net.cut()")
+
+    def terminate(self) -> NoReturn:
+        unavailable("terminating a switch", "use its stop()")
 
 
-class ManagedLink(Link):  # type: ignore[misc]
-    """A link that Mininet only records. The emulator creates the devices in bulk."""
-
-    @classmethod
-    def makeIntfPair(cls, *args: Any, **options: Any) -> None:
-        """Does nothing, because the devices are created elsewhere."""
+moves.keep_former_names(__name__)

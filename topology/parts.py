@@ -1,7 +1,11 @@
 """The parts of a running emulation, for the code that uses them but does not start them."""
 
+from pathlib import Path
+
 from miniorbit.errors import RunError
 from miniorbit.ipc.clock import Clock
+from miniorbit.space.constellation import NOBODY
+from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
 from .control.control_plane import ControlPlane
@@ -27,6 +31,8 @@ class EmulationParts:
     control_plane: ControlPlane
     hosts: dict[int, GroundHost]
     """The Mininet hosts, by terminal number."""
+    databases: dict[int, Path]
+    """By satellite: the socket of the OVS database that holds its bridge."""
     clock: Clock
     orbits: Orbits
     steal: StealMeter
@@ -35,11 +41,29 @@ class EmulationParts:
     setup_s: float
     """The real time from the start until the switches held their first rules."""
 
+    def __init__(self) -> None:
+        self._disabled: set[tuple[int, int]] = set()  # the near and far satellite of each such port
+
     def check(self) -> None:
         """Raises RunError if any part has failed, and answers the controllers' requests."""
         self.sandbox.check()
         self.control_plane.listen()
         while self.control_plane.awaiting_briefing:
             self.orbits.brief(self.control_plane.awaiting_briefing.pop())
+        while self.control_plane.port_requests:
+            self._set_port(*self.control_plane.port_requests.pop(0))
         if failure := self.orbits.failure:
             raise RunError(f"the orbits stopped moving: {failure}") from failure
+
+    def _set_port(self, satellite: int, port: int, enabled: bool) -> None:
+        """Carries out a controller's port-mod. A link works only while both its ports are up."""
+        if port == GROUND:
+            raise RunError(
+                f"a controller set the ground port of sat{satellite} down, which cannot be done; "
+                "use the port's NO_RECV and NO_FWD bits"
+            )
+        far = self.world.constellation.neighbour_lists[satellite][port - 1]
+        if far != NOBODY:
+            (self._disabled.discard if enabled else self._disabled.add)((satellite, far))
+            is_cut = not self._disabled.isdisjoint({(satellite, far), (far, satellite)})
+            self.orbits.cut_or_restore(satellite, far, cut=is_cut)

@@ -1,6 +1,7 @@
 """The emulator as an engine: runs a world's traffic and returns what was measured."""
 
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,8 +12,10 @@ from miniorbit.errors import InputError, RunError
 from miniorbit.measurements import Measurements, Progress, quiet
 from miniorbit.world import World
 
-from .control.control_plane import check_imports
+from .control.inspection import inspect_app, warn_about_discovery
+from .control.rest import open_rest_ports
 from .emulation import Emulation
+from .hosts import check_congestion_control
 from .measure.capture import find_target
 from .measure.counters import measure
 from .network import ConstellationNet
@@ -35,8 +38,15 @@ def check(world: World, app: App, **settings: Any) -> None:
     if options.capture and not shutil.which("tcpdump", path=search_path()):
         raise InputError("--capture needs tcpdump: apt install tcpdump")
     options.controller_address()
-    check_imports(app, options)
+    _, facts = inspect_app(world, app, options)
     choose_backend(world, options.backend)
+    check_congestion_control(world)
+    if facts.rest_port:
+        for listener in open_rest_ports(facts.rest_port, world.clusters.count):
+            listener.close()
+    if options.keep_going and not app.ryu_parts:
+        raise InputError("--keep-going is for ordinary Ryu apps; a policy's exception ends the run")
+    warn_about_discovery(world, app, facts)
 
 
 def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any) -> Measurements:
@@ -96,6 +106,8 @@ def _running(
     progress(f"starting {world.constellation.size} switches ({backend.name} back end)", 0)
     hosts = _hosts(world, interactive=interactive)
     with Emulation(world, app, backend, logs, options, hosts) as emulation, allow_exec(emulation):
+        for cluster, url in enumerate(emulation.net.rest_urls):
+            print(f"REST interface of controller {cluster}: {url}", file=sys.stderr, flush=True)
         traffic = Traffic(emulation, logs)
         try:
             yield emulation, traffic

@@ -12,15 +12,17 @@ from miniorbit.apps import App, AppName
 from miniorbit.errors import InputError, RunError, suggest
 from miniorbit.measurements import Measurements, Progress
 from miniorbit.results import folder as folders
-from miniorbit.results.inputs import gather
+from miniorbit.results.inputs import gather, keep_app_options
 from miniorbit.results.reading import Run
 from miniorbit.results.summary import opening_summary, summarise
 from miniorbit.results.tables import write_tables
 from miniorbit.scenario import Scenario, load_scenario
+from miniorbit.scenario.model import MAX_SATELLITES
 from miniorbit.scenario.rates import fit_to_ethernet
 from miniorbit.world import World
 
 ENGINES = {"emulate": "miniorbit.topology.run", "simulate": "miniorbit.simulator.run"}
+ONE_CLUSTER = {"clusters.planes": MAX_SATELLITES, "clusters.slots": MAX_SATELLITES}
 Source = str | Path | Scenario
 """A scenario as users give it: a preset's name, a TOML file's path, or a loaded `Scenario`."""
 
@@ -48,7 +50,8 @@ class Plan:
     """
 
     def __init__(self, source: Source, engine: str, app: App, options: Mapping[str, Any]) -> None:
-        scenario = load_scenario(source, app.settings())
+        whole = ONE_CLUSTER if options.get("one_controller") else {}
+        scenario = load_scenario(source, {**app.settings(), **whole})
         self.app, self.options = app, options
         self._name, self.engine = engine, find_engine(engine)
         self.world = World(fit_to_ethernet(scenario) if engine == "emulate" else scenario)
@@ -78,6 +81,7 @@ class Plan:
         outcome: list[Measurements] = []
         files, parts = gather(world.scenario, self.app)
         self._summary = {**opening_summary(world, self._name, self.app.name), "app_parts": parts}
+        self._summary |= keep_app_options(self.options, files)
         try:
             (folder / "logs").mkdir()  # fails if another run took this folder at the same time
             folders.write_files(folder, files)

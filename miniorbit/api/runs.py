@@ -16,7 +16,7 @@ from miniorbit.errors import InputError
 from miniorbit.measurements import Progress, quiet
 from miniorbit.report import write_report
 from miniorbit.results.folder import claim
-from miniorbit.results.inputs import located
+from miniorbit.results.inputs import located, stored_app_options
 from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario import load_scenario
 from miniorbit.world import World
@@ -134,7 +134,7 @@ def compare(
 
 
 def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -> Run:
-    """Repeat an earlier run, with the same scenario, engine, app and slowdown.
+    """Repeat an earlier run, with the same scenario, engine, app, slowdown and app options.
 
     Args:
         run: The earlier run's folder.
@@ -149,6 +149,7 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     if not earlier.app_parts:
         raise InputError(f"{run}: its controller was started by hand, so repeat it by hand")
     options = {key: summary[key] for key in ("slowdown",) if key in summary}
+    options |= stored_app_options(earlier.folder, summary)
     app = App.find(located(earlier.folder, earlier.app_parts))
     plan = Plan(earlier.scenario, summary["engine"], app, options)
     return plan.run(claim(out, app.name), progress)

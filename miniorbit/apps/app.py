@@ -10,6 +10,7 @@ from miniorbit.apps.importing import (
     classes_in,
     import_file,
     imported_modules,
+    modules_beside,
     users_traceback,
 )
 from miniorbit.errors import InputError, suggest
@@ -93,7 +94,13 @@ def _find_part(wanted: str | Path) -> str | Path:
 
 def _uses_ryu(file: Path) -> bool:
     try:
-        return any(map(RYU_MODULES.match, imported_modules(file)))
+        direct = imported_modules(file)
+        if any(map(RYU_MODULES.match, direct)):
+            return True
+        if any(name.startswith("miniorbit.routing") for name in direct):
+            return False
+        names = (name for module in modules_beside(file) for name in imported_modules(module))
+        return any(map(RYU_MODULES.match, names))
     except (SyntaxError, ValueError, OSError) as error:
         raise cannot_import(file, error) from None
 

@@ -39,6 +39,20 @@ Backend = Annotated[str, Option(metavar="auto|kernel|userspace", help="How packe
 Slowdown = Annotated[
     float, Option(metavar="K", help="Take K real seconds for each second of the scenario.")
 ]
+OneController = Annotated[
+    bool, Option("--one-controller", help="Give all switches to one controller.")
+]
+ObserveLinks = Annotated[bool, Option("--observe-links", help="Switch on Ryu's link discovery.")]
+KeepGoing = Annotated[bool, Option("--keep-going", help="Log a Ryu app's exceptions and carry on.")]
+ConfigFile = Annotated[Path | None, Option(metavar="FILE", help="Ryu's configuration file.")]
+WsapiPort = Annotated[
+    int | None, Option(metavar="PORT", help="The first REST port. [default: 8080]")
+]
+Verbose = Annotated[bool, Option("--verbose", help="Log Ryu's debugging messages.")]
+RyuOptions = Annotated[
+    list[str] | None,
+    Option("--ryu-option", metavar="OPTION", help="Another option of ryu-manager. Repeatable."),
+]
 
 
 def scenario_from(

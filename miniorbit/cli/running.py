@@ -4,7 +4,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -36,6 +36,13 @@ def emulate(
     seed: shared.Seed = None,
     duration: shared.Duration = None,
     settings: shared.Settings = None,
+    one_controller: shared.OneController = False,
+    observe_links: shared.ObserveLinks = False,
+    keep_going: shared.KeepGoing = False,
+    config_file: shared.ConfigFile = None,
+    wsapi_port: shared.WsapiPort = None,
+    verbose: shared.Verbose = False,
+    ryu_options: shared.RyuOptions = None,
 ) -> None:
     """Run a scenario on real switches. Needs root."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -53,6 +60,13 @@ def emulate(
             controller=controller,
             capture=capture or (),
             ryu=ryu,
+            one_controller=one_controller,
+            observe_links=observe_links,
+            keep_going=keep_going,
+            config_file=config_file,
+            wsapi_port=wsapi_port,
+            verbose=verbose,
+            ryu_options=ryu_options or (),
         )
     _finish([run])
 
@@ -83,10 +97,30 @@ def compare(
     seed: shared.Seed = None,
     duration: shared.Duration = None,
     settings: shared.Settings = None,
+    one_controller: shared.OneController = False,
+    observe_links: shared.ObserveLinks = False,
+    keep_going: shared.KeepGoing = False,
+    config_file: shared.ConfigFile = None,
+    wsapi_port: shared.WsapiPort = None,
+    verbose: shared.Verbose = False,
+    ryu_options: shared.RyuOptions = None,
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
-    options = {"backend": backend, "slowdown": slowdown, "ryu": ryu}
+    for_apps = {
+        "one_controller": one_controller,
+        "observe_links": observe_links,
+        "keep_going": keep_going,
+        "config_file": config_file,
+        "wsapi_port": wsapi_port,
+        "verbose": verbose,
+        "ryu_options": ryu_options or (),
+    }
+    options: dict[str, Any] = {"backend": backend, "slowdown": slowdown, "ryu": ryu, **for_apps}
+    for name, value in for_apps.items():
+        if engine == "simulate" and value:
+            flag = name.replace("_", "-").replace("options", "option")
+            raise InputError(f"--{flag} is for --engine emulate")
     if engine == "simulate" and (backend, slowdown, ryu) != ("auto", 1, None):
         raise InputError("--backend, --slowdown and --ryu are for --engine emulate")
     with progress_display(loaded.run_s) as progress:

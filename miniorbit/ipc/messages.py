@@ -21,6 +21,7 @@ class TrailerLayout(NamedTuple):
     flags_at: int
     counted_bit: int
     detoured_bit: int
+    local_bit: int
 
 
 class Configure(NamedTuple):
@@ -35,6 +36,10 @@ class Configure(NamedTuple):
     """Where the controllers connect for these messages."""
     takeover_s: float
     """The real time for which a cluster stays without a controller after one has died."""
+    for_ordinary_app: bool
+    """Whether any app knows the network only by OpenFlow: see control/ordinary_channel.py."""
+    disconnects_failed: bool
+    """Whether a satellite's connection closes when it fails. A policy's stays, and falls silent."""
 
 
 class Delays(NamedTuple):
@@ -53,10 +58,23 @@ class Notices(NamedTuple):
     events: list[tuple[float, int, bytes]]
 
 
-class PortChanges(NamedTuple):
-    """Ports whose link has changed, each as (satellite, port number, whether it is up)."""
+class PortState(NamedTuple):
+    """What a switch should say about one of its ports."""
 
-    changes: list[tuple[int, int, bool]]
+    up: bool
+    kbps: int
+
+
+class PortChanges(NamedTuple):
+    """Ports whose state is new, by satellite and port number."""
+
+    states: dict[tuple[int, int], PortState]
+
+
+class SharedSatellites(NamedTuple):
+    """The satellites that now serve more than one host."""
+
+    satellites: set[int]
 
 
 class KillController(NamedTuple):
@@ -154,7 +172,22 @@ class Listening(NamedTuple):
 
 
 class AllJoined(NamedTuple):
-    """The relay has connected every switch to a controller's socket."""
+    """Every switch has heard from its controller."""
+
+
+class PortEnabled(NamedTuple):
+    """A controller has set a port down, or up again, with a port-mod."""
+
+    satellite: int
+    port: int
+    enabled: bool
+
+
+class ControllerClosed(NamedTuple):
+    """A controller has closed a switch's connection."""
+
+    satellite: int
+    monotonic: float
 
 
 class Returned(NamedTuple):

@@ -24,3 +24,23 @@ class ControllerOrders:
     """The bytes that the link engine adds to each frame, which the switches' counters include."""
     log_rules: bool
     """Whether to write every rule to a file, for a back end that finds paths from the rules."""
+    ryu_arguments: tuple[str, ...] = ()
+    """Options as ryu-manager takes them."""
+    keep_going: bool = False
+    """Whether an ordinary app's exception is only logged and counted."""
+    rest_sockets: tuple[int, ...] = ()
+    """For each cluster, an inherited socket that listens on the machine's loopback."""
+
+
+NEEDS_RYU = 3
+"""The launcher's exit status if an app imports a part of Ryu that os-ken has dropped."""
+
+
+@dataclass(frozen=True)
+class AppFacts:
+    """What the launcher found out when it imported the apps on trial."""
+
+    uses_topology: bool = False
+    observes_links: bool = False
+    rest_port: int | None = None
+    """The first port of the REST interface, if an app has one."""

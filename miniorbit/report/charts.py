@@ -212,10 +212,20 @@ def _signalling(study: Study) -> Chart:
 
 
 def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
-    """Yield the charts of each ping's RTT and each flow's throughput over time."""
+    """Yield the charts of each ping's RTT, and each flow's throughput and TCP state, over time."""
     for table, owners, key, column, title, label in (
         ("pings", "pings", "ping", "rtt_ms", "Round trip", "RTT (ms)"),
         ("throughput", "flows", "flow", "mbps", "Throughput", "Received (Mbit/s)"),
+        ("tcp", "flows", "flow", "cwnd_bytes", "Congestion window", "Window (bytes)"),
+        ("tcp", "flows", "flow", "rtt_ms", "TCP round trip", "Smoothed RTT (ms)"),
+        (
+            "tcp",
+            "flows",
+            "flow",
+            "retransmits",
+            "Retransmissions",
+            "Segments since the last sample",
+        ),
     ):
         first = next(iter(runs.values())).tables[owners] if runs else {}
         ends = dict(
@@ -228,6 +238,8 @@ def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
         for number, (source, destination) in list(ends.items())[:MOST_SERIES]:
             data = []
             for app, run in runs.items():
+                if table not in run.tables:  # older run folders have no tcp.csv
+                    continue
                 rows = [n for n, owner in enumerate(run.tables[table][key]) if owner == number]
                 rows = rows[:: 1 + len(rows) // MOST_POINTS]
                 x, y = ([run.tables[table][name][n] for n in rows] for name in ("time_s", column))
@@ -238,7 +250,13 @@ def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
             layout = _axes("Time (s)", label, rangemode="tozero")
             layout["shapes"] = _handover_marks(next(iter(runs.values())), {source, destination})
             note = "Dotted lines are handovers at either end."
-            yield Chart(f"{key}{number}", f"{title}: {source} to {destination}", note, data, layout)
+            yield Chart(
+                f"{column if table == 'tcp' else key}{number}",
+                f"{title}: {source} to {destination}",
+                note,
+                data,
+                layout,
+            )
 
 
 def _handover_marks(run: Run, names: set[str]) -> list[dict[str, Any]]:

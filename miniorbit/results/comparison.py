@@ -22,6 +22,7 @@ ROWS = (
     ("  link down", "drops.link_down", "count"),
     ("  hop limit", "drops.hop_limit", "count"),
     ("  no coverage", "drops.no_coverage", "count"),
+    ("  random loss", "drops.random_loss", "count"),
     ("Packets that looped", "loops", "count"),
     ("Latency, mean", "latency_ms.mean", "{:.1f} ms"),
     ("Latency, 99th percentile", "latency_ms.p99", "{:.1f} ms"),
@@ -70,8 +71,9 @@ def caveats(summary: Summary) -> list[str]:
     notes = []
     if not summary["complete"]:
         notes.append(f"incomplete: it stopped after {summary['duration_s']:g} s")
-    elif not summary["packets_sent"]:
+    elif not summary["packets_sent"] and not summary.get("arp_unanswered"):
         notes.append("no packets were sent; the scenario has no traffic in this time")
+    notes += _app_caveats(summary)
     if uncovered := summary.get("uncovered_s"):
         worst = sorted(uncovered, key=uncovered.get, reverse=True)
         named = ", ".join(f"{name} ({uncovered[name]:g} s)" for name in worst[:5])
@@ -81,11 +83,36 @@ def caveats(summary: Summary) -> list[str]:
         notes.append("the app gave most packets no route")
     if lost := lookup(summary, "failures.lost_after_healing"):
         notes.append(f"routing lost {lost:,} packets long after the last failure had healed")
-    if reasons := lookup(summary, "fidelity.reasons"):
+    if (reasons := lookup(summary, "fidelity.reasons")) and not summary.get("broadcast_storm"):
         notes.append(
             f"the machine fell behind, so do not trust these figures: {'; '.join(reasons)}; "
             f"try --slowdown {summary['fidelity']['suggested_slowdown']}"
         )
     if summary["complete"]:
         notes += [f"the flow from {error}" for error in lookup(summary, "iperf.errors") or []]
+    return notes
+
+
+def _app_caveats(summary: Summary) -> list[str]:
+    """Return what an emulation noticed about its app or its controller."""
+    notes = []
+    if storm := summary.get("broadcast_storm"):
+        notes.append(
+            f"a broadcast storm: {storm['broadcasts']:,} broadcasts became "
+            f"{storm['copies']:,} copies, so do not trust these figures; a constellation is full "
+            "of loops, so the app must flood along a tree, or answer ARP itself"
+        )
+    if closed := summary.get("controller_closed"):
+        notes.append(
+            f"the controller closed its connections to {closed['switches']:,} switches, "
+            f"beginning at {closed['at_s']:g} s"
+        )
+    if (unanswered := summary.get("arp_unanswered")) and not storm:
+        names = ", ".join(list(unanswered)[:5]) + " and others" * (len(unanswered) > 5)
+        notes.append(
+            f"ARP went unanswered for {names} ({sum(unanswered.values()):,} requests); "
+            "the app must answer ARP requests, or deliver them"
+        )
+    if exceptions := summary.get("app_exceptions"):
+        notes.append(f"the app raised {exceptions:,} exceptions; see logs/controller*.log")
     return notes

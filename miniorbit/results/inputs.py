@@ -1,12 +1,17 @@
 """Collects a run's input files, so that the run can be repeated later or on another machine."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
-from miniorbit.apps import App, imported_modules
+from miniorbit.apps import App
+from miniorbit.apps.importing import modules_beside
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.model import FILE_KEYS
+
+APP_OPTIONS = ("observe_links", "keep_going", "wsapi_port", "verbose", "ryu_options")
 
 
 def gather(scenario: Scenario, app: App) -> tuple[dict[str, bytes], list[str]]:
@@ -21,12 +26,8 @@ def gather(scenario: Scenario, app: App) -> tuple[dict[str, bytes], list[str]]:
             values[table][key] = f"inputs/{key}/{Path(name).name}"
             files[values[table][key]] = Path(name).read_bytes()
     files["scenario.toml"] = tomli_w.dumps(values).encode()
-    waiting = app.files
-    while waiting:
-        file = waiting.pop()
-        if (name := f"inputs/app/{file.name}") not in files:
-            files[name] = file.read_bytes()
-            waiting += _modules_beside(file)
+    for file in app.files:
+        files |= {f"inputs/app/{m.name}": m.read_bytes() for m in modules_beside(file)}
     return files, [f"inputs/app/{p.name}" if isinstance(p, Path) else p for p in app.parts]
 
 
@@ -35,10 +36,18 @@ def located(folder: Path, parts: list[str]) -> list[str | Path]:
     return [folder / part if part.endswith(".py") else part for part in parts]
 
 
-def _modules_beside(file: Path) -> list[Path]:
-    """Return the modules that a Python file imports from its own folder."""
-    try:
-        names = imported_modules(file)
-    except (SyntaxError, ValueError):
-        return []
-    return [beside for name in names if (beside := file.with_name(f"{name}.py")).is_file()]
+def keep_app_options(options: Mapping[str, Any], files: dict[str, bytes]) -> dict[str, Any]:
+    """Return the summary's `app_options`, if any were given. Add Ryu's config file to `files`."""
+    given = {key: options[key] for key in APP_OPTIONS if options.get(key)}
+    if config_file := options.get("config_file"):
+        given["config_file"] = f"inputs/config_file/{Path(config_file).name}"
+        files[given["config_file"]] = Path(config_file).read_bytes()
+    return {"app_options": given} if given else {}
+
+
+def stored_app_options(folder: Path, summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that `keep_app_options` recorded, ready for another run."""
+    options = dict(summary.get("app_options", {}))
+    if "config_file" in options:
+        options["config_file"] = folder / options["config_file"]
+    return options

@@ -13,7 +13,18 @@ from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.scenario import Scenario, load_scenario
 
 Table = dict[str, list[Any]]
-TEXT_COLUMNS = {"name", "kind", "ip", "mac", "port", "path", "protocol", "error", "subject"}
+TEXT_COLUMNS = {
+    "name",
+    "kind",
+    "ip",
+    "mac",
+    "port",
+    "path",
+    "protocol",
+    "error",
+    "subject",
+    "congestion_control",
+}
 NAMED_ENDS = {"flows", "pings"}  # their source and destination are names, not numbers
 REQUIRED = ("complete", "engine", "app", "seed", "drops", "latency_ms", "duration_s")
 RENAMED_APPS = {1: {"idlb": "idlb-reactive"}}

@@ -8,6 +8,11 @@ import numpy as np
 from miniorbit.ground.addresses import ip, mac
 from miniorbit.measurements import LATENCY_BIN_MS, Measurements
 from miniorbit.results.folder import write_table
+from miniorbit.results.link_changes import (
+    LINK_CHANGE_COLUMNS,
+    link_change_rows,
+    mean_capacities_bps,
+)
 from miniorbit.results.recovery import Recovery, recoveries
 from miniorbit.results.sessions import session_columns
 from miniorbit.space.constellation import NOBODY
@@ -18,7 +23,7 @@ Rows = Iterator[tuple[object, ...]]
 LINK_NAMES = [*PORT_NAMES.values(), "uplink"]
 FLOW_COLUMNS = (
     "source destination protocol received_mbps datagrams datagrams_lost out_of_order "
-    "retransmits error"
+    "retransmits error congestion_control"
 )
 
 
@@ -29,6 +34,8 @@ def write_tables(folder: Path, world: World, measured: Measurements) -> None:
         ("failures", " ".join(Recovery._fields), recoveries),
         ("links", "satellite port packets bytes drops mean_load", _links),
         ("link_loads", "time_s satellite port load", _link_loads),
+        ("link_changes", LINK_CHANGE_COLUMNS, link_change_rows),
+        ("tcp", "flow time_s cwnd_bytes rtt_ms retransmits", _tcp),
         ("latency", "latency_ms packets", _latency),
         ("handovers", "time_s terminal old_satellite new_satellite overlap_s", _handovers),
         ("paths", "time_s source destination path", _paths),
@@ -57,22 +64,20 @@ def _terminals(world: World, _: Measurements) -> Rows:
         )
 
 
-def _capacities_bps(world: World) -> list[float]:
-    return [world.rates.isl_bps] * 4 + [world.rates.downlink_bps, world.rates.uplink_bps]
-
-
 def _links(world: World, measured: Measurements) -> Rows:
-    links, capacities = measured.links, _capacities_bps(world)
+    links, duration_s = measured.links, max(measured.duration_s, 1e-9)
+    capacities = mean_capacities_bps(world, measured, 0, duration_s)
     for satellite, column in np.argwhere(links.packets + links.drops).tolist():
         totals = [int(t[satellite, column]) for t in (links.packets, links.bytes, links.drops)]
-        load = 8 * totals[1] / capacities[column] / max(measured.duration_s, 1e-9)
+        load = 8 * totals[1] / capacities.item(satellite, column) / duration_s
         yield satellite, LINK_NAMES[column], *totals, load
 
 
 def _link_loads(world: World, measured: Measurements) -> Rows:
     last_s, last = 0.0, np.zeros_like(measured.links.bytes)
     for time_s, total in measured.link_bytes:
-        load = 8 * (total - last) / np.array(_capacities_bps(world)) / (time_s - last_s)
+        capacities = mean_capacities_bps(world, measured, last_s, time_s)
+        load = 8 * (total - last) / capacities / (time_s - last_s)
         satellites, columns = np.nonzero(load >= 0.0005)
         values = load[satellites, columns].round(3).tolist()
         for satellite, column, value in zip(
@@ -105,6 +110,12 @@ def _flows(_: World, measured: Measurements) -> Rows:
 def _throughput(_: World, measured: Measurements) -> Rows:
     for number, flow in enumerate(measured.flows):
         for sample in flow.throughput:
+            yield number, *sample
+
+
+def _tcp(_: World, measured: Measurements) -> Rows:
+    for number, flow in enumerate(measured.flows):
+        for sample in flow.tcp_samples:
             yield number, *sample
 
 

@@ -3,6 +3,7 @@
 from miniorbit.routing.actions import Action, Match, Remove, Rule, Send, Wake
 from miniorbit.routing.events import (
     Alarm,
+    CapacityChange,
     Event,
     Handover,
     LinkChange,
@@ -32,6 +33,7 @@ __all__ = [
     "DROP",
     "Action",
     "Alarm",
+    "CapacityChange",
     "Event",
     "FlowKey",
     "Handover",

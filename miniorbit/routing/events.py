@@ -75,6 +75,18 @@ class LinkChange:
 
 
 @dataclass(frozen=True, slots=True)
+class CapacityChange:
+    """One of the cluster's links between satellites has a new rate, in the direction from `port`.
+
+    The loads in later Reports are shares of this rate.
+    """
+
+    satellite: int
+    port: int
+    rate_bps: float
+
+
+@dataclass(frozen=True, slots=True)
 class Reports:
     """The counters of one update interval, from the monitored satellites that answered."""
 
@@ -122,6 +134,7 @@ Event = (
     | Handover
     | ShutdownWarning
     | LinkChange
+    | CapacityChange
     | Reports
     | Message
     | Alarm

@@ -1,13 +1,22 @@
 """What the satellites tell their controllers, and when it arrives."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from miniorbit.ground.handover import SWITCH_SHARE
-from miniorbit.routing.events import Event, Handover, LinkChange, ShutdownWarning, Tick
+from miniorbit.routing.events import (
+    CapacityChange,
+    Event,
+    Handover,
+    LinkChange,
+    ShutdownWarning,
+    Tick,
+)
 from miniorbit.space.constellation import NOBODY
+from miniorbit.space.ports import PORTS
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
@@ -55,8 +64,15 @@ def briefing(world: World, motion: Motion, cluster: int, now: float) -> list[Eve
     """The events that tell a newly started controller the present state of its cluster."""
     down = (world.constellation.neighbours != NOBODY) & ~motion.link_up
     news = News(now, motion.step, False, down, motion.link_warned, motion.beams.attachments(), [])
+    news = dataclasses.replace(news, new_rates=_changed_links(motion))
     own = [notice.event for notice in notices(world, motion, news) if notice.cluster == cluster]
     return [Tick(motion.step), *own]
+
+
+def _changed_links(motion: Motion) -> list[tuple[int, int]]:
+    """The satellite and port of each link between satellites that has been changed at some time."""
+    links = (divmod(number, PORTS) for kind, number in motion.shapes.current if kind == "isl")
+    return [(satellite, column + 1) for satellite, column in links]
 
 
 def _events(world: World, motion: Motion, news: News, sent_s: float) -> Iterator[tuple[int, Event]]:
@@ -73,6 +89,11 @@ def _events(world: World, motion: Motion, news: News, sent_s: float) -> Iterator
     for satellite, column in np.argwhere(switched).tolist():
         up = bool(motion.link_up[satellite, column])
         yield satellite, LinkChange(satellite, column + 1, up, news.step)
+    new_rates = list(news.new_rates)
+    if news.recovered:  # a satellite could not report while it was down
+        new_rates += [link for link in _changed_links(motion) if link[0] in news.recovered]
+    for satellite, port in new_rates:
+        yield satellite, CapacityChange(satellite, port, motion.link_bps.item(satellite, port - 1))
     for satellite, column in np.argwhere(news.warned).tolist():
         yield satellite, ShutdownWarning(satellite, column + 1)
     for address, old, new, overlap_s in news.attachments:

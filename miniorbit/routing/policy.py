@@ -42,6 +42,7 @@ class Policy:
             events.Handover: self.on_handover,
             events.ShutdownWarning: self.on_shutdown_warning,
             events.LinkChange: self.on_link_change,
+            events.CapacityChange: self.on_capacity_change,
             events.Reports: self.on_reports,
             events.Message: self.on_message,
             events.Alarm: self.on_alarm,
@@ -91,6 +92,10 @@ class Policy:
 
     def on_link_change(self, event: events.LinkChange, now: float) -> Actions:
         """Called when one of the cluster's links has gone down or come up."""
+        return ()
+
+    def on_capacity_change(self, event: events.CapacityChange, now: float) -> Actions:
+        """Called when one of the cluster's links gets another rate than the scenario's."""
         return ()
 
     def on_reports(self, event: events.Reports, now: float) -> Actions:

@@ -20,6 +20,7 @@ KINDS = (
     "between_controllers",
     "polls",
 )
+LINK_NOTICES = (events.LinkChange, events.ShutdownWarning, events.CapacityChange)
 
 
 class Meter:
@@ -40,7 +41,7 @@ class Meter:
         elif type(event) is events.Handover:
             satellite = (event.new if event.new in self._members else event.old) or 0
             self._count("notices", self._hops[satellite], sizes.NOTICE)
-        elif type(event) is events.LinkChange or type(event) is events.ShutdownWarning:
+        elif isinstance(event, LINK_NOTICES):
             self._count("notices", self._hops[event.satellite], sizes.NOTICE)
 
     def sent(self, message: Send) -> None:

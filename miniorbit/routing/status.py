@@ -1,12 +1,13 @@
 """The flags that a controller keeps for its own satellites and its interface nodes."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from miniorbit.arrays import plain
-from miniorbit.routing.events import Reports
+from miniorbit.routing.events import CapacityChange, Reports
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.space.ports import PORTS, link_id
 
@@ -38,6 +39,14 @@ class Status:
         """Own links, by link_id, that are off or have given an inter-plane warning."""
         self.overloaded: set[int] = set()
         """The monitored links whose load is above the overload threshold, by link_id."""
+        self.capacity: defaultdict[int, float] = defaultdict(lambda: 1.0)
+        """Each own link's rate, by link_id, as a share of the scenario's rate for such links."""
+
+    def set_capacity(self, change: CapacityChange) -> int:
+        """Records a link's new rate, and returns the link's id."""
+        link = link_id(change.satellite, change.port)
+        self.capacity[link] = change.rate_bps / self._knowledge.rates.isl_bps
+        return link
 
     def check(self, reports: Reports) -> None:
         """Updates the loads and flags from the latest reports: "check status" in Algorithm 1."""
@@ -61,3 +70,8 @@ class Status:
         """The last reported load of each of the satellite's ports."""
         row = self._rows.get(satellite)
         return IDLE if row is None else self._loads[row * PORTS : (row + 1) * PORTS]
+
+
+def has_room(load: float, flow_load: float, capacity: float) -> bool:
+    """Whether a flow fits on a link, or is alone on a link that is as fast as the usual ones."""
+    return load + flow_load <= capacity or (load < 0.01 and capacity >= 1)

@@ -19,6 +19,7 @@ from miniorbit.scenario.tables import YEAR_S, Conflict, Table
 ETHERNET_MTU_BYTES = 1500
 MAX_SATELLITES = 16_000
 QOS_CLASSES = 3
+ALGORITHM_NAME = r"^[a-z0-9_]{1,15}$"  # of a TCP congestion control, as Linux spells it
 # The (table, key) pairs whose values are names of data files.
 FILE_KEYS = (
     ("constellation", "orbits_file"),
@@ -212,6 +213,7 @@ class Flow(Transfer):
 
     protocol: Literal["tcp", "udp"] = "tcp"
     rate_mbps: float | None = Field(default=None, ge=0.001, le=1e6)
+    congestion_control: str | None = Field(default=None, pattern=ALGORITHM_NAME)
 
     @field_validator("protocol", mode="before")
     @classmethod
@@ -222,6 +224,8 @@ class Flow(Transfer):
     def _check(self) -> Self:
         if self.protocol == "udp" and self.rate_mbps is None:
             raise Conflict(("protocol",), "a UDP flow needs rate_mbps")
+        if self.protocol == "udp" and self.congestion_control:
+            raise Conflict(("congestion_control",), "is only for TCP flows")
         return self
 
 
@@ -244,6 +248,7 @@ class Traffic(Table):
 
     flows: list[Flow] = Field(default=[], max_length=1000)
     pings: list[Ping] = Field(default=[], max_length=1000)
+    congestion_control: str = Field(default="cubic", pattern=ALGORITHM_NAME)
     sessions: int = Field(default=0, ge=0, le=2_000_000)
     session_mbps: float = Field(default=1, ge=0.001, le=1e6)
     session_mean_s: float = Field(default=30, ge=1, le=YEAR_S)
@@ -310,6 +315,37 @@ class Failure(Table):
         return self
 
 
+class LinkSettings(Table):
+    """What can be changed on a running link."""
+
+    rate_mbps: float | None = Field(default=None, ge=0.001, le=1e6)
+    delay_ms: float | None = Field(default=None, ge=0, le=10_000)
+    loss: float | None = Field(default=None, ge=0, le=1)
+    buffer_packets: int | None = Field(default=None, ge=1, le=100_000)
+
+
+class LinkChange(LinkSettings):
+    """One `[[link_changes]]` table: a timed change to a link between satellites, or to a host's."""
+
+    at_s: float = Field(default=0, ge=0, le=YEAR_S)
+    duration_s: float | None = Field(default=None, ge=0.01, le=YEAR_S)
+    link: list[int] | None = Field(default=None, min_length=2, max_length=2)
+    host: str | None = None
+    direction: Literal["both", "forward", "up", "down"] = "both"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.link is None) == (self.host is None):
+            raise ValueError("must have exactly one of link, host")
+        if all(getattr(self, key) is None for key in LinkSettings.model_fields):
+            raise ValueError(f"changes nothing; set {', '.join(LinkSettings.model_fields)}")
+        allowed = ("both", "forward") if self.link else ("both", "up", "down")
+        if self.direction not in allowed:
+            subject = "link" if self.link else "host"
+            raise Conflict(("direction",), f"for a {subject}, must be one of {', '.join(allowed)}")
+        return self
+
+
 class Scenario(Table):
     """The complete, checked description of an experiment. `load_scenario` makes one."""
 
@@ -325,6 +361,7 @@ class Scenario(Table):
     traffic: Traffic = Traffic()
     routing: Routing = Routing()
     failures: list[Failure] = Field(default=[], max_length=10_000)
+    link_changes: list[LinkChange] = Field(default=[], max_length=10_000)
     _origins: list[Any] = PrivateAttr(default_factory=list)
     """The files and overrides that the values came from, for messages."""
 
@@ -391,6 +428,9 @@ class Scenario(Table):
             same = "both ends are the same" if source.casefold() == destination.casefold() else None
             if cause := unknown(source) or unknown(destination) or same:
                 raise InputError(f"{self.traffic.sessions_file}, line {line}: {cause}")
+        for index, change in enumerate(self.link_changes):
+            if change.host is not None and (cause := unknown(change.host)):
+                raise Conflict(("link_changes", index, "host"), cause)
         for kind, transfers in (("flows", self.traffic.flows), ("pings", self.traffic.pings)):
             for index, transfer in enumerate(transfers):
                 for end in ("source", "destination"):

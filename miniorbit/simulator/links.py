@@ -1,5 +1,7 @@
 """The model of a link: a buffer for each priority, one transmitter and a delay."""
 
+from typing import Any
+
 import numpy as np
 
 from miniorbit.measurements import CAUSES
@@ -12,6 +14,7 @@ from miniorbit.simulator.state import (
     NONE,
     PRIORITIES,
     QUEUED,
+    SHAPED,
     State,
     inlined,
     outlined,
@@ -19,7 +22,8 @@ from miniorbit.simulator.state import (
 )
 from miniorbit.space.ports import GROUND, PORTS
 
-ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE = range(len(CAUSES))
+ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE = range(7)
+RANDOM_LOSS = CAUSES.index("random_loss")
 TO_TERMINAL, FROM_TERMINAL = -1, -2
 """The `peer` of a downlink and of an uplink."""
 
@@ -51,6 +55,64 @@ def drop(state: State, index: int, cause: int) -> None:
     header["drops"][NO_COVERAGE if unreachable and cause in (NO_ROUTE, LINK_DOWN) else cause] += 1
     header["loops"] += crossed_a_link_twice(state, index)
     release(state, index)
+
+
+@outlined
+def _is_lost(state: State, loss: int) -> bool:
+    """Draws from the run's random numbers, with a linear congruential generator (Knuth's MMIX)."""
+    header = state.header[0]
+    header["random"] = header["random"] * 6364136223846793005 + 1442695040888963407
+    return bool(header["random"] >> 32 & 0xFFFFFFFF < loss)
+
+
+@outlined
+def _propagate_in_order(
+    state: State, index: int, link: Any, kind: int, now: int, delay: int
+) -> None:
+    """Sends a packet along a changed link. The link may lose it, but no packet overtakes another
+    when the delay is shortened."""
+    if link["loss"] and _is_lost(state, link["loss"]):
+        drop(state, index, RANDOM_LOSS)
+        return
+    link["last_exit"] = max(now + delay, link["last_exit"] + 1)
+    state.events[index]["propagation"] += link["last_exit"] - now
+    schedule(state, index, kind, link["last_exit"])
+
+
+@outlined
+def leave_own_queue(state: State, index: int, own_link: int, now: int) -> int:
+    """Passes a packet through the queue of a terminal's own link. Returns when the packet has been
+    sent, or NONE if the queue was full and the packet has been dropped."""
+    link, packet = state.own_links[own_link], state.events[index]
+    ps_per_byte, wait = link["ps_per_byte"], max(link["busy_until"] - now, 0)
+    # After a change of rate, the packets that are still in the queue count at the new rate. They
+    # have been given their times already, though, and no later packet may pass them.
+    if wait and ps_per_byte != link["last_ps_per_byte"]:
+        wait = int(wait / link["last_ps_per_byte"] * ps_per_byte)
+    if ps_per_byte and wait > link["buffer"]:
+        drop(state, index, DOWNLINK if own_link & 1 else UPLINK)
+        return NONE
+    sending = packet["bytes"] * ps_per_byte // 1000
+    link["last_ps_per_byte"] = ps_per_byte
+    link["busy_until"] = now + wait + sending if ps_per_byte else 0
+    link["last_sent"] = max(now + wait + sending, link["last_sent"] + 1)
+    packet["queueing"] += link["last_sent"] - sending - now
+    packet["transmission"] += sending
+    return int(link["last_sent"])
+
+
+@outlined
+def _cross_shaped_beam(state: State, index: int, kind: int, now: int, delay: int) -> None:
+    """Carries a packet between a satellite and a terminal whose own link has been changed."""
+    stream = state.streams[state.events[index]["stream"]]
+    own_link = 2 * stream["source"]
+    if kind == AT_TERMINAL:
+        own_link = 2 * stream["destination"] + 1
+        now = leave_own_queue(state, index, own_link, now)
+    if now != NONE:
+        link = state.own_links[own_link]
+        delay = delay if link["delay"] == NONE else link["delay"]
+        _propagate_in_order(state, index, link, kind, now, delay)
 
 
 @inlined
@@ -95,6 +157,8 @@ def serve_next(state: State, timer: int, now: int) -> None:
             packet = state.events[index]
             link["head"][priority] = packet["next"]
             link["backlog"][priority] -= packet["bytes"] * link["ps_per_byte"] // 1000
+            if link["head"][priority] == NONE:
+                link["backlog"][priority] = 0  # a change of rate leaves a rounding error
             link["waiting"] -= 1
             packet["queueing"] += now - packet["due"]
             _transmit(state, index, number, now)
@@ -125,6 +189,10 @@ def _transmit(state: State, index: int, number: int, now: int) -> None:
         packet["hops"] = hops + 1
         header["hops"] += 1
         packet["key"] |= peer << LINK_SHIFT
+        if link["up"] == SHAPED:
+            packet["transmission"] += sending
+            _propagate_in_order(state, index, link, kind, now + sending, delay)
+            return
     else:
         stream = state.streams[packet["stream"]]
         if peer == TO_TERMINAL:
@@ -138,6 +206,10 @@ def _transmit(state: State, index: int, number: int, now: int) -> None:
             drop(state, index, LINK_DOWN)
             return
         delay = terminal["delay"][beam]
+        if terminal["is_shaped"]:
+            packet["transmission"] += sending
+            _cross_shaped_beam(state, index, kind, now + sending, delay)
+            return
     packet["transmission"] += sending
     packet["propagation"] += delay
     schedule(state, index, kind, now + sending + delay)

@@ -16,6 +16,7 @@ from miniorbit.simulator.links import (
     NO_ROUTE,
     crossed_a_link_twice,
     drop,
+    leave_own_queue,
     offer,
     serve_next,
 )
@@ -30,9 +31,11 @@ from miniorbit.simulator.state import (
     LINK_SHIFT,
     NONE,
     PATH_WORDS,
+    QUEUED,
     SEND,
     State,
     inlined,
+    outlined,
     unsigned,
 )
 from miniorbit.simulator.switch import change_rule, decide, satellite_of
@@ -60,6 +63,28 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
     packet["first_satellite"] = satellite
     for word in range(PATH_WORDS):
         packet["path"][word] = 0
+    if satellite == NONE:
+        drop(state, index, NO_COVERAGE)
+    elif terminal["is_shaped"]:
+        _enter_own_link(state, index, stream["source"], now)
+    else:
+        offer(state, index, state.header[0]["first_uplink"] + satellite, now)
+
+
+@outlined
+def _enter_own_link(state: State, index: int, terminal: int, now: int) -> None:
+    """Queues a packet on its terminal's own link. It reaches the uplink when it has been sent."""
+    sent = leave_own_queue(state, index, 2 * terminal, now)
+    if sent != NONE:
+        schedule(state, index, QUEUED, sent)
+
+
+@outlined
+def _enter_uplink(state: State, index: int, now: int) -> None:
+    """Offers a packet that has left its terminal's own queue to the satellite's uplink."""
+    packet = state.events[index]
+    terminal = state.terminals[state.streams[packet["stream"]]["source"]]
+    satellite = packet["first_satellite"] = terminal["satellite"][terminal["sending_beam"]]
     if satellite == NONE:
         drop(state, index, NO_COVERAGE)
     else:
@@ -172,6 +197,8 @@ def _run(state: State, order_words: int, until: int) -> int:
             _deliver(state, index, now)
             if header["logged"] == len(state.path_log):
                 return NEEDS_ROOM
+        elif kind == QUEUED:
+            _enter_uplink(state, index, now)
         else:
             change_rule(state, index, now)
 

@@ -17,6 +17,7 @@ from miniorbit.simulator.switches import Switches
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
+from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, queue_of
 
 FIRST_RULE_ROWS = 512
 
@@ -55,6 +56,7 @@ class Network(Switches):
             latency=np.zeros(LATENCY_BINS, np.int64),
             rtts=streams.rtts,
             path_log=np.zeros(1024, layout.PATH_CHANGE),
+            own_links=np.zeros(2 * world.terminals.size, layout.OWN_LINK),
         )
         self.state.cache["key"], self.state.switches["last_due"] = NONE, start_ns
         self.header = header = self.state.header[0]
@@ -62,8 +64,15 @@ class Network(Switches):
         header["hop_limit"] = world.scenario.links.hop_limit
         header["latency_bin_ns"] = round(LATENCY_BIN_MS * 1e6)
         header["counter_idle_ns"] = world.scenario.routing.idle_timeout_s * 10**9
+        header["random"] = world.scenario.random("loss").integers(2**63)
+        self.state.own_links["delay"] = NONE
+        self._shapes_applied = 0
+        self._shaped = np.zeros((size, GROUND - 1), bool)
+        self._offered_before_s = np.zeros((size, PORTS))  # corrects `offered_s` for earlier rates
         self._free, self._free_orders = (self.state.header[n] for n in ("free", "free_orders"))
         self._set_up_links()
+        for link in {timed.link for timed in world.timed_shapes}:
+            self._reshape(link, Shape())  # so that the link keeps its packets in order from now on
         self._add_events(1024)
         self._addresses: list[int] = []
         self._call = loop.compiled(numba.typeof(self.state))
@@ -89,8 +98,28 @@ class Network(Switches):
         terminals, beams = self.state.terminals, motion.beams
         terminals["satellite"], terminals["sending_beam"] = beams.satellite, beams.sending
         terminals["delay"] = motion.beam_delay_ms * 1e6
+        if self._world.timed_shapes:
+            for change in motion.shapes.history[self._shapes_applied :]:
+                self._reshape(change.link, change.shape)
+                self._shapes_applied += 1
+            self._isls["up"][motion.link_up & self._shaped] = layout.SHAPED
         if beams.addresses is not self._addresses:
             self._readdress(beams.addresses)
+
+    def _reshape(self, link: OneWayLink, shape: Shape) -> None:
+        offered_s, (bps, buffer_bytes) = self.offered_s(), queue_of(link, shape, self._world.rates)
+        if link.kind == "isl":
+            row = self.state.links[link.number]
+            self._shaped[divmod(link.number, PORTS)] = True
+            row["backlog"] = row["backlog"] * (8e12 / bps / row["ps_per_byte"])
+        else:
+            row = self.state.own_links[2 * link.number + HOST_DIRECTIONS.index(link.kind)]
+            row["delay"] = NONE if shape.delay_ms is None else shape.delay_ms * 1e6
+            self.state.terminals["is_shaped"][link.number] = True
+        row["ps_per_byte"] = round(8e12 / bps)
+        row["buffer"] = round(8e12 / bps) * buffer_bytes // 1000
+        row["loss"] = (shape.loss or 0) * layout.CERTAIN_LOSS
+        self._offered_before_s += offered_s - self.offered_s()
 
     def _readdress(self, addresses: list[int]) -> None:
         """Updates the flow number of each stream whose source or destination has a new address."""
@@ -149,7 +178,7 @@ class Network(Switches):
         """
         ports = self._ports
         seconds: Floats = (ports["bytes"] + ports["dropped_bytes"]) * 1e-12 * ports["ps_per_byte"]
-        return seconds
+        return seconds + self._offered_before_s
 
     def link_counts(self) -> LinkCounts:
         """The packets, bytes and drops so far of each satellite's ports and of its uplink."""

@@ -102,6 +102,7 @@ class Simulation:
             signalling_bytes=self.control_plane.signalling_bytes(),
             flows=streams.flows(in_flight, end_s),
             pings=streams.pings(end_s),
+            link_changes=[c for c in self.motion.shapes.history if c.time_s < end_s],
             details={"loops": network.loops()},
         )
 

@@ -32,6 +32,9 @@ SHAPE_SHIFT, SATELLITE_SHIFT, PORT_SHIFT, LABELLED = 40, 20, 17, LABEL_MASK + 1
 SATELLITE_MASK, PORT_MASK = (1 << SHAPE_SHIFT - SATELLITE_SHIFT) - 1, 7
 EXACT_SHAPE, COUNTER_SHAPE, LAST_SHAPE = 0, 1, 2**22  # table rules have the shapes from 2 on
 
+SHAPED = 2  # a link's `up`, if the link is up and the scenario changes it at some time
+CERTAIN_LOSS = 1 << 32  # a link's `loss` is a share of this
+
 CACHE_BITS = 15  # the flow cache has 2 to this power pairs of slots
 CACHED_RULES = 3
 
@@ -87,7 +90,8 @@ def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
 
 HEADER = _record(
     "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged "
-    "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks",
+    "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks "
+    "random",
     drops=len(CAUSES),
 )
 EVENT = _in_cache_lines(
@@ -100,7 +104,8 @@ EVENT = _in_cache_lines(
 """A packet, a timer or an order. `target` is the link or satellite that it concerns."""
 LINK = _in_cache_lines(
     _record(
-        "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes",
+        "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes "
+        "loss last_exit",
         backlog=PRIORITIES,
         head=PRIORITIES,
         tail=PRIORITIES,
@@ -130,7 +135,9 @@ CACHE_ENTRY = np.dtype(
 )
 """What a switch did with the packet with this key, and the rows of the rules that counted it."""
 FLOW = _record("source destination connection")
-TERMINAL = _record("sending_beam", satellite=2, delay=2)
+TERMINAL = _record("sending_beam is_shaped", satellite=2, delay=2)
+OWN_LINK = _record("ps_per_byte buffer loss delay busy_until last_ps_per_byte last_sent last_exit")
+"""One direction of a terminal's own link, once that has been changed. `delay` is NONE if unset."""
 STREAM = _record(
     "source destination flow start interval packets bytes priority reply first_sample "
     "sent delivered latency propagation transmission queueing hops last_path last_path_loops "
@@ -174,3 +181,5 @@ class State(NamedTuple):
     latency: NDArray[np.int64]
     rtts: NDArray[np.int64]
     path_log: Records
+    own_links: Records
+    """Terminal n's own link is at 2n upwards, and at 2n + 1 downwards."""

@@ -42,7 +42,7 @@ def draw_outages(
             elif (named := getattr(failure, kind)) is not None:
                 subjects = [tuple(sorted(named)) if kind == "link" else (named,)]
                 if subjects[0] not in all_of_kind:
-                    cause = _why_not(kind, subjects[0], len(all_of_kind), constellation)
+                    cause = why_not(kind, subjects[0], len(all_of_kind), constellation)
                     raise complaint(scenario, ("failures", index, kind), cause)
             for subject in subjects:
                 from_s = failure.at_s + random.uniform(0, failure.spread_s)
@@ -53,8 +53,8 @@ def draw_outages(
     return sorted(outages)
 
 
-def _why_not(kind: Kind, subject: tuple[int, ...], count: int, constellation: Constellation) -> str:
-    """Explains, for an error message, why a failure's subject does not exist."""
+def why_not(kind: Kind, subject: tuple[int, ...], count: int, constellation: Constellation) -> str:
+    """Says why there is no such satellite, link or controller. `count` is how many there are."""
     if kind != "link":
         return f"there is no {kind} {subject[0]}; they are 0 to {count - 1}"
     if not 0 <= subject[0] < constellation.size:

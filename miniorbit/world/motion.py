@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,12 +11,15 @@ import numpy as np
 from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.ground.handover import Change, HandoverPlanner
 from miniorbit.space.constellation import LIGHT_KM_PER_MS, NOBODY
+from miniorbit.space.ports import PORTS
 from miniorbit.world.beams import Attachment, Beams
 from miniorbit.world.failures import Kind, Outage
+from miniorbit.world.shaping import LinkShapes, OneWayLink, Shape
 from miniorbit.world.world import World
 
 REFRESH_ORBIT_S = 2.5  # a slant range changes by at most 0.06 ms in this much orbit time
 FASTEST_REFRESH_S = 0.05
+SHORTEST_DELAY_MS = 1e-6  # the path searches would take a delay of 0 for a missing link
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class News:
     """Each cluster whose controller has failed, with the time at which the successor starts."""
     recovered: Mapping[int, Mapping[int, float]] = field(default_factory=dict)
     """Satellites that work again. For each, the addresses that it lost meanwhile, and when."""
+    new_rates: Sequence[tuple[int, int]] = ()
+    """The satellite and port of each link between satellites whose rate has changed."""
 
 
 class Motion:
@@ -67,6 +72,8 @@ class Motion:
         self.link_up: Bools = world.constellation.neighbours != NOBODY
         self.link_warned: Bools = np.zeros((size, 4), bool)
         self.link_delay_ms: Floats = np.zeros((size, 4))
+        self.link_bps: Floats = np.full((size, 4), float(world.rates.isl_bps))
+        self.shapes = LinkShapes(world.timed_shapes)
         self.beams = Beams(world.terminals.addresses, scenario.ground.handover_overlap_s)
         self.beam_delay_ms: Floats = np.zeros((world.terminals.size, 2))
         self.controller_at: Ints = world.clusters.controller.copy()
@@ -79,7 +86,7 @@ class Motion:
     def next_s(self) -> float:
         """The time of the next change: a refresh of delays, a handover phase or an outage."""
         outage_s = self._outage_edges[-1][0] if self._outage_edges else math.inf
-        return min(self._refresh_s, self.beams.next_s, outage_s)
+        return min(self._refresh_s, self.beams.next_s, outage_s, self.shapes.next_s)
 
     @property
     def _refresh_s(self) -> float:
@@ -92,7 +99,7 @@ class Motion:
         now = self._refresh_s if refreshes else now
         begins_step = refreshes and not self._refresh % self._refreshes_per_step
         self.beams.advance(now)
-        damaged = False
+        damaged = self.shapes.advance(now)
         while self._outage_edges and self._outage_edges[-1][0] <= now + 1e-9:
             _, begins, outage = self._outage_edges.pop()
             self._apply(outage, begins, now)
@@ -101,7 +108,8 @@ class Motion:
             self.step = self._refresh // self._refreshes_per_step
             self._refresh += 1
             self._terminals.move(ephemeris.orbit_s(now) - ephemeris.orbit_s(0))
-            self.link_delay_ms = ephemeris.delays_ms(now)
+        if refreshes or (damaged and self.shapes.current):
+            self.link_delay_ms = self._with_set_delays(ephemeris.delays_ms(now))
         news = self._settle(now, begins_step) if begins_step or damaged else None
         if refreshes or damaged:
             self._measure_beams(now)
@@ -113,6 +121,41 @@ class Motion:
         self._out["link", subject] = 0 if cut else 1
         self._apply(Outage(now, math.inf, "link", subject), cut, now)
         return self._settle(now, begins_step=False)
+
+    def fail_or_repair(self, now: float, satellite: int, *, fail: bool) -> News:
+        """Fails or repairs a satellite by hand, whatever the scenario's failures say."""
+        self._out["satellite", (satellite,)] = 0 if fail else 1
+        self._apply(Outage(now, math.inf, "satellite", (satellite,)), fail, now)
+        news = self._settle(now, begins_step=False)
+        self._measure_beams(now)
+        return news
+
+    def reshape(self, now: float, shapes: Mapping[OneWayLink, Shape]) -> News:
+        """Changes links by hand."""
+        for link, shape in shapes.items():
+            self.shapes.set_by_hand(now, link, shape)
+        self.link_delay_ms = self._with_set_delays(self._world.ephemeris.delays_ms(now))
+        return self._settle(now, begins_step=False)
+
+    def _with_set_delays(self, delays_ms: Floats) -> Floats:
+        """The orbits' delays, but for the links that have been given a delay."""
+        if self.shapes.current:
+            delays_ms = delays_ms.copy()
+        for (kind, number), shape in self.shapes.current.items():
+            if kind == "isl" and shape.delay_ms is not None:
+                delays_ms[divmod(number, PORTS)] = max(shape.delay_ms, SHORTEST_DELAY_MS)
+        return delays_ms
+
+    def _update_rates(self) -> list[tuple[int, int]]:
+        """Brings `link_bps` up to date. Returns the satellite and port of each rate that is new."""
+        changed = []
+        for (kind, number), shape in self.shapes.current.items():
+            satellite, column = divmod(number, PORTS)
+            bps = shape.rate_bps or self._world.rates.isl_bps
+            if kind == "isl" and self.link_bps[satellite, column] != bps:
+                self.link_bps[satellite, column] = bps
+                changed.append((satellite, column + 1))
+        return changed
 
     def _apply(self, outage: Outage, begins: bool, now: float) -> None:
         """Records that an outage begins or ends."""
@@ -144,7 +187,7 @@ class Motion:
         self.link_up &= alive[:, None] & alive[world.constellation.neighbours]
         self.link_warned = links.warned & self.link_up
         if world.scenario.routing.control_delay:
-            self.control_delay_ms = self._control_delays(links.delay_ms)
+            self.control_delay_ms = self._control_delays(self._with_set_delays(links.delay_ms))
         for terminal, beam in np.argwhere(~alive[self.beams.satellite]).tolist():
             self.beams.lose(terminal, beam)
         changes = self._planner.plan(self.step, alive, None if begins_step else now)
@@ -157,7 +200,8 @@ class Motion:
         switched, warned = self.link_up != was_up, self.link_warned & ~was_warned
         attachments = self.beams.news()
         recovered = self._recovered(attachments, now) if self._lost_addresses else {}
-        return News(now, self.step, begins_step, switched, warned, attachments, lost, recovered)
+        what_changed = switched, warned, attachments, lost, recovered
+        return News(now, self.step, begins_step, *what_changed, self._update_rates())
 
     def _recovered(self, attachments: list[Attachment], now: float) -> dict[int, dict[int, float]]:
         """Returns the satellites that work again, with the addresses that each lost and when.

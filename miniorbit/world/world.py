@@ -1,5 +1,8 @@
 """Everything that follows from a scenario and its seed."""
 
+import warnings
+
+from miniorbit.errors import InputWarning
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.rates import Rates
@@ -7,6 +10,7 @@ from miniorbit.space.clusters import Clusters
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.traffic.sessions import draw_sessions
 from miniorbit.world.failures import draw_outages
+from miniorbit.world.shaping import plan_shapes, rate_caveat
 
 
 class World:
@@ -21,3 +25,7 @@ class World:
         self.terminals = Terminals(scenario, self.ephemeris)
         self.sessions = draw_sessions(scenario, self.terminals, self.rates)
         self.outages = draw_outages(scenario, self.constellation, self.clusters)
+        self.timed_shapes = plan_shapes(scenario, self.constellation, self.terminals, self.rates)
+        for caveat in {rate_caveat(t.link, t.shape, self.rates) for t in self.timed_shapes}:
+            if caveat:
+                warnings.warn(f"link_changes: {caveat}", InputWarning, stacklevel=2)

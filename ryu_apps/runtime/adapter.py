@@ -15,6 +15,7 @@ from miniorbit.ground.addresses import is_address
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.messages import Resumed, Settle, Settled
 from miniorbit.routing import (
+    CapacityChange,
     Event,
     Match,
     Message,
@@ -98,6 +99,9 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         self._monitor.adopt(takeover.counters, now)
         for rule, _ in takeover.table_rules:
             self._monitor.watch_table_rule(rule)
+        for event in briefing:
+            if isinstance(event, CapacityChange):
+                self._monitor.set_capacity(event)
         self._controller.take_over(briefing, takeover.rules, now, takeover.table_rules)
         self._context.tell(Resumed(now))
         for call in takeover.backlog:
@@ -130,7 +134,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         elif pipeline.ethertype(frame) == pipeline.ARP:
             if reply := pipeline.answer_arp(switch, frame, here.directory):
                 switch.send_msg(reply)
-        else:
+        elif pipeline.ethertype(frame) != pipeline.LLDP:  # that is for Ryu's link discovery
             match = pipeline.match_of_frame(switch, message.match["in_port"], frame)
             if is_address(match.source, len(here.directory)) and is_address(
                 match.destination, len(here.directory)
@@ -204,6 +208,8 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         elif isinstance(content, SharedLoads):
             self._report(self._monitor.shared_loads(content))
         else:
+            if isinstance(content, CapacityChange):
+                self._monitor.set_capacity(content)
             self._controller.handle(cast(Event, content), now)
         self._outlet.flush()
         if isinstance(content, Tick):

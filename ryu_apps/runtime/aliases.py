@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -27,15 +28,26 @@ class _Alias(MetaPathFinder, Loader):
         sys.modules[module.__name__] = importlib.import_module(real_name)
 
 
+def is_cooperative() -> bool:
+    """Whether this process runs cooperative threads, as it does for every ordinary app."""
+    return "eventlet.wsgi" in sys.modules
+
+
 def use(runtime: str) -> None:
     """Selects the runtime, `os_ken` or `ryu`, and makes the other name an alias for it.
 
+    `os_ken_green` is os-ken with Ryu's cooperative threads, which ordinary apps expect.
+
     Call it before anything imports either package, or the socket module.
     """
-    if runtime == "ryu":
+    if runtime != "os_ken":
+        warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")
         eventlet = importlib.import_module("eventlet")
         eventlet.monkey_patch()
         vars(importlib.import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())
+    if runtime == "os_ken_green":
+        importlib.import_module(f"{__package__}.green_threads").install()
+        runtime = "os_ken"
     for module_name, *names in RENAMED:  # app_manager first, to avoid os-ken's import cycle
         members = vars(importlib.import_module(f"{runtime}.{module_name}"))
         members |= dict.fromkeys(names, next(members[name] for name in names if name in members))

@@ -35,6 +35,8 @@ class ControllerContext:
     rule_log: TextIO | None = None
     listeners: list[Callable[[object], None]] = field(default_factory=list)
     """Called with each event that is not OpenFlow, and with the Clock once the run has started."""
+    before_start: list[Callable[[], None]] = field(default_factory=list)
+    """Each is called before time 0, and may wait until the apps are ready for traffic."""
 
     def send(self, clusters: Sequence[int], event: object) -> None:
         """Sends an event to other controllers. Each gets it after the propagation delay."""
@@ -63,7 +65,10 @@ class ControllerContext:
         for message in self._inbox:
             match message:
                 case messages.Deliver(event):
-                    self._spread(pickle.loads(event))
+                    content = pickle.loads(event)
+                    while isinstance(content, messages.Settle) and self.before_start:
+                        self.before_start.pop()()
+                    self._spread(content)
                 case messages.Prepare(clock):
                     self.clock = clock
                 case messages.Start(clock):

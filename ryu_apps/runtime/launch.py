@@ -1,4 +1,4 @@
-"""Starts the controllers. Arguments: `os_ken` or `ryu`, then a file of orders or `--check`."""
+"""Starts the controllers. Arguments: the runtime's name, then a file of orders or `--check`."""
 
 import sys
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from miniorbit.routing import FlowKey, Match, Policy, Reports, Rule, TableRule
+from miniorbit.routing import CapacityChange, FlowKey, Match, Policy, Reports, Rule, TableRule
 from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
 from miniorbit.space.ports import GROUND, PORTS
 
@@ -65,6 +65,7 @@ class Monitor:
         clusters, rates, me = context.knowledge.clusters, context.knowledge.rates, context.cluster
         self._interval_s = context.knowledge.settings.update_interval_s
         self._capacity_bps = [rates.isl_bps] * (GROUND - 1) + [rates.downlink_bps]
+        self._set_rates_bps: dict[tuple[int, int], float] = {}  # by satellite and port
         self._monitored: list[int] = policy.monitored(clusters, me).tolist()
         self._sources = set(clusters.of[self._monitored].tolist()) - {me}
         self._audience = {
@@ -118,6 +119,10 @@ class Monitor:
         self._with_table_rules.update(rule.satellites)
         if rule.counts_flows:
             self._counting.update(rule.satellites)
+
+    def set_capacity(self, change: CapacityChange) -> None:
+        """Makes a link's loads from now on shares of its new rate."""
+        self._set_rates_bps[change.satellite, change.port] = change.rate_bps
 
     def forget(self, match: Match) -> None:
         """Stops measuring the rate of the rule with this match."""
@@ -176,7 +181,9 @@ class Monitor:
                 last = self._port_readings.get((satellite, port), Reading(0, 0))
                 last = Reading(max(last.time_s, self._idle_at_s.get(satellite, 0)), last.bytes)
                 self._port_readings[satellite, port] = reading
-                loads[port - 1] = _bps(last, reading) / self._capacity_bps[port - 1]
+                loads[port - 1] = _bps(last, reading) / self._set_rates_bps.get(
+                    (satellite, port), self._capacity_bps[port - 1]
+                )
         self._loads[satellite] = loads
         self._answered.add(satellite)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from miniorbit.ground.addresses import mac
-from miniorbit.routing import Event, Handover, LinkChange, ShutdownWarning, Tick
+from miniorbit.routing import CapacityChange, Event, Handover, LinkChange, ShutdownWarning, Tick
 from miniorbit.routing.notices import Briefing
 
 from . import context
@@ -21,6 +21,6 @@ def note(content: object) -> None:
             attached.pop(mac(event.terminal), None)
             if event.new is not None and here.knowledge.cluster_of[event.new] == here.cluster:
                 attached[mac(event.terminal)] = event.new
-        if isinstance(event, Tick | Handover | LinkChange | ShutdownWarning):
+        if isinstance(event, Tick | Handover | LinkChange | CapacityChange | ShutdownWarning):
             for callback in subscribers:
                 callback(event)

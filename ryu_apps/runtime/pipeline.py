@@ -26,7 +26,7 @@ from miniorbit.routing.actions import UNLABELLED, Match, Rule
 from miniorbit.routing.table_rules import TCP, UDP, connection_of
 from miniorbit.space.ports import GROUND
 
-IPV4, ARP, VLAN = 0x0800, 0x0806, 0x8100
+IPV4, ARP, VLAN, LLDP = 0x0800, 0x0806, 0x8100, 0x88CC
 FLOW_PRIORITY, MISS_PRIORITY = 100, 10
 ETHERNET_BYTES, LABEL_BYTES = 14, 4
 WATCHED = 1  # the lowest bit of a rule's cookie; the others hold its serial number

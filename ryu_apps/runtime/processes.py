@@ -14,63 +14,54 @@ import threading
 import time
 import traceback
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import NoReturn
 
 from os_ken import cfg
-from os_ken.base import app_manager
 
-from miniorbit.apps import App, app_traceback, classes_in, import_file
+from miniorbit.apps import App
 from miniorbit.errors import InputError, InputWarning
 from miniorbit.ipc.messages import Failed
-from miniorbit.ipc.orders import ControllerOrders
+from miniorbit.ipc.orders import NEEDS_RYU, ControllerOrders
 from miniorbit.ipc.wire import Wire
 from miniorbit.routing.knowledge import Knowledge
 
-from . import context, supervisor
-from .adapter import PolicyApp
+from . import context, discovery, loading, supervisor
 from .connection import use_direct_connections
+from .rest import serve_rest
 
+CATCHING_MODULES = ("app_manager", "connection", "processes")  # they log what apps let escape
 THREAD_STACK_BYTES = 1 << 20  # os-ken starts a thread for each switch
 
 
 class StopOnException(logging.Handler):
-    """A log handler that fails the run when an app raises an exception.
+    """A log handler that fails the run when an app raises an exception that it does not catch.
 
-    Ryu would log the exception and carry on, and the results would then mislead.
+    Ryu would log the exception and carry on, and the results might then mislead. With `keep_going`
+    an ordinary app's exceptions are only counted.
     """
 
+    def __init__(self, level: int = logging.NOTSET, *, keep_going: bool = False) -> None:
+        super().__init__(level)
+        self._keep_going = keep_going
+
     def emit(self, record: logging.LogRecord) -> None:
-        if record.exc_info:
-            context.current().tell(Failed("".join(traceback.format_exception(*record.exc_info))))
-        elif "uncaught exception" in str(record.msg):
-            context.current().tell(Failed(record.getMessage()))
-
-
-def app_modules(app: App) -> list[str]:
-    """Imports the app's parts, and returns the names of modules that each hold a Ryu app."""
-    modules, ryu_parts = [], app.ryu_parts
-    for part in app.parts:
-        if part in ryu_parts:
-            module = import_file(part) if isinstance(part, Path) else _import_module(app, part)
-        elif isinstance(part, str):
-            module = importlib.import_module(f"..{part.replace('-', '_')}", __package__)
+        if "uncaught exception" in str(record.msg):
+            text = record.getMessage()
+        elif record.exc_info and record.module in CATCHING_MODULES:
+            text = "".join(traceback.format_exception(*record.exc_info))
         else:
-            module = sys.modules["miniorbit_policy_app"] = ModuleType("miniorbit_policy_app")
-            members = {"policy": app.policy(), "__module__": module.__name__}
-            vars(module)["UserPolicyApp"] = type("UserPolicyApp", (PolicyApp,), members)
-        if not classes_in(module, app_manager.OSKenApp):
-            raise InputError(f"{part}: defines no Ryu app")
-        modules.append(module.__name__)
-    return modules
-
-
-def _import_module(app: App, name: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except Exception as error:
-        raise InputError(app_traceback(app, error)) from None
+            return  # the app has dealt with it, and only logs it
+        here = context.current()
+        if "adapter.py" in text or record.module == "processes":
+            here.tell(Failed(text))  # a policy, or the controller's start, has failed
+        elif self._keep_going:
+            here.counts["app_exceptions"] += 1
+        else:
+            here.tell(
+                Failed(f"{text.rstrip()}\nTo log it and carry on as Ryu does, add --keep-going")
+            )
 
 
 def control(
@@ -90,16 +81,20 @@ def control(
     if orders.log_rules:
         here.rule_log = log.with_suffix(".rules").open("a", buffering=1)
     context.set_current(here)
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
-    logging.getLogger().addHandler(StopOnException(logging.ERROR))
+    _set_up_logging(orders)
     try:
         here.wait_for_turn()
         host, port = orders.addresses[cluster]
-        listen = ["--ofp-listen-host", host, "--ofp-tcp-listen-port", str(port)]
-        cfg.CONF(listen, default_config_files=[])
-        manager = app_manager.AppManager.get_instance()
-        manager.load_apps([*modules, supervisor.__name__])
+        cfg.CONF.set_override("ofp_listen_host", host)
+        cfg.CONF.set_override("ofp_tcp_listen_port", port)
+        manager = loading.load_apps([*modules, supervisor.__name__])
+        if loading.facts(manager).uses_topology:
+            discovery.announce_host_moves()
         manager.instantiate_apps(**manager.create_contexts())
+        if loading.observes_links():
+            here.before_start.append(discovery.Discovery(here).wait_for_all_links)
+        if orders.rest_sockets:
+            serve_rest(manager, cluster, orders.rest_sockets[cluster])
         here.listen()
     except Exception:
         logging.exception("the controller stopped")
@@ -109,19 +104,17 @@ def control(
 def main(argument: str) -> None:
     """Forks a controller for each cluster, and another whenever a controller is killed.
 
-    `argument` is the file of pickled orders. With `--check`, this only imports the app that is
-    pickled on standard input.
+    `argument` is the file of pickled orders. With `--check`, this only loads the app that is
+    pickled on standard input, together with Ryu's options.
     """
     if argument == "--check":
-        try:
-            app_modules(pickle.load(sys.stdin.buffer))
-        except InputError as error:
-            sys.exit(str(error))
+        _check(*pickle.load(sys.stdin.buffer))
         return
     warnings.simplefilter("ignore", InputWarning)  # the user has seen them
     importlib.import_module("os_ken.controller.ofp_handler")
     orders: ControllerOrders = pickle.loads(Path(argument).read_bytes())
-    knowledge, modules = Knowledge(orders.scenario), app_modules(orders.app)
+    loading.read_options(orders.ryu_arguments)
+    knowledge, modules = Knowledge(orders.scenario), loading.app_modules(orders.app)
     use_direct_connections()
     threading.stack_size(THREAD_STACK_BYTES)
     gc.freeze()  # keeps the children from copying, and from scanning, what they share
@@ -136,6 +129,33 @@ def main(argument: str) -> None:
         if os.WIFEXITED(status):
             time.sleep(1)  # let the controller's own error report, if any, arrive first
             sys.exit(f"the controller of cluster {wanted[0]} exited with {os.WEXITSTATUS(status)}")
+
+
+def _check(app: App, ryu_arguments: Sequence[str]) -> None:
+    """Loads the apps without starting them, and prints their pickled AppFacts."""
+    answer = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # an app may print while it is imported
+    try:
+        loading.read_options(ryu_arguments)
+        facts = loading.facts(loading.load_apps(loading.app_modules(app)))
+    except InputError as error:
+        cause = error.__context__
+        if isinstance(cause, ImportError) and (cause.name or "").startswith("os_ken."):
+            print(f"\n{(cause.name or '').replace('os_ken', 'ryu', 1)}", file=sys.stderr)
+            sys.exit(NEEDS_RYU)
+        sys.exit(str(error))
+    with answer:
+        pickle.dump(facts, answer)
+
+
+def _set_up_logging(orders: ControllerOrders) -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
+    if orders.ryu_arguments:  # Ryu's own options for logging
+        root = logging.getLogger()
+        ours = list(root.handlers)
+        importlib.import_module("os_ken.log").init_log()
+        root.handlers = ours + [h for h in root.handlers if type(h) is not logging.StreamHandler]
+    logging.getLogger().addHandler(StopOnException(logging.ERROR, keep_going=orders.keep_going))
 
 
 def _wait() -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import time
 import warnings
@@ -11,7 +12,7 @@ from functools import partial
 
 import geometry
 import numpy as np
-from support import COMMAND, command, scenario, sites, table
+from support import COMMAND, ROOT, command, scenario, sites, table
 
 import miniorbit
 from miniorbit.world import World
@@ -175,3 +176,32 @@ def emulate(scenario, app, folder, slowdown=SLOWDOWN):
 
 def summary_in(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+CASES = ROOT / "tests/ryu_apps/cases"
+SMALL = CASES / "small.toml"
+
+
+def small(**settings):
+    """18 satellites that stand still. Paris and Brussels are under sat1, and Tokyo under sat12."""
+    return miniorbit.load_scenario(
+        SMALL, {"traffic.pings": [], "motion.orbit_speed": 1, **settings}
+    )
+
+
+def emulate_case(folder, *words, scenario="small.toml", typed=None):
+    """Runs `miniorbit emulate` among the cases. The result has the controller's `log` too."""
+    run, stdin = folder / "run", (CASES / typed).open() if typed else None
+    ended = command("emulate", scenario, "--out", run, *FLAGS, *words, cwd=CASES, stdin=stdin)
+    ended.log = "".join(file.read_text() for file in run.glob("logs/controller*.log"))
+    ended.said = ended.stdout + ended.stderr
+    if stdin:
+        stdin.close()
+    return ended
+
+
+def ping(net, source, destination, count=3, interval_s=0.1):
+    """The round trip of each reply, in scenario ms."""
+    words = f"-c{count} -i{interval_s * SLOWDOWN} -W{2 * SLOWDOWN}"
+    said = net[source].cmd("ping", words, net[destination].IP())
+    return [float(ms) / SLOWDOWN for ms in re.findall(r"time=([\d.]+)", said)]

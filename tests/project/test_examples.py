@@ -24,6 +24,7 @@ def test_no_example_is_left_untested():
         "plain_ryu_app.py",
         "cut_a_link.py",
         "own_mininet.py",
+        "shortest_path.py",  # in ryu_apps/test_discovery.py
     }
     assert {file.name for file in EXAMPLES.glob("*.py")} == tested
 

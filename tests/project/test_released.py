@@ -56,7 +56,8 @@ def test_an_old_path_gives_the_very_module_that_moved():
 def test_the_released_policy_runs_in_the_simulator(tmp_path):
     short = scenario("demo", duration_s=2, traffic={"flows": []})
     run = miniorbit.simulate(short, RELEASED / "examples/avoid_poles.py", out=tmp_path)
-    assert (run.summary["ping"]["sent"], run.summary["ping"]["lost"]) == (20, 0)
+    assert (run.summary["ping"]["lost"], run.summary["drop_rate"]) == (0, 0)
+    assert run.summary["packets_delivered"] > 30
 
 
 @pytest.mark.emulator

@@ -35,10 +35,6 @@ def test_ryus_own_simple_switch_carries_a_ping_on_os_ken(tmp_path, simple_switch
 def test_a_controller_on_loopback_gets_all_switches(tmp_path, ryu):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    manager = (
-        "import eventlet.wsgi; eventlet.wsgi.ALREADY_HANDLED = object(); "
-        "from ryu.cmd.manager import main; main()"
-    )
     words = [
         "--ofp-listen-host=127.0.0.1",
         f"--ofp-tcp-listen-port={port}",
@@ -49,7 +45,7 @@ def test_a_controller_on_loopback_gets_all_switches(tmp_path, ryu):
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", port)) == 0
 
-    with subprocess.Popen([ryu / "bin/python", "-c", manager, *words]) as controller:
+    with subprocess.Popen([ryu / "bin/ryu-manager", *words]) as controller:
         try:
             wait_for(listening, "Ryu")
             run = miniorbit.emulate(CHAIN, out=tmp_path, controller=f"127.0.0.1:{port}", **OPTIONS)

@@ -1,21 +1,19 @@
 """One switch's OpenFlow connection, as it passes through the relay."""
 
 import asyncio
+import contextlib
 import struct
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import cast
 
-from miniorbit.ipc.messages import Configure, Delays
+from miniorbit.ipc.messages import Configure, ControllerClosed, Delays, PortState
 from miniorbit.ipc.openflow import POLL_XID, RawMessage, Splitter
 
-OPENFLOW_13 = 4
-PACKET_IN, PORT_STATUS, PACKET_OUT, MULTIPART_REQUEST, MULTIPART_REPLY = 10, 12, 13, 18, 19
+PACKET_IN, PACKET_OUT, MULTIPART_REQUEST, MULTIPART_REPLY = 10, 13, 18, 19
 PORT_STATS = b"\0\4"
-PORT_CHANGE = struct.Struct("!BBHIB7xI4x6s2x16sII24x")
-PORT_MODIFIED, LINK_DOWN, LIVE = 2, 1, 4
 STAMP = struct.Struct("=q")  # a time in a frame's trailer
 REASON_OFFSET, INVALID_TTL = 14, 2  # in a packet-in
 CLOSING_S = 0.05  # for a switch to read its last messages
@@ -27,10 +25,20 @@ class ChannelState:
 
     settings: Configure
     on_joined: Callable[["SwitchEnd"], None]
-    """Called when a switch has been connected to its controller's socket."""
+    """Called when a switch has first heard from its controller."""
+    report: Callable[[object], None]
+    """Sends a message to the emulation."""
     delays: Delays = field(default_factory=lambda: Delays([], [], set()))
     returned: Counter[int] = field(default_factory=Counter)
     """By satellite: the packets that missed its tables and came back from a controller."""
+    ports: defaultdict[int, dict[int, PortState]] = field(default_factory=lambda: defaultdict(dict))
+    disabled: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
+    """By satellite: the ports that a controller has set down."""
+    shared: set[int] = field(default_factory=set)
+    """The satellites that serve more than one host."""
+    links_ready: bool = False
+    offline: set[int] = field(default_factory=set)
+    """The failed satellites that may not connect."""
 
 
 class DelayLine:
@@ -116,7 +124,7 @@ class OpenFlowEnd(Endpoint):
             if kind in (PACKET_IN, PACKET_OUT) and body.endswith(self.relay.settings.trailer.magic):
                 self._record_detour(message, -now if kind == PACKET_IN else now + delay_s)
             if xid != POLL_XID:
-                messages += body
+                messages += self.pass_on(message)
             else:
                 (polls if kind == MULTIPART_REQUEST else counters).extend(body)
         if messages:
@@ -127,6 +135,10 @@ class OpenFlowEnd(Endpoint):
             self.other.write(bytes(polls))
         if counters:
             self.other.counter_line.put(now + 2 * delay_s, bytes(counters))
+
+    def pass_on(self, message: RawMessage) -> bytes | bytearray:
+        """Returns what the other side gets for a message that this side has received."""
+        return message.data
 
     def _record_detour(self, message: RawMessage, shift_s: float) -> None:
         """Adds a packet's trip to the controller to the model's time in the packet's trailer.
@@ -150,34 +162,61 @@ class OpenFlowEnd(Endpoint):
             self.other.transport.close()
 
 
+class ControllerEnd(OpenFlowEnd):
+    """The side that faces the controller."""
+
+    def __init__(self, switch: "SwitchEnd") -> None:
+        super().__init__(switch.relay, switch.satellite)
+        self.other = self._switch = switch
+
+    def received(self, data: bytes) -> None:
+        if not self.version:
+            self.relay.on_joined(self._switch)
+        super().received(data)
+
+    def pass_on(self, message: RawMessage) -> bytes | bytearray:
+        return self._switch.to_switch(message)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if not self._switch.transport.is_closing():
+            self.relay.report(ControllerClosed(self.satellite, time.monotonic()))
+        super().connection_lost(error)
+
+
 class SwitchEnd(OpenFlowEnd):
-    """The side that faces the switch. It opens the connection to the switch's controller."""
+    """The side that faces the switch. It opens the connection to the switch's controller.
+
+    Messages pass unchanged, which is right for a policy. `OrdinarySwitchEnd` changes some.
+    """
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._task = asyncio.ensure_future(self._connect())
 
+    def pass_on(self, message: RawMessage) -> bytes | bytearray:
+        return self.to_controller(message)
+
+    def to_controller(self, message: RawMessage) -> bytes | bytearray:
+        """Returns what the controller gets for the switch's message."""
+        return message.data
+
+    def to_switch(self, message: RawMessage) -> bytes | bytearray:
+        """Returns what the switch gets for the controller's message."""
+        return message.data
+
     def report_port(self, port: int, up: bool) -> None:
-        """Sends the controller a port status message, since OVS cannot set a patch port down."""
-        if self.other and self.version == OPENFLOW_13:
-            name = f"sat{self.satellite}-eth{port}".encode()
-            fields = PORT_MODIFIED, port, bytes(6), name, 0, LIVE if up else LINK_DOWN
-            message = PORT_CHANGE.pack(OPENFLOW_13, PORT_STATUS, PORT_CHANGE.size, 0, *fields)
-            self.other.line.put(time.monotonic() + self.delay_s, message)
+        """Tells the controller the port's present state, unless a policy hears of it by notice."""
 
     async def _connect(self) -> None:
-        settings = self.relay.settings
+        settings, far_end = self.relay.settings, ControllerEnd(self)
         address = settings.addresses[settings.cluster_of[self.satellite]]
-        far_end = OpenFlowEnd(self.relay, self.satellite)
-        far_end.other = self
         while not self.transport.is_closing():
-            try:
-                loop = asyncio.get_running_loop()
-                await loop.create_connection(lambda: far_end, *address)
-            except OSError:
-                await asyncio.sleep(0.1)  # the controller is still starting
-            else:
-                self.other = far_end
-                self.received(self._early)
-                self.relay.on_joined(self)
-                return
+            if self.satellite not in self.relay.offline:
+                with contextlib.suppress(OSError):  # the controller may still be starting
+                    await asyncio.get_running_loop().create_connection(lambda: far_end, *address)
+                    self.other = far_end
+                    self.received(self._early)
+                    if self.transport.is_closing():  # the switch gave up meanwhile
+                        far_end.transport.close()
+                    return
+            await asyncio.sleep(0.1)

@@ -1,18 +1,19 @@
 """Starts the relay and the controllers, and passes the satellites' notices to them."""
 
 import dataclasses
+import itertools
 import pickle
 import select
 import socket
-import subprocess
 import sys
 import time
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
 from miniorbit.apps import App
-from miniorbit.errors import InputError, RunError
+from miniorbit.errors import RunError
 from miniorbit.ipc import messages
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.orders import ControllerOrders
@@ -20,6 +21,7 @@ from miniorbit.ipc.wire import Wire
 from miniorbit.measurements import Succession
 from miniorbit.routing import Handover
 from miniorbit.routing.notices import Briefing, briefing, notices, warm_up_s
+from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
@@ -27,25 +29,14 @@ from ..engine.layout import TRAILER, TRAILER_BYTES
 from ..options import Options
 from ..sandbox.namespaces import RUN_DIR, Sandbox, raise_priority
 from ..switches.ovs import switch_socket
+from .inspection import inspect_app
+from .rest import open_rest_ports, url_of
 
 FIRST_PORT = 6653  # on the sandbox's own loopback
 SETTLING_ROUNDS = 5  # after these the run starts, even if the controllers are still sending
+HANDSHAKE_S = 15
 WIRE_SOCKET = RUN_DIR / "controllers.wire"
 ORDERS = RUN_DIR / "controllers.orders"
-
-
-def _launcher(options: Options) -> list[str]:
-    runtime = "os_ken" if options.ryu is None else "ryu"
-    return [options.controller_python, "-PB", "-m", "miniorbit.ryu_apps.runtime.launch", runtime]
-
-
-def check_imports(app: App, options: Options) -> None:
-    """Imports ordinary Ryu apps as the controllers will. Raises InputError with the traceback."""
-    if app.ryu_parts or options.ryu:
-        command = [*_launcher(options), "--check"]
-        trial = subprocess.run(command, input=pickle.dumps(app), capture_output=True, check=False)
-        if trial.returncode:
-            raise InputError(trial.stderr.decode(errors="replace").strip())
 
 
 class ControlPlane:
@@ -72,9 +63,20 @@ class ControlPlane:
         """Samples of what the machine adds to a controller's round trip to a switch."""
         self.takeovers: list[Succession] = []
         self.awaiting_briefing: list[int] = []
+        self.port_requests: list[messages.PortEnabled] = []
+        """The controllers' port-mods that still have to be carried out."""
+        self.closed_at: dict[int, float] = {}
+        """By satellite: when a controller first closed its connection, by the monotonic clock."""
+        self._shared: set[int] = set()
+        self._hosts: list[int] = []
         clusters, external = world.clusters, options.controller_address()
         self.controllers = 0 if external else clusters.count
-        self.runs_only_a_policy = not external and not app.ryu_parts
+        self.runtime, facts = inspect_app(world, app, options)
+        self.runs_only_a_policy = not (external or app.ryu_parts or facts.observes_links)
+        self.has_policy = len(app.parts) > len(app.ryu_parts)
+        rest = open_rest_ports(facts.rest_port, clusters.count) if facts.rest_port else []
+        self.rest_urls = list(map(url_of, rest))
+        """Where each controller's REST interface is reached from outside, if it has one."""
         addresses = [external or ("127.0.0.1", FIRST_PORT + c) for c in range(clusters.count)]
 
         near, far = socket.socketpair()
@@ -93,6 +95,8 @@ class ControlPlane:
                 switch_sockets=[switch_socket(s) for s in range(world.constellation.size)],
                 wire_socket=str(WIRE_SOCKET),
                 takeover_s=world.scenario.routing.takeover_s * options.slowdown,
+                for_ordinary_app=not self.runs_only_a_policy,
+                disconnects_failed=not self.has_policy,
             )
         )
         orders = ControllerOrders(
@@ -104,10 +108,16 @@ class ControlPlane:
             logs=sandbox.logs.resolve(),
             trailer_bytes=TRAILER_BYTES,
             log_rules=log_rules,
+            ryu_arguments=options.ryu_arguments,
+            keep_going=options.keep_going,
+            rest_sockets=tuple(listener.fileno() for listener in rest),
         )
         if not external:
             sandbox.path(ORDERS).write_bytes(pickle.dumps(orders))
-            sandbox.daemon("controllers", [*_launcher(options), str(ORDERS)])
+            command = [*self.runtime.launcher, str(ORDERS)]
+            sandbox.daemon("controllers", command, pass_fds=orders.rest_sockets)
+        for listener in rest:
+            listener.close()
 
     @property
     def counts_every_drop(self) -> bool:
@@ -120,7 +130,12 @@ class ControlPlane:
 
     def wait_until_connected(self) -> None:
         """Waits until every switch is connected to its controller."""
-        self._wait_for(messages.AllJoined, 1, "not every switch connected")
+        if self.controllers:
+            self._wait_for(messages.AllJoined, 1, "not every switch connected")
+        else:
+            patience_s = HANDSHAKE_S + self._world.constellation.size / 10
+            complaint = "no OpenFlow handshake: the controller did not answer every switch"
+            self._wait_for(messages.AllJoined, 1, complaint, patience_s * self._slowdown)
         self._wait_for(messages.Connected, self.controllers, "not every switch connected")
 
     def set_delays(self, motion: Motion) -> None:
@@ -129,6 +144,27 @@ class ControlPlane:
         own = delays_s[clusters.of, np.arange(len(clusters.of))]
         dead = set(np.flatnonzero(~motion.alive).tolist())
         self._send(messages.Delays(own.tolist(), delays_s[:, motion.controller_at].tolist(), dead))
+
+    def describe_ports(self, motion: Motion, hosts: Iterable[int]) -> None:
+        """Gives the relay the first state of every port, and the terminals that are hosts."""
+        if not self.runs_only_a_policy:
+            self._hosts, size = list(hosts), self._world.constellation.size
+            self._send_ports(motion, itertools.product(range(size), range(1, GROUND + 1)))
+
+    def _send_ports(self, motion: Motion, ports: Iterable[tuple[int, int]]) -> None:
+        states = {}
+        for satellite, port in ports:
+            up, bps = True, self._world.rates.downlink_bps
+            if port != GROUND:
+                up = motion.link_up.item(satellite, port - 1)
+                bps = motion.link_bps.item(satellite, port - 1)
+            states[satellite, port] = messages.PortState(up, max(1, round(bps / 1000)))
+        self._send(messages.PortChanges(states))
+        served = Counter(motion.beams.satellite[self._hosts].ravel().tolist())
+        shared = {satellite for satellite, hosts in served.items() if hosts > 1 and satellite >= 0}
+        if shared != self._shared and not self.has_policy:
+            self._shared = shared
+            self._send(messages.SharedSatellites(shared))
 
     def prepare(self, motion: Motion, news: News) -> None:
         """Announces step 0, and waits until the switches hold the rules that follow from it.
@@ -175,9 +211,8 @@ class ControlPlane:
             packed.append((due_s + behind_s, cluster, pickle.dumps(event)))
         self._send(messages.Notices(packed))
         if not self.runs_only_a_policy:
-            ports = np.argwhere(news.switched).tolist()
-            changes = [(s, column + 1, bool(motion.link_up[s, column])) for s, column in ports]
-            self._send(messages.PortChanges(changes))
+            switched = [(s, column + 1) for s, column in np.argwhere(news.switched).tolist()]
+            self._send_ports(motion, [*switched, *news.new_rates])
 
     def brief(self, cluster: int, motion: Motion, now: float) -> None:
         """Sends a replacement controller the events that describe the present state."""
@@ -218,6 +253,10 @@ class ControlPlane:
         self._heard[type(message)] += 1
         if isinstance(message, messages.Returned):
             self.returned = message.packets
+        elif isinstance(message, messages.PortEnabled):
+            self.port_requests.append(message)
+        elif isinstance(message, messages.ControllerClosed):
+            self.closed_at.setdefault(message.satellite, message.monotonic)
 
     def _hear_from(self, cluster: int, report: messages.ControllerReport) -> None:
         match report:

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections.abc import Callable
 
 from miniorbit.arrays import Ints
 from miniorbit.errors import InputError
@@ -36,6 +37,7 @@ class Orbits:
         self._paused_since_s: float | None = None
         self._paused_s = self._updated_s = 0.0
         self.handovers = list(motion.handovers)
+        self.link_changes = list(motion.shapes.history)
         self.link_bytes: list[tuple[float, Ints]] = []
         self.unrouted: list[tuple[float, int]] = []
         self.lateness_ms: list[float] = []
@@ -49,6 +51,11 @@ class Orbits:
         """The scenario time that the orbits have reached."""
         now = self._clock.now() if self._paused_since_s is None else self._paused_since_s
         return now - self._paused_s
+
+    @property
+    def motion(self) -> Motion:
+        """The state of the links and beams. Read it, but change it only through `change`."""
+        return self._motion
 
     def stop(self) -> None:
         """Ends the thread, and waits for it."""
@@ -77,11 +84,19 @@ class Orbits:
         wiring = self._world.constellation.wiring
         if not 0 <= near < len(wiring) or far not in wiring[near]:
             raise InputError(f"there is no link between satellites {near} and {far}")
+        self.change(lambda motion, now: motion.cut_or_restore(now, (near, far), cut=cut))
+
+    def change(self, make_change: Callable[[Motion, float], News]) -> None:
+        """Changes the world by hand, and brings the links and the controllers up to date.
+
+        `make_change` gets the motion and the orbits' time.
+        """
         with self._lock:
-            now = self._clock.now() - self._paused_s
-            news = self._motion.cut_or_restore(now, (near, far), cut=cut)
+            now = max(self.time_s, self._updated_s)
+            news = make_change(self._motion, now)
             self._backend.update(self._motion)
-            self._announce(news)
+            self._announce(news, self._clock.now() - now)
+        self._wake.set()
 
     def brief(self, cluster: int) -> None:
         """Sends the present state to a cluster's replacement controller."""
@@ -126,9 +141,11 @@ class Orbits:
         self.work_ms.append((worked_s + time.monotonic() - began) * 1000)
         self.lateness_ms.append((self._clock.now() - due_s) * 1000)
         if news:
-            self._announce(news)
+            self._announce(news, self._paused_s)
 
-    def _announce(self, news: News) -> None:
-        self._control.announce(self._motion, news, self._paused_s)
+    def _announce(self, news: News, behind_s: float) -> None:
+        self._control.announce(self._motion, news, behind_s)
         fresh = self._motion.handovers[len(self.handovers) :]
-        self.handovers += [c._replace(time_s=c.time_s + self._paused_s) for c in fresh]
+        self.handovers += [c._replace(time_s=c.time_s + behind_s) for c in fresh]
+        reshaped = self._motion.shapes.history[len(self.link_changes) :]
+        self.link_changes += [c._replace(time_s=c.time_s + behind_s) for c in reshaped]

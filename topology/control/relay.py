@@ -10,7 +10,7 @@ import gc
 import socket
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, get_args
 
@@ -19,6 +19,7 @@ from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.wire import Unpacker, pack
 
 from .channel import ChannelState, DelayLine, Endpoint, SwitchEnd
+from .ordinary_channel import OrdinarySwitchEnd
 
 NOBODY = -1
 
@@ -68,6 +69,7 @@ class Relay:
             messages.Finish: self.on_broadcast,
             messages.Notices: self.on_notices,
             messages.PortChanges: self.on_ports,
+            messages.SharedSatellites: self.on_shared,
             messages.CountReturned: self.on_count_returned,
             messages.KillController: self.on_kill,
             messages.Register: self.on_hello,
@@ -104,16 +106,22 @@ class Relay:
 
     def on_configure(self, emulation: WireEnd, settings: messages.Configure) -> None:
         """Stores the run's settings, which lets `serve` open the listening sockets."""
-        self.emulation, self.channels = emulation, ChannelState(settings, self.joined)
+        self.emulation, self.channels = (
+            emulation,
+            ChannelState(settings, self.joined, emulation.send),
+        )
         self.configured.set_result(None)
 
     def on_delays(self, _: WireEnd, delays: messages.Delays) -> None:
         """Applies new control delays to all later messages."""
         self.channels.delays = delays
+        self._disconnect_failed()
 
     def on_prepare(self, sender: WireEnd, message: messages.Prepare) -> None:
         """Adopts the clock that is held before time 0, and passes it to the controllers."""
-        self._clock = message.clock
+        self._clock, self.channels.links_ready = message.clock, True
+        for switch in self._ordinary_switches(self._switches):
+            switch.links_ready()
         self.on_broadcast(sender, message)
 
     def on_start(self, sender: WireEnd, message: messages.Start) -> None:
@@ -121,6 +129,7 @@ class Relay:
         self._clock = message.clock
         while self._early_wakes:
             self.on_wake(*self._early_wakes.pop(0))
+        self._disconnect_failed()
         gc.freeze()  # a full collection over all the connections would delay messages
         self.on_broadcast(sender, message)
 
@@ -145,9 +154,19 @@ class Relay:
 
     def on_ports(self, _: WireEnd, ports: messages.PortChanges) -> None:
         """Sends a port status message for each changed port of a working satellite."""
-        for satellite, port, up in ports.changes:
-            if satellite not in self.channels.delays.dead:
-                self._switches[satellite].report_port(port, up)
+        for (satellite, port), state in ports.states.items():
+            self.channels.ports[satellite][port] = state
+            if satellite in self._switches and satellite not in self.channels.delays.dead:
+                self._switches[satellite].report_port(port, state.up)
+
+    def on_shared(self, _: WireEnd, message: messages.SharedSatellites) -> None:
+        """Keeps the local port's rule in just the satellites that serve several hosts."""
+        changed, self.channels.shared = (
+            self.channels.shared ^ message.satellites,
+            message.satellites,
+        )
+        for switch in self._ordinary_switches(changed):
+            switch.update_local_rule()
 
     def on_count_returned(self, _: WireEnd, question: messages.CountReturned) -> None:
         """Answers how many table misses of the given satellites came back from a controller."""
@@ -192,6 +211,18 @@ class Relay:
         """Forwards a controller's report to the emulation at once."""
         self.emulation.send(messages.FromCluster(sender.cluster, report))
 
+    def _ordinary_switches(self, satellites: Iterable[int]) -> list[OrdinarySwitchEnd]:
+        switches = map(self._switches.get, satellites)
+        return [switch for switch in switches if isinstance(switch, OrdinarySwitchEnd)]
+
+    def _disconnect_failed(self) -> None:
+        """Before time 0 every switch must connect, even if it has failed from the start."""
+        channels = self.channels
+        if channels.settings.disconnects_failed and self._clock and not self._clock.held:
+            for satellite in channels.delays.dead - channels.offline:
+                self._switches[satellite].transport.close()
+            channels.offline = channels.delays.dead
+
     def _monotonic(self, time_s: float) -> float:
         return self._clock.monotonic(time_s) if self._clock else 0.0
 
@@ -207,8 +238,9 @@ async def serve(emulation: socket.socket) -> None:
     await relay.configured
     settings = relay.channels.settings
     await loop.create_unix_server(lambda: WireEnd(relay), settings.wire_socket)
+    switch_end = OrdinarySwitchEnd if settings.for_ordinary_app else SwitchEnd
     for satellite, path in enumerate(settings.switch_sockets):
-        await loop.create_unix_server(partial(SwitchEnd, relay.channels, satellite), path)
+        await loop.create_unix_server(partial(switch_end, relay.channels, satellite), path)
     relay.emulation.send(messages.Listening())
     await loop.create_future()
 

@@ -7,6 +7,7 @@
 #include "trailer.h"
 
 enum { TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
+enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
 #define NEVER INT64_MAX
 
 /* What happens to a frame when its time, `trailer.due_ns`, comes. A timer is an empty frame whose
@@ -14,7 +15,7 @@ enum { TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
  * delivers to a Mininet host. TO_TERMINAL only records the arrival of a frame that no host
  * receives. */
 enum next_step {
-    FROM_HOST, NEXT_OF_BURST, TO_SWITCH, FROM_SWITCH, LINK_FREE, TO_TERMINAL, TO_HOST
+    FROM_HOST, NEXT_OF_BURST, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE, TO_TERMINAL, TO_HOST
 };
 /* There are two event queues. A host can tell when a frame really arrives, so deliveries to hosts
  * follow the real clock. All other events go by the model's time in the frame, so they can be run
@@ -69,9 +70,21 @@ int64_t event_next_ns(enum event_queue queue);
 struct frame *event_take(enum event_queue queue);
 
 /* links.c: rate, buffer and delay */
-void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns);
+void drop(struct frame *frame, enum cause cause);
+bool is_lost(int64_t loss);
+int64_t bytes_of(const struct frame *frame);
+int64_t propagate(struct frame *frame, int64_t delay_ns, int64_t floor_ns,
+                  enum next_step next_step, int target);
+void enqueue(struct frame *frame, int id, enum cause if_full);
 void from_switch(struct frame *frame, int link);
 void serve_next(struct frame *timer);
+
+/* ground.c: between terminals and their satellites */
+void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns);
+void enter_uplink(struct frame *frame);
+void leave_uplink(struct frame *frame, int satellite);
+void leave_downlink(struct frame *frame, int satellite);
+void announce_hosts(int64_t now_ns);
 
 /* ledger.c: each link's recent transmissions. `entry_ns` is when a frame enters link `id`, and must
  * not be before ledger_earliest_ns(). */

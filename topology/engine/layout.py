@@ -42,5 +42,7 @@ TRAILER_MAGIC = constant("TRAILER_MAGIC").to_bytes(8, sys.byteorder)
 # The relay changes two fields of a trailer. Their offsets count back from the end of the frame.
 STAMP_OFFSET: int = TRAILER_BYTES - _trailer_fields["due_ns"].offset
 FLAGS_OFFSET: int = TRAILER_BYTES - _trailer_fields["counted"].offset
-COUNTED, DETOURED = (1 << _trailer_fields[flag].bitshift for flag in ("counted", "detoured"))
-TRAILER = TrailerLayout(TRAILER_MAGIC, STAMP_OFFSET, FLAGS_OFFSET, COUNTED, DETOURED)
+COUNTED, DETOURED, LOCAL = (
+    1 << _trailer_fields[flag].bitshift for flag in ("counted", "detoured", "is_local")
+)
+TRAILER = TrailerLayout(TRAILER_MAGIC, STAMP_OFFSET, FLAGS_OFFSET, COUNTED, DETOURED, LOCAL)

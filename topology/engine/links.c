@@ -4,8 +4,7 @@
  * switch really forwarded it. The machine's own delays therefore neither add up along a path nor
  * bunch frames into a full buffer.
  *
- * An ISL is an inter-satellite link. A beam is the radio link between a terminal and a satellite; a
- * terminal has two during a handover. */
+ * An ISL is an inter-satellite link. */
 #include <string.h>
 
 #include "engine.h"
@@ -18,7 +17,7 @@ enum report { NO_REPORT, REPORT_NO_ROUTE, REPORT_HOP_LIMIT, REPORT_TABLE_MISS };
 
 /* Counts a drop and frees the frame. If the destination terminal has no satellite, a missing route
  * or a link that is down counts as NO_COVERAGE instead. */
-static void drop(struct frame *frame, enum cause cause)
+void drop(struct frame *frame, enum cause cause)
 {
     int destination = terminal_at(frame->data);
     if ((cause == NO_ROUTE || cause == LINK_DOWN) && destination != NOBODY) {
@@ -32,8 +31,8 @@ static void drop(struct frame *frame, enum cause cause)
 /* Adds the propagation delay, schedules `next_step` at the far end, and returns the arrival time.
  * The frame arrives no earlier than `floor_ns`, so that a falling delay does not reorder frames. A
  * frame that was overtaken while at a controller is exempt: it is out of order anyway. */
-static int64_t propagate(struct frame *frame, int64_t delay_ns, int64_t floor_ns,
-                         enum next_step next_step, int target)
+int64_t propagate(struct frame *frame, int64_t delay_ns, int64_t floor_ns,
+                  enum next_step next_step, int target)
 {
     struct trailer *trailer = &frame->trailer;
     trailer->propagation_ns += delay_ns;
@@ -46,65 +45,15 @@ static int64_t propagate(struct frame *frame, int64_t delay_ns, int64_t floor_ns
     return trailer->due_ns;
 }
 
-static void propagate_on_beam(struct frame *frame, int64_t delay_ns, int64_t *last_exit_ns,
-                              enum next_step next_step, int target)
+/* Whether a frame is lost at random. `loss` is a share of CERTAIN_LOSS. The numbers come from a
+ * linear congruential generator (Knuth's MMIX), which Python seeds. */
+bool is_lost(int64_t loss)
 {
-    *last_exit_ns =
-        later(*last_exit_ns, propagate(frame, delay_ns, *last_exit_ns, next_step, target));
-}
-
-/* Which of the terminal's two beams points at this satellite, or -1 if neither does. */
-static int beam_towards(const struct terminal *terminal, int satellite)
-{
-    return terminal->satellite[0] == satellite ? 0 : terminal->satellite[1] == satellite ? 1 : -1;
-}
-
-static void beam_down(struct frame *frame, int number, int beam)
-{
-    struct terminal *terminal = &shared.terminals[number];
-    bool for_host = terminal->ifindex && frame->trailer.burst == NOBODY;
-    enum next_step next_step = for_host ? TO_HOST : TO_TERMINAL;
-    propagate_on_beam(frame, terminal->delay_ns[beam], &terminal->last_down_ns[beam], next_step,
-                      number);
-}
-
-/* Copies a broadcast or multicast frame to every host under this satellite, except the sender. */
-static void broadcast(struct frame *frame, int satellite)
-{
-    for (int number = 0; number < shared.header->terminals; number++) {
-        struct terminal *terminal = &shared.terminals[number];
-        int beam = terminal->ifindex ? beam_towards(terminal, satellite) : -1;
-        if (beam >= 0 && number != terminal_at(frame->data + 6)) {
-            struct frame *copy = frame_new();
-            *copy = *frame;
-            beam_down(copy, number, beam);
-        }
-    }
-    frame_free(frame);
-}
-
-static void leave_downlink(struct frame *frame, int satellite)
-{
-    int number = terminal_at(frame->data), beam;
-    if (frame->data[0] & 1)
-        broadcast(frame, satellite);
-    else if (number == NOBODY)
-        drop(frame, NO_ROUTE);
-    else if ((beam = beam_towards(&shared.terminals[number], satellite)) < 0)
-        drop(frame, LINK_DOWN);
-    else
-        beam_down(frame, number, beam);
-}
-
-static void leave_uplink(struct frame *frame, int satellite)
-{
-    struct terminal *terminal = &shared.terminals[frame->target];
-    int beam = beam_towards(terminal, satellite);
-    if (beam < 0)
-        drop(frame, LINK_DOWN);
-    else
-        propagate_on_beam(frame, terminal->delay_ns[beam], &terminal->last_up_ns[beam], TO_SWITCH,
-                          satellite * PORTS + GROUND_COLUMN);
+    if (!loss)
+        return false;
+    uint64_t state = shared.header->random * 6364136223846793005ULL + 1442695040888963407ULL;
+    shared.header->random = state;
+    return (int64_t)(state >> 32) < loss;
 }
 
 /* Whether the path in the trailer already includes link `id`, which means a routing loop. */
@@ -132,6 +81,7 @@ static void leave_isl(struct frame *frame, int id)
         trailer->looped = true;
         shared.header->loops++;
     }
+    trailer->is_local = false;
     if (trailer->hops < PATH_HOPS)
         trailer->path[trailer->hops / 4] |= id % PORTS << trailer->hops % 4 * 2;
     trailer->hops += trailer->hops < UINT8_MAX;
@@ -150,7 +100,7 @@ static int header_bytes(const struct frame *frame)
 }
 
 /* Rates count layer 3 bytes, so that 1,500-byte packets take the time that the scenario says. */
-static int64_t bytes_of(const struct frame *frame)
+int64_t bytes_of(const struct frame *frame)
 {
     return later(frame->length - header_bytes(frame), 1);
 }
@@ -173,6 +123,8 @@ static void transmit(struct frame *frame, int id, int64_t turn_ns)
         leave_uplink(frame, id - shared.header->satellites * PORTS);
     else if (id % PORTS == GROUND_COLUMN)
         leave_downlink(frame, id / PORTS);
+    else if (is_lost(link->loss))
+        drop(frame, RANDOM_LOSS);
     else
         leave_isl(frame, id);
 }
@@ -195,17 +147,17 @@ static void wake_when_free(struct frame *timer, int id)
  *
  * Without priority queues, a frame's departure time is known as soon as it arrives, so it is
  * transmitted at once and never kept in a list. With them, a frame that finds the link busy waits
- * for serve_next(). */
-static void enqueue(struct frame *frame, int id, enum cause if_full)
+ * for serve_next(). So it does on a link whose rate may change while the frame waits. */
+void enqueue(struct frame *frame, int id, enum cause if_full)
 {
     struct link *link = &shared.links[id];
     int priority = shared.header->priority_queues ? priority_of(frame) : 0;
+    bool uses_lists = shared.header->priority_queues || link->is_shaped;
     int64_t entry_ns = frame->trailer.due_ns, free_ns = link->busy_until_ns;
     /* A late frame is backdated to its true place in the queue: see ledger.c. With priority queues,
      * that could put it ahead of a waiting frame of its own flow, so it is done only for a frame
      * that has been to a controller, and only when no frame waits. */
-    bool may_backdate =
-        !shared.header->priority_queues || (frame->trailer.detoured && !link->waiting);
+    bool may_backdate = !uses_lists || (frame->trailer.detoured && !link->waiting);
     frame->overtaken = entry_ns < link->last_entry_ns && may_backdate;
     if (frame->overtaken) {
         entry_ns = later(entry_ns, ledger_earliest_ns(id));
@@ -223,17 +175,17 @@ static void enqueue(struct frame *frame, int id, enum cause if_full)
         shared.header->missed_turns++;
     }
     frame->trailer.due_ns = entry_ns;
-    if (free_ns - entry_ns + link->backlog_ns[priority] > link->buffer_ns) {
+    int64_t backlog_ns = link->backlog_bytes[priority] * link->ps_per_byte / 1000;
+    if (free_ns - entry_ns + backlog_ns > link->buffer_ns) {
         link->drops++;
         drop(frame, if_full);
-    } else if (!shared.header->priority_queues || frame->overtaken ||
-               (free_ns <= entry_ns && !link->waiting)) {
+    } else if (!uses_lists || frame->overtaken || (free_ns <= entry_ns && !link->waiting)) {
         transmit(frame, id, entry_ns);
     } else {
         frame->next = NULL;
         *(link->head[priority] ? &link->tail[priority]->next : &link->head[priority]) = frame;
         link->tail[priority] = frame;
-        link->backlog_ns[priority] += bytes_of(frame) * link->ps_per_byte / 1000;
+        link->backlog_bytes[priority] += bytes_of(frame);
         shared.header->held += frame->trailer.counted;
         if (!link->waiting++)
             wake_when_free(frame_new(), id);
@@ -249,7 +201,7 @@ void serve_next(struct frame *timer)
         priority++;
     struct frame *frame = link->head[priority];
     link->head[priority] = frame->next;
-    link->backlog_ns[priority] -= bytes_of(frame) * link->ps_per_byte / 1000;
+    link->backlog_bytes[priority] -= bytes_of(frame);
     shared.header->held -= frame->trailer.counted;
     transmit(frame, id, later(link->busy_until_ns, frame->trailer.due_ns));
     if (--link->waiting)
@@ -258,39 +210,17 @@ void serve_next(struct frame *timer)
         frame_free(timer);
 }
 
-/* Gives a terminal's frame a fresh trailer, and queues it on the uplink to its satellite. */
-void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
-{
-    struct terminal *terminal = &shared.terminals[number];
-    int64_t satellite = terminal->satellite[terminal->sending_beam];
-    frame->target = number;
-    frame->trailer = (struct trailer){
-        .born_ns = now_ns,
-        .due_ns = now_ns,
-        .burst = burst,
-        .first_satellite = (uint16_t)satellite,
-        .counted = frame->data[12] == 0x08 && frame->data[13] == 0x00,
-        .magic = TRAILER_MAGIC,
-    };
-    shared.header->sent += frame->trailer.counted;
-    /* A MAC address includes the terminal's area, which can change. The terminal's modem writes the
-     * current addresses of both ends, so the hosts never see a change. */
-    int destination = terminal_at(frame->data);
-    if (frame->trailer.counted && destination != NOBODY) {
-        put_be(frame->data, shared.terminals[destination].address, 6);
-        put_be(frame->data + 6, terminal->address, 6);
-    }
-    if (satellite == NOBODY)
-        drop(frame, NO_COVERAGE);
-    else
-        enqueue(frame, shared.header->satellites * PORTS + satellite, UPLINK);
-}
-
 /* Handles a frame that a switch sent out on link `id`: counts a report, or queues the frame. */
 void from_switch(struct frame *frame, int id)
 {
     enum report report = memcmp(frame->data + 6, REPORT_PREFIX, 5) ? NO_REPORT : frame->data[11];
-    if (report == REPORT_TABLE_MISS) { /* a copy; the controller gets the packet itself */
+    int local_satellite = id - shared.header->satellites * PORTS;
+    if (local_satellite >= 0) { /* The local port is the ground port for the frames it brought. */
+        if (frame->trailer.is_local && frame->trailer.first_satellite == local_satellite)
+            enqueue(frame, local_satellite * PORTS + GROUND_COLUMN, DOWNLINK);
+        else
+            frame_free(frame);
+    } else if (report == REPORT_TABLE_MISS) { /* a copy; the controller gets the packet itself */
         shared.links[id].table_misses += frame->trailer.counted;
         frame_free(frame);
     } else if (report == REPORT_NO_ROUTE || report == REPORT_HOP_LIMIT) {

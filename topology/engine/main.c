@@ -100,6 +100,9 @@ static void run_due_events(int64_t now_ns)
         case NEXT_OF_BURST:
             burst_send(frame);
             break;
+        case TO_UPLINK:
+            enter_uplink(frame);
+            break;
         case TO_SWITCH:
             to_switch(frame, frame->target, now_ns);
             break;
@@ -222,13 +225,13 @@ int link_engine_main(int tables_file)
     sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){.sched_priority = 2});
     setvbuf(stdout, NULL, _IOLBF, 0);
 
-    while (!shared.header->start_ns)
-        usleep(1000);
-    sessions_start();
-    for (;;) {
+    for (bool started = false;;) {
+        if (!started && (started = shared.header->start_ns))
+            sessions_start();
         deliver_to_hosts();
         bool more = receive_all();
         int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
+        announce_hosts(now_ns);
         run_due_events(now_ns);
         if (!more)
             wait_for_work(now_ns);

@@ -9,13 +9,15 @@ import numpy as np
 from miniorbit.ipc.clock import Clock
 from miniorbit.measurements import LATENCY_BIN_MS, PathChange
 from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS
-from miniorbit.space.ports import GROUND
+from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.traffic.sessions import source_ports
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
+from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, queue_of
 
 from ..sandbox.machine import engine_library
 from ..sandbox.namespaces import Sandbox
+from .layout import constant
 from .tables import TOS_OF_CLASS, Tables
 
 NAPS_PER_WINDOW, LONGEST_NAP_NS = 4, 2_000_000
@@ -48,6 +50,8 @@ class LinkEngine:
         ):
             links["ps_per_byte"] = round(8e12 * slowdown / bps)
             links["buffer_ns"] = round(8e9 * slowdown / bps * rates.buffer_bytes)
+        tables.header["random"] = world.scenario.random("loss").integers(2**63)
+        tables.terminals["own_delay_ns"] = -1
         tables.terminals["host_address"] = world.terminals.addresses
         tables.bursts["source"] = sessions.source[session]
         tables.bursts["destination"] = sessions.destination[session]
@@ -57,7 +61,10 @@ class LinkEngine:
         tables.bursts["tos"] = np.take(TOS_OF_CLASS, sessions.qos_class[session] - 1)
         tables.bursts["source_port"] = source_ports(session)
         self._paths: list[PathChange] = []
-        self._log_position = 0
+        self._log_position = self._shapes_applied = 0
+        self.announced_ips: dict[int, int] = {}
+        """By terminal, the IP address of each host that announces itself after a handover."""
+        self._announced_at: dict[int, int] = {}  # by terminal: the satellite last announced
 
     def keep_time(self) -> int:
         """Makes frames keep the model's time across switches, and returns the nap length in ns.
@@ -84,7 +91,7 @@ class LinkEngine:
         os.close(file)
 
     def begin(self, clock: Clock) -> None:
-        """Tells the engine when time 0 is. It handles no frames until it knows."""
+        """Tells the engine when time 0 is, so that it can start the sessions."""
         self._clock = clock
         self.tables.header["start_ns"] = round(clock.zero * 1e9)
 
@@ -98,6 +105,38 @@ class LinkEngine:
         terminals["satellite"] = motion.beams.satellite
         terminals["sending_beam"] = motion.beams.sending
         terminals["address"] = motion.beams.addresses
+        for change in motion.shapes.history[self._shapes_applied :]:
+            self._reshape(change.link, change.shape)
+            self._shapes_applied += 1
+        self.announce_moved_hosts()
+
+    def announce_moved_hosts(self) -> None:
+        """Has each host that sends through a new satellite announce itself by gratuitous ARP."""
+        terminals = self.tables.terminals
+        for number, ip in list(self.announced_ips.items()):
+            satellite = terminals["satellite"][number, terminals["sending_beam"][number]]
+            if self._announced_at.get(number) != satellite:
+                self._announced_at[number], terminals["ip_to_announce"][number] = satellite, ip
+                self.tables.header["any_to_announce"] = True
+
+    def _reshape(self, link: OneWayLink, shape: Shape) -> None:
+        bps, buffer_bytes = queue_of(link, shape, self._world.rates)
+        values = {
+            "ps_per_byte": round(8e12 * self.slowdown / bps),
+            "buffer_ns": round(8e9 * self.slowdown / bps * buffer_bytes),
+            "loss": round((shape.loss or 0) * constant("CERTAIN_LOSS")),
+        }
+        if link.kind == "isl":
+            for field, value in {"is_shaped": 1, **values}.items():
+                self.tables.links[field][divmod(link.number, PORTS)] = value
+            return
+        values["delay_ns"] = (
+            -1 if shape.delay_ms is None else round(shape.delay_ms * self._ns_per_ms)
+        )
+        for field, value in values.items():
+            self.tables.terminals[f"own_{field}"][link.number, HOST_DIRECTIONS.index(link.kind)] = (
+                value
+            )
 
     def paths(self) -> list[PathChange]:
         """The paths that delivered packets really took, so far."""

@@ -4,7 +4,7 @@
 
 #include "engine.h"
 
-enum { FIRST_IP = 0x0a000001, IP_BYTES = 20, UDP_BYTES = 8, DISCARD_PORT = 9 };
+enum { IP_BYTES = 20, UDP_BYTES = 8, DISCARD_PORT = 9 };
 
 /* Builds the next packet of burst `number`. */
 static struct frame *udp_frame(int number)

@@ -12,7 +12,11 @@ enum { TOS_FIRST = 0xb8, TOS_SECOND = 0x48 }; /* DSCP EF and AF21 */
  * marker frames of flow control: see trunks.c. */
 enum { VLANS_USED = 4000, MARKER_VLAN = 4094 };
 /* Why a packet was dropped. The first three mean that a buffer was full. */
-enum cause { ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, CAUSES };
+enum cause {
+    ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, RANDOM_LOSS, CAUSES
+};
+enum direction { UP, DOWN };
+#define CERTAIN_LOSS 0x100000000 /* a link's random loss is a share of this */
 
 /* The settings and totals of the whole run. */
 struct header {
@@ -27,6 +31,11 @@ struct header {
     /* `held` counts the packets now inside the engine, `loops` those that crossed a link twice, and
      * `missed_turns` those that came too late for their true place in a queue. */
     int64_t sent, delivered, hops, latency_sum_ns, held, loops, missed_turns, drops[CAUSES];
+    int64_t random;          /* the state of the generator for random loss */
+    int64_t local_ports;     /* whether the switches have them: see control/local_port.py */
+    int64_t any_to_announce; /* set after a terminal's `ip_to_announce` */
+    /* The broadcasts that hosts and controllers have made, and the copies sent to the ground. */
+    int64_t broadcasts, broadcast_copies;
     /* Histograms. Lateness is how long after the model's time a packet really arrived. */
     int64_t latency[LATENCY_BINS], lateness[LATENESS_BINS], host_lateness[LATENESS_BINS];
 };
@@ -34,24 +43,31 @@ struct header {
 /* One direction of a link. A port's link id is satellite * PORTS + port number - 1. */
 struct link {
     int64_t peer; /* the link id of the port at the far end */
-    int64_t trunk, up, delay_ns, ps_per_byte, buffer_ns;
+    int64_t trunk, up, delay_ns, ps_per_byte, buffer_ns, loss;
+    int64_t is_shaped; /* its rate has been changed, or will be */
     int64_t packets, bytes, drops;
     int64_t table_misses; /* on a downlink: the packets that its switch sent to a controller */
     /* The rest is the engine's own state. No frame reaches the far end before `exit_floor_ns`,
      * which keeps frames in order when the delay falls. */
     int64_t last_entry_ns, busy_until_ns, last_exit_ns, last_delay_ns, exit_floor_ns;
-    /* The priority queues: how many frames wait in all, and the time to send each queue. */
-    int64_t waiting, backlog_ns[PRIORITIES];
+    /* The priority queues: how many frames wait in all, and the bytes in each queue. */
+    int64_t waiting, backlog_bytes[PRIORITIES];
     struct frame *head[PRIORITIES], *tail[PRIORITIES];
 };
 
-/* A ground terminal. Each array has an element for each of its two beams to satellites. */
+/* A ground terminal. The first arrays have an element for each of its two beams to satellites. */
 struct terminal {
     int64_t address, host_address; /* MAC addresses: for the current area, and the host's own */
     int64_t ifindex;               /* 0 unless the terminal is a host */
     int64_t satellite[2], delay_ns[2], sending_beam;
     /* The latest arrival time in each direction, which keeps frames in order. */
     int64_t last_up_ns[2], last_down_ns[2];
+    /* The terminal's own link, by `enum direction`. With a `ps_per_byte` of 0 it has no queue, and
+     * with a negative delay it takes the beam's. */
+    int64_t own_ps_per_byte[2], own_buffer_ns[2], own_delay_ns[2], own_loss[2];
+    int64_t own_busy_until_ns[2], own_last_ps_per_byte[2], own_last_sent_ns[2], is_cut;
+    int64_t ip_to_announce; /* if not 0, the engine sends a gratuitous ARP and clears it */
+    int64_t arp_questions, arp_answers;
 };
 
 /* A run of evenly spaced packets of one traffic session, and the totals of its results. */

@@ -18,6 +18,7 @@ struct trailer {
     uint8_t detoured : 1; /* it has been to a controller: the relay sets this */
     uint8_t looped : 1;   /* it has crossed a link twice in the same direction */
     uint8_t missed_turn : 1; /* it came too late for its true place in some queue */
+    uint8_t is_local : 1; /* it entered its first switch by the local port */
     int64_t serial;       /* a sequence number, for the trunks' flow control */
     int64_t due_ns;       /* when the model says that the frame reaches the end of its link */
     uint64_t magic;

@@ -159,10 +159,11 @@ void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns)
         if (!shared.header->keeps_time || due_ns <= 0 || due_ns > now_ns)
             frame->trailer.due_ns = now_ns;
     } else { /* a controller made this frame */
+        shared.header->broadcasts += frame->data[0] & 1;
         frame->trailer = (struct trailer){
             .born_ns = now_ns, .due_ns = now_ns, .burst = NOBODY, .magic = TRAILER_MAGIC};
     }
-    if (!vlan || vlan > VLANS_USED || link >= shared.header->satellites * PORTS ||
+    if (!vlan || vlan > VLANS_USED || link >= shared.header->satellites * (PORTS + 1) ||
         frame->length + sizeof frame->trailer > FRAME_BYTES) {
         frame_free(frame);
         return;

@@ -5,9 +5,11 @@ import numpy as np
 from miniorbit.measurements import CAUSES, BurstCounts, Measurements
 from miniorbit.routing.signalling import KINDS
 
+from ..hosts import tcp_buffer_bytes
 from ..parts import EmulationParts
 from ..traffic.schedule import Traffic
 from .fidelity import fidelity
+from .symptoms import symptoms
 
 
 def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> Measurements:
@@ -53,6 +55,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         ),
         links=backend.link_counts(),
         link_bytes=list(emulation.orbits.link_bytes),
+        link_changes=list(emulation.orbits.link_changes),
         unrouted=list(emulation.orbits.unrouted),
         handovers=[change for change in emulation.orbits.handovers if change.time_s < duration_s],
         paths=backend.paths(),
@@ -70,5 +73,15 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         "backend": backend.name,
         "slowdown": emulation.options.slowdown,
         "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),
+        "controller_runtime": control.runtime.name.removesuffix("_green")
+        if control.controllers
+        else None,
+        "tcp": {
+            "congestion_control": emulation.world.scenario.traffic.congestion_control,
+            "buffer_bytes": tcp_buffer_bytes(emulation.world),
+        },
+        **symptoms(emulation),
     }
+    if measurements.details["broadcast_storm"]:  # no slowdown would help
+        measurements.details["fidelity"]["suggested_slowdown"] = None
     return measurements

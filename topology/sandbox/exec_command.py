@@ -60,7 +60,7 @@ def exec_in_run(run: str, words: list[str]) -> NoReturn:
     hosts, pid = running["hosts"], running["pid"]
     if words[0] in hosts:
         pid, words = hosts[words[0]]["pid"], words[1:] or ["bash"]
-    words = [hosts[word]["ip"] if word in hosts else word for word in words if word != "--"]
+    words = [hosts[word]["ip"] if word in hosts else word for word in words[words[0] == "--" :]]
     enter = ["nsenter", f"--target={pid}", "--net", "--mount", "--pid", f"--wd={Path.cwd()}", "--"]
     os.execvpe("nsenter", [*enter, *words], environment())
 

@@ -7,6 +7,7 @@ closes, that process exits, and the kernel removes all the others and every inte
 import ctypes
 import os
 import resource
+import shutil
 import subprocess
 import threading
 import time
@@ -34,6 +35,15 @@ ip link set lo up
 echo "$outer_pid"
 read -r _
 """
+GUARDS_DIR = RUN_DIR / "bin"
+# OVS would accept `mod-port ... down` and do nothing, so this script stands before ovs-ofctl.
+OFCTL_GUARD = """#!/bin/sh
+case " $* " in *" mod-port "*" down "* | *" mod-port "*" up "*)
+    echo "ovs-ofctl cannot set an emulated link up or down; use the prompt's cut" >&2
+    exit 1
+esac
+exec '{program}' "$@"
+"""
 
 Process = subprocess.Popen[bytes]
 
@@ -45,7 +55,7 @@ def search_path() -> str:
 
 def environment() -> dict[str, str]:
     """The environment variables for processes in the sandbox."""
-    return {**os.environ, **ENVIRONMENT, "PATH": search_path()}
+    return {**os.environ, **ENVIRONMENT, "PATH": f"{GUARDS_DIR}:{search_path()}"}
 
 
 def raise_priority(thread: int) -> None:
@@ -81,6 +91,10 @@ class Sandbox:
             reason = self._holder.communicate()[1].decode().strip()
             raise RunError(f"cannot make private namespaces: {reason}")
         self.pid = int(line)
+        self.path(GUARDS_DIR).mkdir()
+        guard = self.path(GUARDS_DIR / "ovs-ofctl")
+        guard.write_text(OFCTL_GUARD.format(program=shutil.which("ovs-ofctl", path=search_path())))
+        guard.chmod(0o755)
 
     def path(self, inside: Path | str) -> Path:
         """How a file of the sandbox is reached from outside."""

@@ -1,5 +1,6 @@
 """What the emulation asks of a way to switch packets and shape links."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from miniorbit.errors import RunError
 from miniorbit.measurements import CAUSES, LinkCounts, PathChange
+from miniorbit.space.ports import LOCAL_PORT
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
 from ..engine.process import LinkEngine
 from ..sandbox.namespaces import Sandbox
+from .liveness import SILENT_BFD, Liveness
 from .ovs import Instance
 from .trunk import Fabric
 
@@ -29,20 +32,54 @@ class Backend(ABC):
     def __init__(self, world: World, sandbox: Sandbox, engine: LinkEngine) -> None:
         self.world, self.sandbox, self.engine = world, sandbox, engine
         self.fabrics: list[Fabric] = []
+        self._watches_links = False
+        self._liveness: list[Liveness] = []
 
     @abstractmethod
     def wire(self) -> list[Instance]:
         """Create the devices and the fabrics. Returns the OVS daemons to start."""
+
+    def fit_for_ordinary_apps(self, instances: list[Instance], *, local_ports: bool) -> None:
+        """Adds what only apps other than policies need. Call it before the switches start.
+
+        Each link gets a liveness for fast-failover groups. With `local_ports`, each switch gets the
+        port that control/local_port.py explains.
+        """
+        self._watches_links, tables = True, self.engine.tables
+        tables.header["local_ports"] = local_ports
+        for instance, fabric in zip(instances, self.fabrics, strict=True):
+            for bridge in instance.bridges:
+                if (satellite := bridge.satellite) is None:
+                    continue
+                wired = self.world.constellation.wiring[satellite].values()
+                bridge.ports = [
+                    dataclasses.replace(port, bfd=SILENT_BFD) if port.number in wired else port
+                    for port in bridge.ports
+                ]
+                if local_ports:
+                    link = tables.links.size + satellite
+                    bridge.ports.append(fabric.attach(f"{bridge.name}-local", link, LOCAL_PORT))
+                    tables.uplinks["trunk"][satellite] = instance.number
 
     def switches_started(self, instances: list[Instance]) -> None:
         """Finish whatever needs running switches."""
         for process in [fabric.program(self.sandbox) for fabric in self.fabrics]:
             if complaint := process.communicate()[1].decode().strip():
                 raise RunError(f"cannot program the fabric: {complaint}")
+        if self._watches_links:
+            wired = self.world.constellation.neighbours >= 0
+            self._liveness = [Liveness(self.sandbox, instance, wired) for instance in instances]
+
+    def close(self) -> None:
+        """Closes the connections to the switches."""
+        for liveness in self._liveness:
+            liveness.close()
 
     def update(self, motion: Motion) -> None:
         """Bring every link's delay and state up to date, losing and reordering nothing."""
         self.engine.update(motion)
+        for liveness in self._liveness:
+            liveness.update(motion.link_up)
 
     def link_counts(self) -> LinkCounts:
         """The packets, bytes and drops of every link so far."""

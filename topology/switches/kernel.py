@@ -16,6 +16,7 @@ from miniorbit.errors import RunError
 from miniorbit.measurements import LinkCounts, PathChange
 from miniorbit.space.ports import FORE, GROUND, ISL_PORTS, OPPOSITE, RIGHT, link_id
 from miniorbit.world.motion import Motion
+from miniorbit.world.shaping import OneWayLink, Shape, queue_of
 
 from ..engine.layout import TRAILER_BYTES
 from ..engine.tables import TOS_OF_CLASS
@@ -26,6 +27,8 @@ from .rule_log import paths_by_rules
 from .trunk import MTU, SWITCH_END, TRUNK_PORT, Fabric
 
 OVERHEAD_BYTES = -(14 + TRAILER_BYTES)  # rates count layer 3 bytes; a label is not in the frame yet
+SIZE_TABLE = f"stab overhead {OVERHEAD_BYTES}"
+DOWN = "loss 100%"
 BURST_PACKETS = 2  # with less, every late timer would lower the rate
 
 
@@ -42,6 +45,9 @@ class KernelBackend(Backend):
             (s, port) for s, ports in enumerate(constellation.wiring) for port in ports.values()
         ]
         self._set: dict[tuple[int, int], str] = {}
+        self._shapes: dict[tuple[int, int], Shape] = {}
+        self._lossy: list[tuple[int, int]] = []
+        self._lost_at_random = 0  # plus the present drop counts of the links in `_lossy`
         devices, bridges = [], []
         for satellite, wiring in enumerate(constellation.wiring):
             for other, port in wiring.items():
@@ -78,29 +84,46 @@ class KernelBackend(Backend):
         """
         super().update(motion)
         delay_us = np.rint(motion.link_delay_ms * 1000 * self.engine.slowdown).tolist()
-        up, commands = motion.link_up.tolist(), []
-        for satellite, port in self._wired:
-            state = (
-                f"delay {delay_us[satellite][port - 1]:.0f}us"
-                if up[satellite][port - 1]
-                else "loss 100%"
-            )
-            if self._set.get((satellite, port)) != state:
-                self._set[satellite, port] = state
-                commands.append(self._netem("change", satellite, port, state))
+        up, states, commands = motion.link_up.tolist(), {}, []
+        for link in self._wired:
+            satellite, port = link
+            shape = motion.shapes.current.get(OneWayLink("isl", link_id(*link)), Shape())
+            if self._shapes.get(link, Shape()) != shape:
+                self._shapes[link] = shape
+                self._set.pop(link, None)
+                commands += self._buffers("change", *link)
+            states[link] = f"delay {delay_us[satellite][port - 1]:.0f}us"
+            states[link] += f" loss {100 * shape.loss:.7f}%" if shape.loss else ""
+            states[link] = states[link] if up[satellite][port - 1] else DOWN
+            if self._set.get(link) != states[link]:
+                self._set[link] = states[link]
+                commands.append(self._netem("change", *link, states[link]))
+        self._count_random_loss(
+            [link for link, state in states.items() if state != DOWN and "loss" in state]
+        )
         self._batch(commands)
+
+    def _count_random_loss(self, lossy: list[tuple[int, int]]) -> None:
+        """netem has one counter for random loss and for a link that is down. So the counter is read
+        whenever the set of links that are up and lossy is about to change."""
+        if lossy != self._lossy:
+            drops = self._statistics()[1]["drops"]
+            self._lost_at_random += _sum_of(drops, self._lossy) - _sum_of(drops, lossy)
+            self._lossy = lossy
 
     def link_counts(self) -> LinkCounts:
         counts, (buffers, wires) = super().link_counts(), self._statistics()
         counts.packets[:, : GROUND - 1] = wires["packets"]
-        counts.bytes[:, : GROUND - 1] = wires["bytes"] + OVERHEAD_BYTES * wires["packets"]
+        counts.bytes[:, : GROUND - 1] = wires["bytes"]
         counts.drops[:, : GROUND - 1] = buffers["drops"]
         return counts
 
     def totals(self) -> dict[str, int]:
         totals, (buffers, wires) = super().totals(), self._statistics()
         totals["isl_buffer"] += int(buffers["drops"].sum())
-        totals["link_down"] += int(wires["drops"].sum())
+        lost_at_random = self._lost_at_random + _sum_of(wires["drops"], self._lossy)
+        totals["random_loss"] += lost_at_random
+        totals["link_down"] += int(wires["drops"].sum()) - lost_at_random
         totals["hops"] += int(wires["packets"].sum())
         totals["held"] += int(buffers["qlen"].sum() + wires["qlen"].sum())
         return totals
@@ -113,31 +136,49 @@ class KernelBackend(Backend):
             self.world.terminals.addresses,
         )
 
-    @property
-    def _bps(self) -> int:
-        return max(8, round(self.world.rates.isl_bps / self.engine.slowdown))
+    def _rate_and_buffer(self, satellite: int, port: int) -> tuple[int, int]:
+        shape = self._shapes.get((satellite, port), Shape())
+        link = OneWayLink("isl", link_id(satellite, port))
+        bps, buffer_bytes = queue_of(link, shape, self.world.rates)
+        return max(8, round(bps / self.engine.slowdown)), buffer_bytes
 
     def _netem(self, verb: str, satellite: int, port: int, state: str) -> str:
+        # netem's own overhead would make the length of a short frame with no trailer negative. That
+        # wraps round to gigabytes, and stops the link. A size table never goes below one byte.
         return (
-            f"qdisc {verb} dev {port_name(satellite, port)} root handle 1: "
-            f"netem limit 1000000 rate {self._bps}bit {OVERHEAD_BYTES} {state}"
+            f"qdisc {verb} dev {port_name(satellite, port)} root handle 1: {SIZE_TABLE} "
+            f"netem limit 1000000 rate {self._rate_and_buffer(satellite, port)[0]}bit {state}"
         )
 
-    def _shaping(self, satellite: int, port: int) -> list[str]:
-        rates, wire, queue = self.world.rates, port_name(satellite, port), _queue(satellite, port)
-        burst = BURST_PACKETS * max(rates.packet_bytes, 1500)
-        limit = max(rates.buffer_bytes + rates.packet_bytes - burst, 1500)
+    def _buffers(self, verb: str, satellite: int, port: int) -> list[str]:
+        """The commands that add or change a link's token bucket and its buffers."""
+        packet_bytes, queue = self.world.rates.packet_bytes, _queue(satellite, port)
+        bps, buffer_bytes = self._rate_and_buffer(satellite, port)
+        burst = BURST_PACKETS * max(packet_bytes, 1500)
+        limit = max(buffer_bytes + packet_bytes - burst, 1500)
         commands = [
-            f"qdisc add dev {queue} root handle 1: stab overhead {OVERHEAD_BYTES} "
-            f"tbf rate {self._bps}bit burst {burst} limit {limit}",
-            self._netem("add", satellite, port, "loss 100%"),
+            f"qdisc {verb} dev {queue} root handle 1: {SIZE_TABLE} "
+            f"tbf rate {bps}bit burst {burst} limit {limit}"
+        ]
+        if self.world.scenario.links.priority_queues:
+            if verb == "add":
+                commands.append(
+                    f"qdisc add dev {queue} parent 1:1 handle 2: prio priomap {'2 ' * 16}"
+                )
+            for band in range(1, len(TOS_OF_CLASS) + 1):
+                commands.append(f"qdisc {verb} dev {queue} parent 2:{band} bfifo limit {limit}")
+        return commands
+
+    def _shaping(self, satellite: int, port: int) -> list[str]:
+        wire, queue = port_name(satellite, port), _queue(satellite, port)
+        commands = [
+            *self._buffers("add", satellite, port),
+            self._netem("add", satellite, port, DOWN),
             f"qdisc add dev {wire} clsact",
             f"filter add dev {wire} egress matchall action mirred egress redirect dev {queue}",
         ]
         if self.world.scenario.links.priority_queues:
-            commands.append(f"qdisc add dev {queue} parent 1:1 handle 2: prio priomap {'2 ' * 16}")
             for band, tos in enumerate(TOS_OF_CLASS, 1):
-                commands.append(f"qdisc add dev {queue} parent 2:{band} bfifo limit {limit}")
                 match = f"u32 match ip dsfield {tos:#x} 0xfc flowid 2:{band}"
                 commands.append(f"filter add dev {queue} parent 2: protocol all prio 1 {match}")
         return commands
@@ -175,3 +216,7 @@ class KernelBackend(Backend):
 
 def _queue(satellite: int, port: int) -> str:
     return f"{switch_name(satellite)}-buf{port}"
+
+
+def _sum_of(counters: Ints, links: list[tuple[int, int]]) -> int:
+    return sum(counters.item(satellite, port - 1) for satellite, port in links)

@@ -32,6 +32,7 @@ class Port:
     options: Mapping[str, str] = field(default_factory=dict)
     keeps_qdisc: bool = False
     """Whether OVS must leave the device's qdisc alone. By default it deletes what tc has set up."""
+    bfd: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -69,6 +70,11 @@ class Instance:
     def socket(self) -> Path:
         """The path of the database's socket, inside the sandbox."""
         return RUN_DIR / f"db{self.number or ''}.sock"
+
+    def control_socket(self, sandbox: Sandbox) -> Path:
+        """The path, from outside the sandbox, of the socket that ovs-appctl talks to."""
+        pattern = f"{self.daemon}.ctl" if self.number else f"{self.daemon}.*.ctl"
+        return next(sandbox.path(RUN_DIR).glob(pattern))
 
     def appctl(self, sandbox: Sandbox, *words: str) -> str:
         """Runs ovs-appctl on this daemon, and returns the output."""
@@ -129,6 +135,7 @@ def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, 
             type=port.type,
             ofport_request=["set", [port.number] * (port.number != LOCAL_PORT)],
             options=_map(port.options),
+            bfd=_map(port.bfd),
         )
         qos = [insert("QoS", type="linux-noop")] if port.keeps_qdisc else []
         return insert("Port", name=port.name, interfaces=interface, qos=["set", qos])

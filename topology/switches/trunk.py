@@ -48,7 +48,7 @@ class Fabric:
         """Shell commands that create the trunk, to be run in the switches' network namespace.
         They put the far end into the namespace of process 1, where the link engine runs."""
 
-    def attach(self, name: str, link: int) -> Port:
+    def attach(self, name: str, link: int, port: int | None = None) -> Port:
         """Adds a patch port and rules for a link, and returns the satellite bridge's end."""
         (priority, vlan), peer, number = tag_of(link), f"to-{name}", link + 1
         self.bridge.ports.append(Port(peer, number, "patch", {"peer": name}))
@@ -58,7 +58,7 @@ class Fabric:
             f"in_port={TRUNK_PORT},dl_vlan={vlan},dl_vlan_pcp={priority},"
             f"actions=pop_vlan,output:{number}",
         ]
-        return Port(name, link % PORTS + 1, "patch", {"peer": peer})
+        return Port(name, port or link % PORTS + 1, "patch", {"peer": peer})
 
     def program(self, sandbox: Sandbox) -> Process:
         """Starts installing the fabric's rules, and returns the ovs-ofctl process.

@@ -19,6 +19,7 @@ from ..nodes import GroundHost
 from ..sandbox.namespaces import Process
 
 FIRST_IPERF_PORT = 5201
+SHORTEST_SAMPLE_S, MOST_TCP_SAMPLES = 0.2, 2000
 CONNECT_PATIENCE_S = 4  # iperf3 opens a UDP test with one datagram and never repeats it
 
 
@@ -85,7 +86,7 @@ class IperfFlow(Transfer):
             if now >= self._flow.start_s and self._listening():
                 self._started_s = now
                 self._start(self._source, ".sender.log", self._client(now, clock.slowdown))
-        elif "connected to" in self._read(".sender.log"):
+        elif self._has_connected():
             self._connected_s = now
         elif self._started_s + CONNECT_PATIENCE_S < now < self._end_s - 1:
             for process in self._processes:
@@ -97,6 +98,15 @@ class IperfFlow(Transfer):
         tables = Path(f"/proc/{self._destination.pid}/net").glob("tcp*")
         return any(re.search(rf":{int(self._port):04X} \S+ 0A", t.read_text()) for t in tables)
 
+    def _has_connected(self) -> bool:
+        """A TCP sender reports in JSON, and only at its end. So look for its data connection, which
+        is its second connection to the receiver's port."""
+        if self._flow.protocol == "udp":
+            return "connected to" in self._read(".sender.log")
+        connections = Path(f"/proc/{self._source.pid}/net/tcp").read_text()
+        established = re.findall(rf":{int(self._port):04X} 01 ", connections)
+        return len(established) > 1 or self._processes[1].poll() == 0
+
     def _client(self, now: float, slowdown: float) -> list[str]:
         seconds = max(1, round((self._end_s - now) * slowdown))
         command = ["iperf3", "--client", self._destination.IP(), "--port", self._port]
@@ -104,7 +114,13 @@ class IperfFlow(Transfer):
         rates = self._world.rates
         if self._flow.protocol == "udp":
             command += ["--udp", "--length", str(rates.packet_bytes - IP_AND_UDP_BYTES)]
-        elif self._flow.rate_mbps:
+        else:
+            algorithm = (
+                self._flow.congestion_control or self._world.scenario.traffic.congestion_control
+            )
+            sample_s = min(max(seconds / MOST_TCP_SAMPLES, SHORTEST_SAMPLE_S * slowdown), 60)
+            command += ["--json", "--congestion", algorithm, "--interval", f"{sample_s:.1f}"]
+        if self._flow.protocol == "tcp" and self._flow.rate_mbps:
             command += ["--length", "1448"]  # or it would send its rate as bursts of 128 KB
         if self._flow.rate_mbps:
             command += ["--bitrate", str(max(1, round(rates.bps(self._flow.rate_mbps) / slowdown)))]
@@ -117,14 +133,13 @@ class IperfFlow(Transfer):
         if self._connected_s is None:
             result.error = "iperf3 could not connect"
             return result
-        receiver = self._read(".receiver.json")
-        try:
-            report: dict[str, Any] = json.JSONDecoder().raw_decode(receiver, receiver.index("{"))[0]
-        except ValueError:
+        if not (report := _report_in(self._read(".receiver.json"))):
             result.error = "the receiving iperf3 wrote no report"
             return result
         complaint = re.search(r"iperf3: (?:error|interrupt) - (.*)", sender)
-        result.error = complaint[1] if complaint else report.get("error")
+        result.error = (
+            complaint[1] if complaint else _report_in(sender).get("error", report.get("error"))
+        )
         if not result.error and self._connected_s > flow.start_s + 2 * CONNECT_PATIENCE_S:
             result.error = f"iperf3 could connect only at {self._connected_s:.0f} s"
 
@@ -142,9 +157,31 @@ class IperfFlow(Transfer):
             if udp := stream.get("udp"):
                 result.datagrams, result.datagrams_lost = udp["packets"], udp["lost_packets"]
                 result.out_of_order = udp["out_of_order"]
-        if flow.protocol == "tcp" and (total := re.search(r"/sec +(\d+) +sender", sender)):
-            result.retransmits = int(total[1])
+        if flow.protocol == "tcp":
+            _read_tcp_sender(_report_in(sender), result, self._connected_s, clock.slowdown)
         return result
+
+
+def _report_in(log: str) -> dict[str, Any]:
+    """The JSON report in an iperf3 log, which may have messages around it. Empty if it has none."""
+    try:
+        return dict(json.JSONDecoder().raw_decode(log, log.index("{"))[0])
+    except ValueError:
+        return {}
+
+
+def _read_tcp_sender(
+    report: dict[str, Any], result: FlowResult, from_s: float, slowdown: float
+) -> None:
+    end = report.get("end", {})
+    result.congestion_control = end.get("sender_tcp_congestion")
+    result.retransmits = end.get("sum_sent", {}).get("retransmits")
+    result.tcp_samples = [
+        (from_s + s["end"] / slowdown, s["snd_cwnd"], s["rtt"] / 1000 / slowdown, s["retransmits"])
+        for interval in report.get("intervals", [])
+        for s in interval["streams"]
+        if "snd_cwnd" in s
+    ]
 
 
 class PingSeries(Transfer):

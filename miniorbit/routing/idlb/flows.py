@@ -48,6 +48,7 @@ class Flows:
 
     def __init__(self, link_bps: float, overload: float) -> None:
         self._link_bps, self._overload = link_bps, overload + 1e-9
+        self._limits: dict[int, float] = {}  # the overload thresholds of links with another rate
         self._last_bps: Mapping[FlowKey, float] = {}
         self._by_id: dict[FlowId, Flow] = {}
         self._by_entry: dict[FlowKey, Flow] = {}
@@ -59,10 +60,18 @@ class Flows:
 
     def overloaded(self) -> set[int]:
         """The links whose flows add up to more than the overload threshold."""
-        if self._once_overloaded:
-            load = self.link_load
-            self._once_overloaded = {n for n in self._once_overloaded if load[n] > self._overload}
+        if self._once_overloaded or self._limits:
+            load, limits = self.link_load, self._limits
+            self._once_overloaded = {
+                link
+                for link in (*self._once_overloaded, *limits)
+                if load[link] > limits.get(link, self._overload)
+            }
         return self._once_overloaded
+
+    def set_capacity(self, link: int, share: float) -> None:
+        """Records that a link's rate is this share of the usual rate."""
+        self._limits[link] = share * self._overload
 
     def measure(
         self, rates_bps: Mapping[FlowKey, float], now: float

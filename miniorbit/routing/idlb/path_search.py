@@ -15,7 +15,7 @@ from miniorbit.routing.idlb.weights import SILENT, Weights
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.routing.min_cut import path_through_cut
 from miniorbit.routing.paths import Path, shortest_paths
-from miniorbit.routing.status import Status
+from miniorbit.routing.status import Status, has_room
 from miniorbit.space.ports import ISL_PORTS, PORTS, link_id
 
 # A link at the overload threshold is worth a detour of DETOUR_HOPS. The steep power leaves
@@ -85,13 +85,13 @@ class PathSearch:
             return [(other, weight(node, other)) for other in self._weights.links[node]]
 
         # Of the k shortest paths, the first with room for the flow, or else the shortest.
-        best, load = None, self._load
+        best, load, capacity = None, self._load, self._status.capacity
         for total, path in itertools.islice(shortest_paths(default[0], onward, remaining), self._k):
             if total >= to_beat or (best and total >= SILENT):
                 break
             if to_beat >= SILENT or self._within_hop_limit(flow, path, default, remaining):
                 best = best or path
-                if all(load[n] + flow.load <= 1 or load[n] < 0.01 for n in self.links_of(path)):
+                if all(has_room(load[n], flow.load, capacity[n]) for n in self.links_of(path)):
                     best = path
                     break
         if best and self._settings.path_selection == "min_cut":
@@ -103,18 +103,19 @@ class PathSearch:
     ) -> Callable[[int, int], float]:
         """A function that gives the weight of the link from one node to another, for this flow."""
         links, load, rate, price = self._weights.links, self._load, flow.load, self._price
+        capacity = self._status.capacity
 
         def weight(node: int, other: int) -> float:
             if (found := links[node].get(other)) is None:
                 return math.inf
             link, unloaded = found
             if other in links:
-                return unloaded + price(load[link] + rate)
+                return unloaded + price((load[link] + rate) / capacity[link])
             if other not in ends:
                 return math.inf
             beyond = ONWARD_SHARE * price(self._load_beyond(node, other, flow))
             sideways = SIDEWAYS_HOPS * (other not in in_direction)
-            return unloaded + price(load[link] + rate) + beyond + sideways
+            return unloaded + price((load[link] + rate) / capacity[link]) + beyond + sideways
 
         return weight
 
@@ -167,7 +168,7 @@ class PathSearch:
             for node, links in own.items()
             for other, (link, weight) in links.items()
             if node != end and (other in own or other == end) and weight < SILENT
-            if self._load[link] + flow.load <= self._overload + 1e-9
+            if self._load[link] + flow.load <= self._overload * self._status.capacity[link] + 1e-9
         }
         return path_through_cut(usable, weighted)
 

@@ -141,6 +141,11 @@ class PublishedIdlb(Policy):
             return self._update_at(now + self.knowledge.cluster_delay_s)
         return ()
 
+    def on_capacity_change(self, event: events.CapacityChange, now: float) -> Actions:
+        link = self.status.set_capacity(event)
+        self.flows.set_capacity(link, self.status.capacity[link])
+        return self._update_at(now)
+
     def on_new_flow(self, event: events.NewFlow, now: float) -> Actions:
         if event.match.in_port == GROUND:
             return self.ingress.fill(event.match.satellite, event.match.destination)

@@ -10,7 +10,7 @@ from miniorbit.routing.knowledge import Knowledge
 from miniorbit.routing.paths import Path, shortest_paths
 from miniorbit.routing.reactive.segments import Segment, Segments
 from miniorbit.routing.reactive.switching_table import GeographicSwitchingTable
-from miniorbit.routing.status import Status
+from miniorbit.routing.status import Status, has_room
 from miniorbit.space.ports import GROUND, PORTS, link_id
 
 # A link at the overload threshold is worth a detour of two hops. The steep power leaves half-empty
@@ -92,12 +92,13 @@ class Balancer:
         start, rate, closing = segment.entry.satellite, segment.load, status.closing
         price_ms = detour_hops * topology.typical_hop_ms / self._settings.overload**STEEPNESS
 
+        capacity = status.capacity
         farthest, u_turn = _farthest_exit(segment, remaining), None
         if segment.heading and segment.heading.label == segment.entry.label:
             u_turn = link_id(start, segment.entry.in_port)
 
         def weight(other: int, link: int) -> float:
-            booked = load[link] + rate
+            booked = (load[link] + rate) / capacity[link]
             cost = weight_ms[link] + price_ms * (booked if booked < 2 else 2) ** STEEPNESS
             if link in closing:
                 cost += LAST_RESORT_MS
@@ -135,7 +136,7 @@ class Balancer:
             if cost >= to_beat or (best and cost >= LAST_RESORT_MS):
                 break
             best = best or path
-            if all(load[link] + rate <= 1 or load[link] < 0.01 for link in self.links_of(path)):
+            if all(has_room(load[link], rate, capacity[link]) for link in self.links_of(path)):
                 return path
         return best or (segment.path if to_beat < math.inf else None)
 

@@ -20,6 +20,7 @@ class MinCutBalancer(Balancer):
         if not weighted or weighted == segment.path or len(weighted) < 3:
             return weighted
         end, weight_ms = weighted[-1], self._table.topology.weight_ms
+        overload = self._settings.overload
         usable = {
             (node, other): self._load[link]
             for node in self._own - {end}
@@ -27,6 +28,6 @@ class MinCutBalancer(Balancer):
             if (other in self._own or other == end)
             and weight_ms[link] < LAST_RESORT_MS
             and link not in self._status.closing
-            and self._load[link] + segment.load <= self._settings.overload + 1e-9
+            and self._load[link] + segment.load <= overload * self._status.capacity[link] + 1e-9
         }
         return path_through_cut(usable, weighted)

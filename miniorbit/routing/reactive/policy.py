@@ -147,6 +147,10 @@ class ReactiveIdlb(Policy):
         yield from self.flags.link_changed(event)
         yield from self.network_update()
 
+    def on_capacity_change(self, event: events.CapacityChange, now: float) -> Actions:
+        link = self.status.set_capacity(event)
+        return self._reroute(segment for segment in self.segments if link in segment.links)
+
     def on_new_flow(self, event: events.NewFlow, now: float) -> Actions:
         return self._route(self.segments.open(event.match), reinstall=True)
 

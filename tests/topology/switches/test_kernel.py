@@ -5,7 +5,8 @@ import json
 import geometry
 import numpy as np
 import pytest
-from bench import SLOWDOWN, polar_route, wait_for
+from bench import SLOWDOWN, ping, polar_route, small, wait_for
+from support import ROOT
 
 import miniorbit
 from miniorbit.world import World
@@ -43,3 +44,12 @@ def test_tc_delays_follow_the_orbits_under_a_ping_that_loses_nothing(tmp_path):
     assert summary["backend"] == "kernel"
     assert (summary["ping"]["sent"], summary["ping"]["lost"]) == (120, 0)
     assert summary["handovers"] >= 2
+
+
+def test_a_controllers_short_frames_do_not_stop_a_link(tmp_path):
+    """LLDP and ARP frames from a controller have no trailer, and are shorter than one."""
+    app = ROOT / "examples/shortest_path.py"
+    options = {"observe_links": True, "slowdown": SLOWDOWN}
+    with miniorbit.network(small(), app, out=tmp_path, **options) as net:
+        assert len(ping(net, "paris", "tokyo")) == 3
+    assert miniorbit.load_run(tmp_path).summary["backend"] == "kernel"

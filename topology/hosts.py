@@ -1,0 +1,97 @@
+"""Sets up the hosts' network stacks: addresses, ARP caches and TCP."""
+
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from miniorbit.errors import RunError
+from miniorbit.scenario.load import complaint
+from miniorbit.world import World
+
+from .parts import EmulationParts
+from .sandbox.namespaces import RUN_DIR
+
+MOST_IN_ARP = 200  # with more hosts than this, their ARP caches start empty
+HOST_SETUP = (
+    "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; "
+    "ethtool -K {interface} tx off >/dev/null && "  # nothing on the way completes checksums
+    "ip address add {ip} dev {interface} && ip link set {interface} up && ip link set lo up"
+)
+# A network namespace may make only an "allowed" algorithm its default. A route may name any.
+TCP_SETUP = (
+    "cd /proc/sys/net/ipv4 && echo 1 >tcp_no_metrics_save && echo 4096 131072 {bytes} >tcp_rmem && "
+    "echo 4096 16384 {bytes} >tcp_wmem && {{ echo {algorithm} >tcp_congestion_control || "
+    "ip route change 10.0.0.0/8 dev {interface} congctl {algorithm}; }} 2>/dev/null"
+)
+SMALLEST_BUFFER, LARGEST_BUFFER = 6 << 20, 1 << 30
+
+
+def check_congestion_control(world: World) -> None:
+    """Raises InputError if this kernel lacks an algorithm that the scenario names.
+
+    Asking for one as root makes the kernel load its module.
+    """
+    traffic = world.scenario.traffic
+    named: dict[tuple[str | int, ...], str | None] = {(): traffic.congestion_control}
+    named |= {("flows", n): flow.congestion_control for n, flow in enumerate(traffic.flows)}
+    for key, algorithm in named.items():
+        try:
+            with socket.socket() as probe:
+                if algorithm:
+                    probe.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, algorithm.encode())
+        except OSError:
+            known = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
+            cause = f"this kernel has no '{algorithm}'; it has loaded {', '.join(known)}"
+            raise complaint(
+                world.scenario, ("traffic", *key, "congestion_control"), cause
+            ) from None
+
+
+def tcp_buffer_bytes(world: World) -> int:
+    """The most that a host's TCP socket may buffer, so that the window never limits a flow.
+
+    That is the bandwidth-delay product of the longest path, with a full queue, and twice as much
+    again for the kernel's overhead and for recovery from loss.
+    """
+    rates, changes = world.rates, [timed.shape for timed in world.timed_shapes]
+    bps = min(rates.uplink_bps, rates.downlink_bps)
+    longest_s = 2 * world.ephemeris.crossing_s + max([0, *(c.delay_ms or 0 for c in changes)]) / 500
+    in_flight = bps * longest_s / 8 + rates.buffer_bytes
+    return min(max(SMALLEST_BUFFER, round(4 * in_flight)), LARGEST_BUFFER)
+
+
+def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
+    """Configures all the Mininet hosts at once. Raises RunError if one complains."""
+    world = emulation.world
+    tcp = {"bytes": tcp_buffer_bytes(world), "algorithm": world.scenario.traffic.congestion_control}
+    for host in hosts:
+        interface = host.defaultIntf()
+        interface.ip, interface.prefixLen = host.params["ip"].split("/")
+        steps = [
+            HOST_SETUP.format(interface=interface.name, ip=host.params["ip"]),
+            f"({TCP_SETUP.format(interface=interface.name, **tcp)})",
+        ]
+        if emulation.control_plane.runs_only_a_policy and len(hosts) <= MOST_IN_ARP:
+            steps.append(_fill_arp_cache(host, hosts))
+        host.sendCmd(" && ".join(steps) + " || echo failed")
+    for host in hosts:
+        if said := host.waitOutput().strip():
+            raise RunError(f"cannot set up host {host.name}: {said}")
+
+
+def _fill_arp_cache(host: Any, hosts: Sequence[Any]) -> str:
+    """Returns the command that fills a host's ARP cache.
+
+    With ARP, a first packet would wait for a controller once more at each end than it does in the
+    simulator. An ordinary Ryu app handles ARP itself, so its hosts get no entries.
+    """
+    entries = (
+        f"neighbour replace {other.params['ip'].partition('/')[0]} "
+        f"lladdr {other.params['mac']} dev {host.defaultIntf().name} nud permanent\n"
+        for other in hosts
+        if other is not host
+    )
+    file = RUN_DIR / f"{host.defaultIntf().name}.arp"
+    host.sandbox.path(file).write_text("".join(entries))
+    return f"ip -batch {file}"
