@@ -15,6 +15,12 @@ setup(
             extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
             libraries=["m"],
             optional=True,  # only the emulator needs it, and `miniorbit doctor` says so
-        )
+        ),
+        Extension(
+            "miniorbit.topology.switches._idle_sockets",
+            sources=["topology/switches/idle_sockets.c"],
+            extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
+            optional=True,  # Open vSwitch is only slower without it
+        ),
     ]
 )

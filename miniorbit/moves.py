@@ -35,6 +35,7 @@ MOVES = {
     "ryu_apps.inheritance:Inheritance": "ryu_apps.runtime.takeover:TakeoverState",
     "ryu_apps.launch": "ryu_apps.runtime.launch",
     "ryu_apps.monitor": "ryu_apps.runtime.monitor",
+    "ryu_apps.monitor:AllReplied": "ipc.messages:CounterReplies",
     "ryu_apps.outlet": "ryu_apps.runtime.outlet",
     "ryu_apps.pipeline": "ryu_apps.runtime.pipeline",
     "ryu_apps.processes": "ryu_apps.runtime.processes",

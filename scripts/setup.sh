@@ -50,6 +50,10 @@ if [ "${1:-}" = --vm ]; then
     exit
 elif command -v apt-get >/dev/null; then
     install_packages "${packages[@]}"
+    # Its DPDK build gives the faster trunk. Not every processor has one.
+    if install_packages openvswitch-switch-dpdk; then
+        install_packages "$(dpkg-query -W -f '${Recommends} ${Depends}' dpdk | grep -o 'librte-mempool-ring[0-9]*')"
+    fi
     find_python >/dev/null || install_packages python3.11-venv || true # Ubuntu 22.04
     if [ $extra = dev ]; then
         install_packages curl "${vm_packages[@]}"
@@ -60,7 +64,7 @@ else
     echo "This is not Debian or Ubuntu. 'miniorbit doctor' will list the programs to install." >&2
 fi
 
-stamp=$( (pwd; cat pyproject.toml setup.py topology/engine/*.[ch]) | cksum)
+stamp=$( (pwd; cat pyproject.toml setup.py topology/*/*.[ch]) | cksum)
 engines=(topology/engine/_native*.so)
 if ! grep -qsxE "$stamp ($extra|dev)" "$venv/.installed" || [ ! -e "${engines[0]}" ]; then
     python=$(find_python) || {
@@ -69,7 +73,7 @@ if ! grep -qsxE "$stamp ($extra|dev)" "$venv/.installed" || [ ! -e "${engines[0]
     }
     echo "Installing miniorbit into $venv" >&2
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
-    rm -f topology/engine/_native*.so
+    rm -f topology/*/_*.so
     "$venv/bin/pip" install --quiet --editable ".[$extra]" >&2
     echo "$stamp $extra" >"$venv/.installed"
 fi

@@ -39,6 +39,7 @@ fi
 
 echo "Provisioning it" >&2
 mkdir -p "$root/miniorbit"
+find "$root/miniorbit" -mindepth 1 -maxdepth 1 ! -name .venv -exec rm -rf {} + # an earlier copy
 git -c safe.directory="$PWD" ls-files -z --cached --others --exclude-standard |
     tar -c --null --ignore-failed-read -T - | tar -x -C "$root/miniorbit"
 cp /etc/ssl/certs/ca-certificates.crt "$root/tmp/trusted.crt" # pip trusts what this machine trusts

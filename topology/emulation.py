@@ -68,6 +68,7 @@ class Emulation(EmulationParts):
         self.sandbox = sandbox = Sandbox(self._logs)
         stack.callback(sandbox.close)
         self.engine = LinkEngine(world, slowdown)
+        stack.callback(self.engine.close)
         self.backend = self._backend_class(world, sandbox, self.engine)
         self.control_plane = control = ControlPlane(
             world, sandbox, self._app, self.options, log_rules=not self.backend.stamps_paths
@@ -100,8 +101,10 @@ class Emulation(EmulationParts):
         self.hosts = {terminal: self.net[name] for terminal, name in self.topo.host_names.items()}
         trunks = [engine_end(instance.number) for instance in instances]
         self.engine.start(sandbox, trunks, self.net.medium_interfaces)
+        self.backend.engine_started()
         control.wait_until_connected()
         self.backend.switches_started(instances)
+        self.engine.wait_for_trunks(sandbox)
         self.backend.update(motion)
         stack.enter_context(capturing(self))
         self.connected_s = time.monotonic() - self._began

@@ -15,7 +15,7 @@ from .sandbox.namespaces import RUN_DIR
 MOST_IN_ARP = 200  # with more hosts than this, their ARP caches start empty
 HOST_SETUP = (
     "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; "
-    "ethtool -K {interface} tx off >/dev/null && "  # nothing on the way completes checksums
+    "ethtool -K {interface} tx-udp-segmentation off tx-sctp-segmentation off >/dev/null 2>&1; "
     "ip address add {ip} dev {interface} && ip link set {interface} up && ip link set lo up"
 )
 # A network namespace may make only an "allowed" algorithm its default. A route may name any.
@@ -65,6 +65,13 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
     """Configures all the Mininet hosts at once. Raises RunError if one complains."""
     world = emulation.world
     tcp = {"bytes": tcp_buffer_bytes(world), "algorithm": world.scenario.traffic.congestion_control}
+    terminal_of = {name: terminal for terminal, name in emulation.topo.host_names.items()}
+    targets = {target.casefold() for target in emulation.options.capture}
+    captured = {
+        name
+        for name, n in terminal_of.items()
+        if targets & {name, world.terminals.names[n].casefold()}
+    }
     for host in hosts:
         interface = host.defaultIntf()
         interface.ip, interface.prefixLen = host.params["ip"].split("/")
@@ -72,6 +79,10 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
             HOST_SETUP.format(interface=interface.name, ip=host.params["ip"]),
             f"({TCP_SETUP.format(interface=interface.name, **tcp)})",
         ]
+        if host.name in captured:  # a capture should show the frames that the links carry
+            steps.append(f"ethtool -K {interface.name} tx off >/dev/null")
+        else:
+            emulation.engine.tables.terminals["offloads"][terminal_of[host.name]] = True
         if emulation.control_plane.runs_only_a_policy and len(hosts) <= MOST_IN_ARP:
             steps.append(_fill_arp_cache(host, hosts))
         host.sendCmd(" && ".join(steps) + " || echo failed")

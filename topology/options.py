@@ -11,6 +11,7 @@ from miniorbit.errors import InputError
 from miniorbit.ipc.openflow import OPENFLOW_HEADER
 
 MAX_SLOWDOWN = 1000
+LINK_NAME = r"(?:sat)?(\d+)-(?:(?:sat)?(\d+)|ground)"
 HELLO, NEWEST_OPENFLOW = 0, 6
 
 
@@ -20,7 +21,7 @@ class Options:
 
     backend: str = "auto"
     slowdown: float = 1.0
-    """Real seconds for each second of the scenario."""
+    """Real seconds for each second of the scenario. `emulate` and `network` also take "auto"."""
     cli: bool = False
     """Open Mininet's prompt. The run lasts until the user leaves the prompt."""
     controller: str | None = None
@@ -43,8 +44,12 @@ class Options:
     """Put Ryu's debugging messages into the controllers' logs."""
     ryu_options: Sequence[str] = ()
     """Further options of ryu-manager, such as `--noexplicit-drop` or `--user-flags=flags.py`."""
+    trunk: str = "auto"
+    """`vhost-user` or `afxdp`: how the userspace back end's switches reach the link engine."""
 
     def __post_init__(self) -> None:
+        if isinstance(self.slowdown, str):
+            raise InputError(f"--slowdown must be a number or auto, not '{self.slowdown}'")
         if not 1 <= self.slowdown <= MAX_SLOWDOWN:
             raise InputError(f"--slowdown must be from 1 to {MAX_SLOWDOWN}, not {self.slowdown:g}")
         if self.ryu is not None and not Path(self.controller_python).is_file():
@@ -67,6 +72,11 @@ class Options:
             *(f"{flag}={value}" for flag, value in valued.items() if value is not None),
             *self.ryu_options,
         )
+
+    @property
+    def captures_links(self) -> bool:
+        """Whether `capture` names a satellite's link, and not only hosts."""
+        return any(re.fullmatch(LINK_NAME, target) for target in self.capture)
 
     @property
     def controller_python(self) -> str:

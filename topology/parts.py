@@ -41,6 +41,9 @@ class EmulationParts:
     setup_s: float
     """The real time from the start until the switches held their first rules."""
 
+    backend_reason = "as asked"
+    """Why the run has this back end and trunk."""
+
     def __init__(self) -> None:
         self._disabled: set[tuple[int, int]] = set()  # the near and far satellite of each such port
 

@@ -1,17 +1,20 @@
 """The emulator as an engine: runs a world's traffic and returns what was measured."""
 
+import dataclasses
 import shutil
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from miniorbit.apps import App
-from miniorbit.errors import InputError, RunError
+from miniorbit.errors import InputError, InputWarning, RunError
 from miniorbit.measurements import Measurements, Progress, quiet
 from miniorbit.world import World
 
+from .capacity import estimate
 from .control.inspection import inspect_app, warn_about_discovery
 from .control.rest import open_rest_ports
 from .emulation import Emulation
@@ -22,7 +25,7 @@ from .network import ConstellationNet
 from .options import Options
 from .sandbox.exec_command import allow_exec
 from .sandbox.namespaces import search_path
-from .switches.choice import choose_backend
+from .switches.choice import backend_for, reason_for
 from .topo import default_hosts, host_names
 from .traffic.schedule import Traffic
 
@@ -31,7 +34,7 @@ INTERACTIVE_GATEWAYS = 50  # with at most this many gateways, a prompt or script
 
 def check(world: World, app: App, **settings: Any) -> None:
     """Raises InputError if this run cannot start here."""
-    options = Options(**settings)
+    options = _options(world, app, settings)
     hosts = host_names(world, _hosts(world, interactive=options.cli))
     for target in options.capture:
         find_target(world, hosts, target)
@@ -39,7 +42,7 @@ def check(world: World, app: App, **settings: Any) -> None:
         raise InputError("--capture needs tcpdump: apt install tcpdump")
     options.controller_address()
     _, facts = inspect_app(world, app, options)
-    choose_backend(world, options.backend)
+    backend = backend_for(world, options)
     check_congestion_control(world)
     if facts.rest_port:
         for listener in open_rest_ports(facts.rest_port, world.clusters.count):
@@ -47,11 +50,19 @@ def check(world: World, app: App, **settings: Any) -> None:
     if options.keep_going and not app.ryu_parts:
         raise InputError("--keep-going is for ordinary Ryu apps; a policy's exception ends the run")
     warn_about_discovery(world, app, facts)
+    if (expected := estimate(world, app, backend)).slowdown > options.slowdown:
+        warnings.warn(
+            f"this machine will probably fall behind: {app.name} on {world.constellation.size:,} "
+            f"switches, with up to {round(expected.hops_per_s, -3):,.0f} hops a second, needs "
+            f"about --slowdown {expected.slowdown:g}; --slowdown auto picks that",
+            InputWarning,
+            stacklevel=2,
+        )
 
 
 def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any) -> Measurements:
     """Emulates the scenario to its end, or until the prompt is left, and returns the results."""
-    options = Options(**settings)
+    options = _options(world, app, settings)
     outcome: list[Measurements] = []
     with _running(world, app, logs, options, progress, outcome, options.cli) as (
         emulation,
@@ -79,7 +90,7 @@ def live(
 
     The measurements are appended to `outcome` at the end.
     """
-    with _running(world, app, logs, Options(**settings), quiet, outcome, True) as (
+    with _running(world, app, logs, _options(world, app, settings), quiet, outcome, True) as (
         emulation,
         traffic,
     ):
@@ -102,13 +113,16 @@ def _running(
     outcome: list[Measurements],
     interactive: bool,
 ) -> Iterator[tuple[Emulation, Traffic]]:
-    backend = choose_backend(world, options.backend)
-    progress(f"starting {world.constellation.size} switches ({backend.name} back end)", 0)
+    backend, size = backend_for(world, options), world.constellation.size
+    pace = f" at slowdown {options.slowdown:g}" * (options.slowdown != 1)
+    why = reason_for(world, options)
+    progress(f"starting {size} switches{pace} ({backend.name} back end: {why})", 0)
     hosts = _hosts(world, interactive=interactive)
     with Emulation(world, app, backend, logs, options, hosts) as emulation, allow_exec(emulation):
+        emulation.backend_reason = why
         for cluster, url in enumerate(emulation.net.rest_urls):
             print(f"REST interface of controller {cluster}: {url}", file=sys.stderr, flush=True)
-        traffic = Traffic(emulation, logs)
+        traffic = Traffic(emulation, logs, may_give_up=not interactive)
         try:
             yield emulation, traffic
         finally:
@@ -116,6 +130,15 @@ def _running(
             traffic.finish()
             duration_s = now if interactive else min(now, world.scenario.run_s)
             outcome.append(measure(emulation, traffic, duration_s))
+
+
+def _options(world: World, app: App, settings: dict[str, Any]) -> Options:
+    """Makes the options, with a number in place of `slowdown="auto"`."""
+    if settings.get("slowdown") != "auto":
+        return Options(**settings)
+    options = Options(**{key: value for key, value in settings.items() if key != "slowdown"})
+    expected = estimate(world, app, backend_for(world, options))
+    return dataclasses.replace(options, slowdown=float(expected.slowdown))
 
 
 def _hosts(world: World, *, interactive: bool) -> list[int]:

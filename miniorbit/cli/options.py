@@ -1,13 +1,21 @@
 """Arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from miniorbit.errors import InputError
 from miniorbit.scenario import Scenario, load_scenario, preset_names
 from miniorbit.scenario.load import parse_setting
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
 
 ScenarioName = Annotated[
     str, Argument(metavar="SCENARIO", help=f"A TOML file or a preset: {', '.join(preset_names())}.")
@@ -37,8 +45,14 @@ Settings = Annotated[
 ]
 Backend = Annotated[str, Option(metavar="auto|kernel|userspace", help="How packets are switched.")]
 Slowdown = Annotated[
-    float, Option(metavar="K", help="Take K real seconds for each second of the scenario.")
+    Any,
+    Option(
+        metavar="K|auto",
+        parser=_number_or_word,
+        help="Take K real seconds for each second of the scenario. auto estimates K.",
+    ),
 ]
+Trunk = Annotated[str, Option(metavar="auto|vhost-user|afxdp", help="For the userspace back end.")]
 OneController = Annotated[
     bool, Option("--one-controller", help="Give all switches to one controller.")
 ]

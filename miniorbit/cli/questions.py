@@ -69,4 +69,13 @@ def doctor() -> None:
         raise typer.Exit(1)
     problem = machine.kernel_problem()
     print(f"no  kernel back end: {problem}" if problem else "ok  kernel back end")
-    print(f"\nThe emulator will use the {'userspace' if problem else 'kernel'} back end.")
+    switches = "miniorbit.topology.switches"
+    no_vhost = importlib.import_module(f"{switches}.vhost_user").vhost_user_problem()
+    print(f"no  vhost-user trunk: {no_vhost}" if no_vhost else "ok  vhost-user trunk")
+    userspace = f"the userspace back end, with the {'afxdp' if no_vhost else 'vhost-user'} trunk"
+    if problem:
+        print(f"\nThe emulator will use {userspace}.")
+    else:
+        most = importlib.import_module(f"{switches}.choice").MOST_ON_KERNEL
+        print(f"\nThe emulator will use the kernel back end for up to {most} satellites.")
+        print(f"For more, it will use {userspace}.")

@@ -43,6 +43,7 @@ def emulate(
     wsapi_port: shared.WsapiPort = None,
     verbose: shared.Verbose = False,
     ryu_options: shared.RyuOptions = None,
+    trunk: shared.Trunk = "auto",
 ) -> None:
     """Run a scenario on real switches. Needs root."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -60,6 +61,7 @@ def emulate(
             controller=controller,
             capture=capture or (),
             ryu=ryu,
+            trunk=trunk,
             one_controller=one_controller,
             observe_links=observe_links,
             keep_going=keep_going,
@@ -104,6 +106,7 @@ def compare(
     wsapi_port: shared.WsapiPort = None,
     verbose: shared.Verbose = False,
     ryu_options: shared.RyuOptions = None,
+    trunk: shared.Trunk = "auto",
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -116,13 +119,19 @@ def compare(
         "verbose": verbose,
         "ryu_options": ryu_options or (),
     }
-    options: dict[str, Any] = {"backend": backend, "slowdown": slowdown, "ryu": ryu, **for_apps}
+    options: dict[str, Any] = {
+        "backend": backend,
+        "slowdown": slowdown,
+        "ryu": ryu,
+        "trunk": trunk,
+        **for_apps,
+    }
     for name, value in for_apps.items():
         if engine == "simulate" and value:
             flag = name.replace("_", "-").replace("options", "option")
             raise InputError(f"--{flag} is for --engine emulate")
-    if engine == "simulate" and (backend, slowdown, ryu) != ("auto", 1, None):
-        raise InputError("--backend, --slowdown and --ryu are for --engine emulate")
+    if engine == "simulate" and (backend, slowdown, ryu, trunk) != ("auto", 1, None, "auto"):
+        raise InputError("--backend, --slowdown, --ryu and --trunk are for --engine emulate")
     with progress_display(loaded.run_s) as progress:
         runs = miniorbit.compare(
             loaded,

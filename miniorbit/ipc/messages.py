@@ -164,6 +164,20 @@ class WakeAt(NamedTuple):
     event: bytes
 
 
+class PollCounters(NamedTuple):
+    """OpenFlow requests for counters, by satellite. The answer is the event `CounterReplies`."""
+
+    requests: dict[int, list[bytes]]
+    patience_s: float
+    """The real time after which the replies so far are handed over, if some are still missing."""
+
+
+class CounterReplies(NamedTuple):
+    """OpenFlow replies, each with its satellite and the monotonic time at which it arrives."""
+
+    replies: list[tuple[int, float, bytes]]
+
+
 # To the emulation. The relay forwards a controller's messages without delay, inside `FromCluster`.
 
 

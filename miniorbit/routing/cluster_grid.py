@@ -88,7 +88,7 @@ class GridForecast:
         self._inside: Bools = clusters.of[self._constellation.neighbours] == clusters.of[:, None]
         self.links = lru_cache(8)(self._links)
         self.grid = lru_cache(64)(self._grid)
-        self.hops_from = lru_cache(4096)(self._hops_from)
+        self._hops = lru_cache(4096)(self._hops_from)
         self._from_links = lru_cache(64)(self._grid_from_links)
         self._unique = lru_cache(64)(self._new_grid)
 
@@ -105,10 +105,15 @@ class GridForecast:
         up, closing = self.links(step)
         return self._from_links(up.tobytes(), closing.tobytes(), failures)
 
-    def _hops_from(self, satellite: int) -> Floats:
+    def hops_from(self, satellite: int) -> Floats:
         """The hops from this satellite to each satellite, with every link on."""
-        hops: Floats = dijkstra(self._wiring, indices=satellite)
-        return np.minimum(hops, self._constellation.size)
+        return self._hops(satellite).astype(float)
+
+    def _hops_from(self, satellite: int) -> Ints:
+        """Each controller of an emulation caches these rows, so they get the smallest type."""
+        hops = np.minimum(dijkstra(self._wiring, indices=satellite), self._constellation.size)
+        compact: Ints = hops.astype(np.min_scalar_type(int(hops.max())))
+        return compact
 
     @cached_property
     def _wiring(self) -> object:

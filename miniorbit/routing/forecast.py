@@ -144,6 +144,10 @@ class Forecast:
         """Works out now what will be asked when this step begins."""
         self.topology(step, NO_FAILURES).prepare_like(self.topology(step - 1, NO_FAILURES))
         self.topology(step + 1, NO_FAILURES)
+        self.prepare_areas(step)
+
+    def prepare_areas(self, step: int) -> None:
+        """Like `prepare`, for a policy that asks only about areas."""
         self._sky(step + 1)
 
     def over(self, area: int, step: int) -> tuple[int, int, int]:

@@ -62,6 +62,13 @@ class Policy:
         """Whether the satellite belongs to this controller's cluster."""
         return satellite is not None and self.knowledge.cluster_of[satellite] == self.cluster
 
+    def look_ahead(self, step: int) -> None:
+        """Works out early what the policy will need when that step begins. It changes no result.
+
+        The emulator calls it in a quiet moment, because all controllers share the machine's cores.
+        """
+        self.knowledge.forecast.prepare(step)
+
     def handle(self, event: events.Event, now: float) -> Actions:
         """Passes the event to its handler, and returns the handler's actions."""
         return self._handlers[type(event)](event, now) or ()

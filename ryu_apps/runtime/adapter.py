@@ -13,7 +13,7 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from miniorbit.errors import RunError
 from miniorbit.ground.addresses import is_address
 from miniorbit.ipc.clock import Clock
-from miniorbit.ipc.messages import Resumed, Settle, Settled
+from miniorbit.ipc.messages import CounterReplies, Resumed, Settle, Settled
 from miniorbit.routing import (
     CapacityChange,
     Event,
@@ -33,7 +33,7 @@ from miniorbit.routing.notices import Briefing
 
 from . import context, pipeline, table_entries
 from .handlers import set_ev_cls
-from .monitor import AllReplied, Deadline, Monitor, Poll, SharedLoads
+from .monitor import Deadline, Monitor, Poll, SharedLoads
 from .outlet import OpenFlowOutlet
 from .supervisor import Probe
 from .takeover import TakeoverState
@@ -112,7 +112,6 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         """Registers a switch that is connecting, and installs its default rules."""
         switch = event.msg.datapath
         self._switches[event.msg.datapath_id - 1] = switch
-        switch.counter_readers.append(self._on_counters)
         for message in pipeline.initial_messages(switch, self._context.knowledge.hop_limit):
             switch.send_msg(message)
 
@@ -168,10 +167,6 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
                 self._monitor.watch(replacement[0], now)
         self._outlet.flush()
 
-    def _on_counters(self, switch: pipeline.Switch, reply: bytes) -> None:
-        if self._monitor.receive(switch, reply):
-            self._from_relay(AllReplied())
-
     @set_ev_cls(ofp_event.EventOFPFlowStatsReply, MAIN_DISPATCHER)
     def on_rules_found(self, event: Any) -> None:
         """During a takeover, collects the rules that a switch reports."""
@@ -199,10 +194,10 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
                 self._settled()
         elif isinstance(content, Poll):
             self._report(self._monitor.poll(content.round, self._controller.rules, now))
-        elif isinstance(content, AllReplied):
-            self._report(self._monitor.all_replied())
+        elif isinstance(content, CounterReplies):
+            self._report(self._monitor.take_replies(content))
         elif isinstance(content, LookAhead):
-            self._context.knowledge.forecast.prepare(content.step)
+            self._controller.policy.look_ahead(content.step)
         elif isinstance(content, Deadline):
             self._report(self._monitor.deadline(content.round))
         elif isinstance(content, SharedLoads):

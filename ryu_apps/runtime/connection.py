@@ -8,34 +8,22 @@ import contextlib
 import logging
 import socket
 import threading
-from collections.abc import Callable
 from typing import Any
 
 from os_ken.controller import controller
-from os_ken.ofproto.ofproto_v1_3 import OFPT_MULTIPART_REPLY
-
-from miniorbit.ipc.openflow import POLL_XID, Splitter
 
 READ_BYTES = 1 << 14
 
 
 class ReadAhead:
-    """A socket wrapper that buffers reads, and diverts replies to counter polls to a callback."""
+    """A socket wrapper that keeps what has arrived beyond the bytes asked for."""
 
-    def __init__(self, connection: socket.socket, on_counters: Callable[[bytes], None]) -> None:
-        self._connection, self._on_counters = connection, on_counters
-        self._splitter, self._unread = Splitter(), b""
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection, self._unread = connection, b""
 
     def recv(self, size: int) -> bytes:
-        """Returns up to `size` bytes of the OpenFlow stream, without the replies to polls."""
-        while not self._unread:
-            if not (data := self._connection.recv(READ_BYTES)):
-                return data
-            for message in self._splitter.feed(data):
-                if (message.kind, message.xid) == (OFPT_MULTIPART_REPLY, POLL_XID):
-                    self._on_counters(bytes(message.data))
-                else:
-                    self._unread += message.data
+        """Returns up to `size` bytes, as a socket does."""
+        self._unread = self._unread or self._connection.recv(READ_BYTES)
         wanted, self._unread = self._unread[:size], self._unread[size:]
         return wanted
 
@@ -51,9 +39,7 @@ class DirectDatapath(controller.Datapath):  # type: ignore[misc]
 
     def __init__(self, connection: socket.socket, address: object) -> None:
         self._writing = threading.Lock()
-        self.counter_readers: list[Callable[[Any, bytes], None]] = []
-        """Each is called with this switch and a reply to a poll, in the connection's thread."""
-        super().__init__(ReadAhead(connection, self._spread_counters), address)
+        super().__init__(ReadAhead(connection), address)
         connection.settimeout(None)
         self.xid = 0  # far from POLL_XID
 
@@ -66,10 +52,6 @@ class DirectDatapath(controller.Datapath):  # type: ignore[misc]
         if close_socket:
             self._close_write()
         return True
-
-    def _spread_counters(self, reply: bytes) -> None:
-        for reader in self.counter_readers:
-            reader(self, reply)
 
     def _send_loop(self) -> None:
         """Does nothing, because `send` queues nothing."""

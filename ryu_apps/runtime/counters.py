@@ -1,7 +1,7 @@
 """Asks switches for their counters, and reads the replies.
 
 Polls are most of a controller's messages, and Ryu would build a dozen objects for each reply. So
-polls carry a transaction id of their own, by which connection.py diverts the replies as raw bytes.
+polls carry a transaction id of their own, by which the relay gathers the replies as raw bytes.
 """
 
 import struct
@@ -17,6 +17,7 @@ from miniorbit.ipc.openflow import POLL_XID
 from miniorbit.routing import FlowKey, Match
 
 from . import flow_counters, pipeline
+from .fast_match import read_match
 from .table_entries import COUNTER_TABLE
 
 REPLY = struct.Struct("!8xHH4x")  # kind, flags
@@ -36,6 +37,20 @@ PORTS_REQUEST = _request(parser.OFPPortStatsRequest)
 RULES_REQUEST = _request(
     parser.OFPFlowStatsRequest, cookie=pipeline.WATCHED, cookie_mask=pipeline.WATCHED
 )
+# With a cookie in full, OVS finds the flow counters by an index, and walks through no table.
+COUNTERS_REQUEST = _request(
+    parser.OFPFlowStatsRequest, cookie=pipeline.WATCHED, cookie_mask=2**64 - 1
+)
+EXACT_RULES_REQUEST = _request(
+    parser.OFPFlowStatsRequest, table_id=0, cookie=pipeline.WATCHED, cookie_mask=pipeline.WATCHED
+)
+REQUESTS_FOR_RULES = {
+    (False, False): [],
+    (True, False): [EXACT_RULES_REQUEST],
+    (False, True): [COUNTERS_REQUEST],
+    (True, True): [RULES_REQUEST],
+}
+"""The cheapest request, by whether a switch has watched rules and whether it counts flows."""
 
 
 class Reply(NamedTuple):
@@ -78,11 +93,11 @@ class Reply(NamedTuple):
             at += length
 
 
-@lru_cache(4096)
+@lru_cache(1024)
 def _match(switch: pipeline.Switch, fields: bytes) -> Match:
-    return pipeline.match_of_rule(switch, parser.OFPMatch.parser(fields, 0))
+    return pipeline.match_of_rule(switch, read_match(fields))
 
 
 @lru_cache(1024)
 def _flow(switch: pipeline.Switch, fields: bytes) -> FlowKey:
-    return flow_counters.flow_of(switch, parser.OFPMatch.parser(fields, 0))
+    return flow_counters.flow_of(switch, read_match(fields))

@@ -1,22 +1,24 @@
 """Reads the switches' counters once per update interval and turns them into Reports."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from os_ken.ofproto import ofproto_v1_3 as of
 
+from miniorbit.ipc.messages import CounterReplies, PollCounters
 from miniorbit.routing import CapacityChange, FlowKey, Match, Policy, Reports, Rule, TableRule
 from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
 from miniorbit.space.ports import GROUND, PORTS
 
 from . import pipeline
 from .context import ControllerContext
-from .counters import PORTS_REQUEST, RULES_REQUEST, Reply
+from .counters import PORTS_REQUEST, REQUESTS_FOR_RULES, Reply
 
 STALE_S = 0.15  # OVS updates its counters every 100 ms, and replies take uneven times
 UNCOUNTED_S = 0.1  # for about this much of a new counter's life, OVS has not credited it yet
+PATIENCE = 0.7  # of an interval, after which the relay hands over the replies that it has
 DEADLINE = 0.9  # of an interval; whoever has not answered by then is left out
 
 
@@ -30,12 +32,6 @@ class Deadline(NamedTuple):
     """A timer that ends a round, even if some replies are missing."""
 
     round: int
-
-
-class AllReplied(NamedTuple):
-    """Tells the app's thread that every polled switch has answered."""
-
-    pass
 
 
 class SharedLoads(NamedTuple):
@@ -78,7 +74,9 @@ class Monitor:
                 ]
             )
         }
-        self._port_readings: dict[tuple[int, int], Reading] = {}
+        self._port_bytes: defaultdict[int, list[int]] = defaultdict(lambda: [0] * PORTS)
+        self._ports_read_s: dict[int, float] = {}  # by satellite: when its `_port_bytes` were read
+        self._overhead_bytes = [-self._payload(0, 1, p != GROUND) for p in range(1, PORTS + 1)]
         self._rule_readings: dict[Match, Reading] = {}
         self._flow_readings: dict[int, dict[FlowKey, Reading]] = {}  # by satellite
         self._steady_since: dict[Match | FlowKey, Reading] = {}
@@ -136,30 +134,39 @@ class Monitor:
         """
         self._read_inbox()
         self._round, self._open, self._shared = round, True, False
-        overdue = {satellite for satellite, _ in self._awaited_replies.copy()} | self._silent
+        overdue = {satellite for satellite, _ in self._awaited_replies} | self._silent
         self._silent = overdue - self._answered
         self._answered.clear()
         in_use = {match.satellite for match in rules} | self._with_table_rules | self._silent
-        watched = {match.satellite for match in self._rule_readings} & in_use | self._counting
+        with_rules = {match.satellite for match in self._rule_readings} & in_use
+        watched = with_rules | self._counting
         self._awaited_replies = {(satellite, of.OFPMP_FLOW) for satellite in watched} | {
             (satellite, of.OFPMP_PORT_STATS) for satellite in in_use - self._silent
         }
-        for satellite, switch in self._switches.items():
+        requests = {}
+        for satellite in self._switches:
             if satellite in in_use:
-                switch.send(PORTS_REQUEST + RULES_REQUEST * (satellite in watched))
+                kinds = satellite in with_rules, satellite in self._counting
+                requests[satellite] = [PORTS_REQUEST, *REQUESTS_FOR_RULES[kinds]]
             else:
                 self._loads[satellite], self._idle_at_s[satellite] = [0.0] * PORTS, now
+        patience_s = PATIENCE * self._interval_s * self._context.clock.slowdown
+        self._context.wire.send_message(PollCounters(requests, patience_s))
         following = max(round, int(now / self._interval_s)) + 1  # skips rounds if we are behind
         self._context.wake((following - 1 + DEADLINE) * self._interval_s, Deadline(round))
         self._context.wake(following * self._interval_s, Poll(following))
         return self._finish_if_complete()
 
-    def receive(self, switch: pipeline.Switch, message: bytes) -> bool:
-        """Queues a switch's reply. It is called in the thread of the switch's connection.
+    def take_replies(self, answer: CounterReplies) -> Reports | None:
+        """Takes the switches' replies, and ends the round if nothing is missing."""
+        for satellite, monotonic, message in answer.replies:
+            self.receive(self._switches[satellite], message, self._context.clock.at(monotonic))
+        return self.all_replied()
 
-        Returns whether the app's thread should now call `all_replied`.
-        """
-        self._inbox.append(reply := Reply.of(switch, self._context.clock.now(), message))
+    def receive(self, switch: pipeline.Switch, message: bytes, at_s: float | None = None) -> bool:
+        """Queues a reply that came at `at_s`, or else now. Returns whether all have come."""
+        at_s = self._context.clock.now() if at_s is None else at_s
+        self._inbox.append(reply := Reply.of(switch, at_s, message))
         if reply.is_last:
             self._awaited_replies.discard((pipeline.satellite_of(switch), reply.kind))
         return not self._awaited_replies
@@ -175,20 +182,22 @@ class Monitor:
 
     def _read_ports(self, reply: Reply) -> None:
         satellite, loads = pipeline.satellite_of(reply.switch), [0.0] * PORTS
-        for port, frames, frame_bytes in reply.ports():
-            if port <= PORTS:
-                reading = Reading(reply.time_s, self._payload(frame_bytes, frames, port != GROUND))
-                last = self._port_readings.get((satellite, port), Reading(0, 0))
-                last = Reading(max(last.time_s, self._idle_at_s.get(satellite, 0)), last.bytes)
-                self._port_readings[satellite, port] = reading
-                loads[port - 1] = _bps(last, reading) / self._set_rates_bps.get(
-                    (satellite, port), self._capacity_bps[port - 1]
-                )
         self._loads[satellite] = loads
         self._answered.add(satellite)
+        last_s = max(self._ports_read_s.get(satellite, 0), self._idle_at_s.get(satellite, 0))
+        self._ports_read_s[satellite] = reply.time_s
+        span_s, last = max(reply.time_s - last_s, 1e-3), self._port_bytes[satellite]
+        capacity_bps = self._capacity_bps
+        for port, frames, frame_bytes in reply.ports():
+            if port <= PORTS and frames:
+                payload = frame_bytes - frames * self._overhead_bytes[port - 1]
+                if (sent := payload - last[port - 1]) > 0:
+                    rate_bps = self._set_rates_bps.get((satellite, port), capacity_bps[port - 1])
+                    loads[port - 1] = 8 * sent / span_s / rate_bps
+                last[port - 1] = payload
 
     def _read_rules(self, reply: Reply) -> None:
-        for match, frames, frame_bytes in reply.rules():
+        for match, frames, frame_bytes in reply.rules() if self._rule_readings else ():
             last = self._rule_readings.get(match)
             if last and reply.time_s - last.time_s >= SHORTEST_SAMPLE * self._interval_s:
                 reading = Reading(reply.time_s, self._payload(frame_bytes, frames, match.label > 0))

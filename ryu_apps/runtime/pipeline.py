@@ -21,10 +21,12 @@ from typing import Any
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from miniorbit.ground.addresses import FIRST_IP, mac
+from miniorbit.ground.addresses import FIRST_IP
 from miniorbit.routing.actions import UNLABELLED, Match, Rule
 from miniorbit.routing.table_rules import TCP, UDP, connection_of
 from miniorbit.space.ports import GROUND
+
+from .fast_match import PackedMatch
 
 IPV4, ARP, VLAN, LLDP = 0x0800, 0x0806, 0x8100, 0x88CC
 FLOW_PRIORITY, MISS_PRIORITY = 100, 10
@@ -250,7 +252,7 @@ def _to_controller(*more: Any) -> list[Any]:
 
 
 def _openflow_match(match: Match) -> Any:
-    fields = {"eth_src": mac(match.source), "eth_dst": mac(match.destination)}
+    fields = {"eth_type": IPV4, "eth_src": match.source, "eth_dst": match.destination}
     tag = {"vlan_vid": of.OFPVID_PRESENT | match.label & 0xFFF, "vlan_pcp": match.label >> 12}
     tag = tag if match.label else {"vlan_vid": of.OFPVID_NONE}
-    return parser.OFPMatch(in_port=match.in_port, eth_type=IPV4, **fields, **tag)
+    return PackedMatch({"in_port": match.in_port, **fields, **tag})

@@ -6,7 +6,7 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.errors import RunError
-from miniorbit.ground.addresses import address, area_of, mac
+from miniorbit.ground.addresses import address, area_of
 from miniorbit.routing.flow_tables import Installation
 from miniorbit.routing.table_rules import (
     DROP,
@@ -21,6 +21,7 @@ from miniorbit.routing.table_rules import (
 from miniorbit.space.ports import GROUND
 
 from . import pipeline
+from .fast_match import PackedMatch
 from .pipeline import OpenFlowMessage, Switch
 
 COUNTER_TABLE = 200
@@ -134,17 +135,17 @@ def _openflow_match(pattern: Pattern) -> Any:
     fields = {
         "eth_type": pipeline.IPV4,
         "in_port": in_port,
-        "eth_src": None if source is None else mac(source),
-        "eth_dst": None if destination is None else mac(destination),
+        "eth_src": source,
+        "eth_dst": destination,
         "metadata": mark,
         **_label_fields(pattern),
     }
     if area is not None:
-        fields["eth_dst"] = mac(address(0, area)), AREA_MASK
+        fields["eth_dst"] = address(0, area), pipeline.address_in(AREA_MASK)
     if connection is not None:
         fields["ip_proto"], *ports = protocol, *_ = protocol_and_ports(connection)
         fields |= zip(PORT_FIELDS.get(protocol, ()), ports, strict=False)
-    return parser.OFPMatch(**{name: value for name, value in fields.items() if value is not None})
+    return PackedMatch(fields)
 
 
 def _label_fields(pattern: Pattern) -> dict[str, Any]:

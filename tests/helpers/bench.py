@@ -1,4 +1,4 @@
-"""What the emulator's tests share. One test body serves every back end."""
+"""What the emulator's tests share. One test body serves every back end and trunk."""
 
 import json
 import os
@@ -19,12 +19,13 @@ from miniorbit.world import World
 
 PLACES = {"oslo": (59.9, 10.8), "fairbanks": (64.8, -147.7)}
 BACKEND = os.environ.get("MINIORBIT_TEST_BACKEND", "auto")
+TRUNK = os.environ.get("MINIORBIT_TEST_TRUNK", "auto")
 SLOWDOWN = float(os.environ.get("MINIORBIT_TEST_SLOWDOWN", 1))
 """For a machine as slow as an emulated processor."""
 SLACK_MS = float(os.environ.get("MINIORBIT_TEST_SLACK_MS", 0))
 """What such a machine's kernel may add to a round trip."""
-OPTIONS = {"backend": BACKEND, "slowdown": SLOWDOWN}
-FLAGS = ["--backend", BACKEND, "--slowdown", str(SLOWDOWN)]
+OPTIONS = {"backend": BACKEND, "trunk": TRUNK, "slowdown": SLOWDOWN}
+FLAGS = ["--backend", BACKEND, "--trunk", TRUNK, "--slowdown", str(SLOWDOWN)]
 ENDS = {"source": "oslo", "destination": "fairbanks"}
 
 
@@ -169,7 +170,7 @@ def emulate_together(runs, folder, **options):
 def emulate(scenario, app, folder, slowdown=SLOWDOWN):
     def start(slowdown):
         out = folder / f"{app}-{slowdown:g}"
-        return {app: miniorbit.emulate(scenario, app, out=out, backend=BACKEND, slowdown=slowdown)}
+        return {app: miniorbit.emulate(scenario, app, out=out, **OPTIONS | {"slowdown": slowdown})}
 
     return keeping_up(start, slowdown)[app]
 

@@ -13,6 +13,7 @@ from miniorbit.ipc.messages import Configure, ControllerClosed, Delays, PortStat
 from miniorbit.ipc.openflow import POLL_XID, RawMessage, Splitter
 
 PACKET_IN, PACKET_OUT, MULTIPART_REQUEST, MULTIPART_REPLY = 10, 13, 18, 19
+MULTIPART_MORE = 1  # a flag: the reply has further parts
 PORT_STATS = b"\0\4"
 STAMP = struct.Struct("=q")  # a time in a frame's trailer
 REASON_OFFSET, INVALID_TTL = 14, 2  # in a packet-in
@@ -100,7 +101,7 @@ class OpenFlowEnd(Endpoint):
     def __init__(self, relay: ChannelState, satellite: int) -> None:
         self.relay, self.satellite = relay, satellite
         self.other: OpenFlowEnd | None = None
-        self.line, self.counter_line = DelayLine(self.write), DelayLine(self.write)
+        self.line = DelayLine(self.write)
         self.version = 0
         self._splitter = Splitter()
         self._early = b""  # what the switch sent before the controller's side was connected
@@ -115,26 +116,14 @@ class OpenFlowEnd(Endpoint):
             self._early += data
             return
         now, delay_s = time.monotonic(), self.delay_s
-        has_failed = self.satellite in self.relay.delays.dead
-        messages, polls, counters = bytearray(), bytearray(), bytearray()
+        passed = bytearray()
         for message in self._splitter.feed(data):
-            self.version, kind, xid, body = message
-            if has_failed and kind == MULTIPART_REPLY and body[8:10] == PORT_STATS:
-                continue  # a failed satellite sends no reports
+            self.version, kind, _, body = message
             if kind in (PACKET_IN, PACKET_OUT) and body.endswith(self.relay.settings.trailer.magic):
                 self._record_detour(message, -now if kind == PACKET_IN else now + delay_s)
-            if xid != POLL_XID:
-                messages += self.pass_on(message)
-            else:
-                (polls if kind == MULTIPART_REQUEST else counters).extend(body)
-        if messages:
-            self.other.line.put(now + delay_s, bytes(messages))
-        # A counter poll passes at once, and its reply is held for the whole round trip. An OVS
-        # daemon then gets all its polls together, and answers them in one pass over its bridges.
-        if polls:
-            self.other.write(bytes(polls))
-        if counters:
-            self.other.counter_line.put(now + 2 * delay_s, bytes(counters))
+            passed += self.pass_on(message)
+        if passed:
+            self.other.line.put(now + delay_s, bytes(passed))
 
     def pass_on(self, message: RawMessage) -> bytes | bytearray:
         """Returns what the other side gets for a message that this side has received."""
@@ -191,10 +180,27 @@ class SwitchEnd(OpenFlowEnd):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        self._polls: deque[Callable[[SwitchEnd, bytearray, bool], None]] = deque()
         self._task = asyncio.ensure_future(self._connect())
 
+    def poll(
+        self, requests: bytes, count: int, take: Callable[["SwitchEnd", bytearray, bool], None]
+    ) -> None:
+        """Sends `count` requests for counters now. `take` gets this end, each part of each reply,
+        and whether the satellite is silent because it has failed."""
+        self._polls.extend([take] * count)
+        self.write(requests)
+
     def pass_on(self, message: RawMessage) -> bytes | bytearray:
-        return self.to_controller(message)
+        body, is_reply = message.data, message.kind == MULTIPART_REPLY
+        is_silent = (
+            is_reply and self.satellite in self.relay.delays.dead and body[8:10] == PORT_STATS
+        )
+        if is_reply and message.xid == POLL_XID and self._polls:
+            take = self._polls[0] if body[11] & MULTIPART_MORE else self._polls.popleft()
+            take(self, body, is_silent)
+            return b""
+        return b"" if is_silent else self.to_controller(message)
 
     def to_controller(self, message: RawMessage) -> bytes | bytearray:
         """Returns what the controller gets for the switch's message."""

@@ -223,7 +223,7 @@ class ControlPlane:
         """Asks the controllers for their final counts, and waits for the answers."""
         self._send(messages.Finish())
         present = self.controllers - len(self._lost_s)
-        complaint = "a controller does not answer: it hangs, or the machine is far behind"
+        complaint = "a controller does not answer, although the machine is not far behind"
         self._wait_for(messages.Counts, present, complaint, 5 * self._slowdown)
         if self.runs_only_a_policy and self._ever_lost:
             members = self._world.clusters.members

@@ -20,6 +20,7 @@ from miniorbit.ipc.wire import Unpacker, pack
 
 from .channel import ChannelState, DelayLine, Endpoint, SwitchEnd
 from .ordinary_channel import OrdinarySwitchEnd
+from .polls import PollRound
 
 NOBODY = -1
 
@@ -75,6 +76,7 @@ class Relay:
             messages.Register: self.on_hello,
             messages.SendToPeers: self.on_send,
             messages.WakeAt: self.on_wake,
+            messages.PollCounters: self.on_poll,
             **dict.fromkeys(get_args(messages.ControllerReport), self.on_tell),
         }
 
@@ -206,6 +208,10 @@ class Relay:
         else:
             due = self._monotonic(wake.at_s)
             self._loop.call_at(due, sender.send, messages.Deliver(wake.event))
+
+    def on_poll(self, sender: WireEnd, poll: messages.PollCounters) -> None:
+        """Starts a round of polls, which answers by itself."""
+        PollRound(poll, self._switches, sender.send)
 
     def on_tell(self, sender: WireEnd, report: messages.ControllerReport) -> None:
         """Forwards a controller's report to the emulation at once."""

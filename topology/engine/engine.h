@@ -1,12 +1,15 @@
 /* The types and functions that the link engine's source files share. */
 #pragma once
+#include <linux/virtio_net.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <time.h>
 
 #include "tables.h"
 #include "trailer.h"
+#include "vhost.h"
 
-enum { TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
+enum { VIRTIO_BYTES = 12, TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
 enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
 #define NEVER INT64_MAX
 
@@ -17,10 +20,10 @@ enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
 enum next_step {
     FROM_HOST, NEXT_OF_BURST, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE, TO_TERMINAL, TO_HOST
 };
-/* There are two event queues. A host can tell when a frame really arrives, so deliveries to hosts
+/* A host can tell when a frame really arrives, so deliveries to hosts
  * follow the real clock. All other events go by the model's time in the frame, so they can be run
- * late, in batches. */
-enum event_queue { HOST_DELIVERIES, MODEL_EVENTS, EVENT_QUEUES };
+ * late, in batches. Frames from the switches are due at once, and have a short queue of their own. */
+enum event_queue { HOST_DELIVERIES, MODEL_EVENTS, FROM_SWITCHES, EVENT_QUEUES };
 
 /* An Ethernet frame inside the engine, or a timer. */
 struct frame {
@@ -31,11 +34,29 @@ struct frame {
     int64_t switched_ns; /* when it last came back from a switch, by the real clock */
     bool overtaken;      /* frames that entered this link later in the model were sent first */
     struct frame *next;  /* in a link's queue, or in the free list */
-    uint8_t headroom[TAG_BYTES]; /* room to insert the trunk's VLAN tag */
+    uint8_t headroom[VIRTIO_BYTES + TAG_BYTES]; /* for what goes before the frame on a trunk */
     uint8_t data[FRAME_BYTES];
 };
+_Static_assert(sizeof(struct frame) <= FRAME_STRIDE, "a frame must fit its place in the pool");
 
 extern struct tables shared;
+extern uint8_t *shared_memory; /* the rings and frames that vhost.h describes */
+
+static inline int64_t clock_ns(clockid_t clock)
+{
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return now.tv_sec * 1000000000LL + now.tv_nsec;
+}
+
+/* Asks the processor to fetch what the engine touches in a frame whose trailer ends at `end`. */
+static inline void prefetch_frame(const struct frame *frame, int end)
+{
+    for (int line = 0; line < 3; line++) {
+        __builtin_prefetch((const char *)frame + 64 * line, 1);
+        __builtin_prefetch(frame->data + end - 1 - 48 * line, 1);
+    }
+}
 
 static inline int64_t earlier(int64_t a, int64_t b)
 {
@@ -65,8 +86,11 @@ static inline int terminal_at(const uint8_t *address)
 /* event_queue.c: allocates frames, and hands them out in order of their due time */
 struct frame *frame_new(void);
 void frame_free(struct frame *frame);
+int frames_in_use(void);
 void event_add(struct frame *frame);
 int64_t event_next_ns(enum event_queue queue);
+const struct frame *event_first(enum event_queue queue);
+enum event_queue next_model_queue(void);
 struct frame *event_take(enum event_queue queue);
 
 /* links.c: rate, buffer and delay */
@@ -100,6 +124,30 @@ bool frames_at_switches(void);
 void to_switch(struct frame *frame, int link, int64_t now_ns);
 void trunks_flush(int64_t now_ns);
 void from_trunk(struct frame *frame, int trunk, int tag, int64_t now_ns);
+void trunks_update_window(void);
+
+/* vhost.c and veth.c: the two kinds of trunk */
+void vhost_start(void);
+void vhost_send(int trunk, struct frame *frame, int length);
+void vhost_flush(int trunk, int unacked);
+void vhost_receive(int64_t now_ns);
+bool vhost_want_interrupts(bool wanted);
+void veth_start(void);
+void veth_send(int trunk, struct frame *frame, int length);
+void veth_flush(void);
+void veth_receive(int trunk);
+
+/* hosts.c: frames to and from the Mininet hosts */
+void hosts_start(void);
+bool host_receive(int terminal);
+int64_t next_delivery_ns(void);
+void deliver_to_hosts(void);
+
+/* offload.c: checksums and TCP segments */
+struct frame *cut_into_frames(const struct virtio_net_hdr *header, const uint8_t *packet, int length);
+int plain_tcp_headers(const struct frame *frame);
+bool continues_segment(const struct frame *last, const struct frame *next, int headers);
+struct virtio_net_hdr join_segments(struct frame *first, const struct frame *last, int length);
 
 /* records.c: statistics and paths of delivered frames */
 void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
@@ -108,4 +156,6 @@ void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
 void sessions_start(void);
 void burst_send(struct frame *timer);
 
+/* main.c */
+int open_packet_socket(int ifindex, int endpoint, int option);
 _Noreturn void die(const char *what);

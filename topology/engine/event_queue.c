@@ -1,33 +1,38 @@
 /* The event queues, and the pool of frames. Each queue is a binary heap ordered by due time. Frames
  * that are due at the same time leave in the order in which they were added. */
-#include <stdlib.h>
-
 #include "engine.h"
-
-enum { MAX_FRAMES = 1 << 20 };
 
 static struct entry {
     int64_t due_ns, serial;
     struct frame *frame;
+    int length;
 } heaps[EVENT_QUEUES][MAX_FRAMES];
-static size_t sizes[EVENT_QUEUES], allocated;
+static size_t sizes[EVENT_QUEUES], allocated, in_use;
 static int64_t serials;
 static struct frame *free_frames;
 
 struct frame *frame_new(void)
 {
     struct frame *frame = free_frames;
+    in_use++;
     if (frame) {
         free_frames = frame->next;
         return frame;
     }
-    if (++allocated > MAX_FRAMES || !(frame = calloc(1, sizeof *frame)))
+    if (allocated == MAX_FRAMES)
         die("more than a million frames are under way; the machine cannot keep up");
-    return frame;
+    uint8_t *pool = shared_memory + shared.header->trunks * RINGS_PER_TRUNK * sizeof(struct ring);
+    return (struct frame *)(pool + allocated++ * FRAME_STRIDE);
+}
+
+int frames_in_use(void)
+{
+    return in_use;
 }
 
 void frame_free(struct frame *frame)
 {
+    in_use--;
     frame->next = free_frames;
     free_frames = frame;
 }
@@ -40,8 +45,10 @@ static bool before(struct entry a, struct entry b)
 /* Schedules the frame's `next_step` for the time `trailer.due_ns`. */
 void event_add(struct frame *frame)
 {
-    enum event_queue queue = frame->next_step == TO_HOST ? HOST_DELIVERIES : MODEL_EVENTS;
-    struct entry *heap = heaps[queue], entry = {frame->trailer.due_ns, serials++, frame};
+    enum event_queue queue = frame->next_step == TO_HOST       ? HOST_DELIVERIES
+                             : frame->next_step == FROM_SWITCH ? FROM_SWITCHES
+                                                               : MODEL_EVENTS;
+    struct entry *heap = heaps[queue], entry = {frame->trailer.due_ns, serials++, frame, frame->length};
     size_t at = sizes[queue]++;
     for (; at && before(entry, heap[(at - 1) / 2]); at = (at - 1) / 2)
         heap[at] = heap[(at - 1) / 2];
@@ -52,6 +59,20 @@ void event_add(struct frame *frame)
 int64_t event_next_ns(enum event_queue queue)
 {
     return sizes[queue] ? heaps[queue][0].due_ns : NEVER;
+}
+
+/* The earliest frame. The queue must not be empty. */
+const struct frame *event_first(enum event_queue queue)
+{
+    return heaps[queue][0].frame;
+}
+
+/* Of the two queues that go by the model's time, the one whose frame is next. */
+enum event_queue next_model_queue(void)
+{
+    if (!sizes[FROM_SWITCHES] || !sizes[MODEL_EVENTS])
+        return sizes[FROM_SWITCHES] ? FROM_SWITCHES : MODEL_EVENTS;
+    return before(heaps[FROM_SWITCHES][0], heaps[MODEL_EVENTS][0]) ? FROM_SWITCHES : MODEL_EVENTS;
 }
 
 /* Removes and returns the earliest frame. The queue must not be empty. */
@@ -68,6 +89,9 @@ struct frame *event_take(enum event_queue queue)
         heap[at] = heap[child];
     }
     heap[at] = last;
+    if (waiting > 2 && queue != FROM_SWITCHES) /* they have not been touched for a link's delay */
+        for (int next = 0; next < 3; next++)
+            prefetch_frame(heap[next].frame, heap[next].length + sizeof first->trailer);
     shared.header->held -= first->trailer.counted;
     return first;
 }

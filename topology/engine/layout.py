@@ -11,7 +11,7 @@ from cffi import FFI
 from miniorbit.ipc.messages import TrailerLayout
 
 _declarations = FFI()
-for _header in ("tables.h", "trailer.h"):
+for _header in ("tables.h", "trailer.h", "vhost.h"):
     _source = Path(__file__).with_name(_header).read_text()
     _declarations.cdef(re.sub(r"#(pragma|include).*", "", _source))
 _constants: Any = _declarations.dlopen(None)
@@ -46,3 +46,10 @@ COUNTED, DETOURED, LOCAL = (
     1 << _trailer_fields[flag].bitshift for flag in ("counted", "detoured", "is_local")
 )
 TRAILER = TrailerLayout(TRAILER_MAGIC, STAMP_OFFSET, FLAGS_OFFSET, COUNTED, DETOURED, LOCAL)
+
+RING_BYTES: int = _declarations.sizeof("struct ring")
+RING_OFFSETS: tuple[int, ...] = tuple(
+    _declarations.offsetof("struct ring", part)
+    for part in ("descriptors", "used_flags", "available_flags")
+)
+"""Where a ring's three parts begin, in the order in which vhost-user names them."""

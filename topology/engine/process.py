@@ -1,11 +1,14 @@
 """Starts the link engine, keeps its links in step with the orbits, and reads its counters."""
 
+import mmap
 import os
 import sys
+import time
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from miniorbit.errors import RunError
 from miniorbit.ipc.clock import Clock
 from miniorbit.measurements import LATENCY_BIN_MS, PathChange
 from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS
@@ -17,7 +20,7 @@ from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, queue_of
 
 from ..sandbox.machine import engine_library
 from ..sandbox.namespaces import Sandbox
-from .layout import constant
+from .layout import RING_BYTES, constant
 from .tables import TOS_OF_CLASS, Tables
 
 NAPS_PER_WINDOW, LONGEST_NAP_NS = 4, 2_000_000
@@ -39,6 +42,12 @@ class LinkEngine:
         )
         self.tables = tables = Tables(world.constellation.size, world.terminals.size, len(session))
         tables.header["priority_queues"] = world.scenario.links.priority_queues
+        self.memory_file = tables.header["memory_file"] = os.memfd_create("frames")
+        """The rings and frames that vhost.h describes. Only the pages in use take memory."""
+        self.signal_file = tables.header["signal_file"] = os.eventfd(
+            0, os.EFD_NONBLOCK | os.EFD_CLOEXEC
+        )
+        tables.header["slowdown"] = round(slowdown)
         tables.header["packet_bytes"] = rates.packet_bytes
         tables.header["latency_bin_ns"] = LATENCY_BIN_MS * self._ns_per_ms
         tables.header["window_ns"] = _window_ms(world) * self._ns_per_ms
@@ -78,17 +87,41 @@ class LinkEngine:
         return nap_ns
 
     def start(self, sandbox: Sandbox, trunks: Sequence[str], hosts: Mapping[int, str]) -> None:
-        """Starts the engine's process. `hosts` maps terminals to their hosts' interfaces."""
-        self.tables.header["trunks"] = len(trunks)
-        self.tables.header["trunk_ifindex"][: len(trunks)] = list(map(sandbox.ifindex, trunks))
+        """Starts the engine's process. `trunks` names the engine's ends of the veth trunks, and
+        `hosts` maps terminals to their hosts' interfaces."""
+        header = self.tables.header
+        header["trunks"] = len(trunks)
+        if not header["uses_vhost"]:
+            header["trunk_ifindex"][: len(trunks)] = list(map(sandbox.ifindex, trunks))
+        rings_bytes = len(trunks) * constant("RINGS_PER_TRUNK") * RING_BYTES
+        os.ftruncate(
+            self.memory_file,
+            rings_bytes
+            + constant("MAX_FRAMES") * constant("FRAME_STRIDE")
+            + -rings_bytes % mmap.PAGESIZE,
+        )
         for terminal, interface in hosts.items():
             self.tables.terminals["ifindex"][terminal] = sandbox.ifindex(interface)
         file = self.tables.file
         command = [sys.executable, "-IS", "-c", LAUNCH, str(engine_library()), str(file)]
+        files = [file, self.memory_file, self.signal_file]
         self._path_log = sandbox.logs / "paths.log"
         with self._path_log.open("wb") as paths:
-            sandbox.daemon("link-engine", command, pass_fds=[file], stdout=paths)
-        os.close(file)
+            sandbox.daemon("link-engine", command, pass_fds=files, stdout=paths)
+
+    def wait_for_trunks(self, sandbox: Sandbox) -> None:
+        """Returns when a frame has come back over every trunk."""
+        header, deadline = self.tables.header, time.monotonic() + 120 * self.slowdown
+        while header["trunks_ready"] < header["trunks"]:
+            sandbox.check()
+            time.sleep(0.005)
+            if time.monotonic() > deadline:
+                raise RunError(f"no frame passes the switches; the logs are in {sandbox.logs}")
+
+    def close(self) -> None:
+        """Closes the files of the shared memory. The tables can still be read."""
+        for file in (self.tables.file, self.memory_file, self.signal_file):
+            os.close(file)
 
     def begin(self, clock: Clock) -> None:
         """Tells the engine when time 0 is, so that it can start the sessions."""

@@ -25,6 +25,11 @@ struct header {
      * between batches of work (see main.c). */
     int64_t window_ns, nap_ns;
     int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues;
+    int64_t uses_vhost, memory_file, signal_file; /* see vhost.h; the last is OVS's eventfd */
+    int64_t may_flood;    /* a switch may send out more frames than it got */
+    int64_t trunks_ready; /* how many have echoed a marker, and so carry frames */
+    int64_t slowdown;     /* rounded */
+    int64_t behind_ns;    /* how long the oldest event has been overdue */
     int64_t keeps_time; /* every link is the engine's, so the time in a trailer stays valid */
     int64_t start_ns; /* 0 until the sessions may begin */
     int64_t closed;   /* take no more packets from the ground */
@@ -59,6 +64,7 @@ struct link {
 struct terminal {
     int64_t address, host_address; /* MAC addresses: for the current area, and the host's own */
     int64_t ifindex;               /* 0 unless the terminal is a host */
+    int64_t offloads;              /* whether the host takes joined TCP segments: see offload.c */
     int64_t satellite[2], delay_ns[2], sending_beam;
     /* The latest arrival time in each direction, which keeps frames in order. */
     int64_t last_up_ns[2], last_down_ns[2];

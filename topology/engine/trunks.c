@@ -1,20 +1,17 @@
-/* Carries frames between the engine and the switches. A trunk is a veth pair that many satellite
- * ports share; a VLAN tag names the port.
+/* Carries frames between the engine and the switches. Many satellite ports share a trunk, and a
+ * VLAN tag names the port. vhost.c and veth.c are the two kinds of trunk.
  *
  * Flow control: frames pass a trunk in order, so a frame that comes back from the switches
  * acknowledges all frames sent before it. If none comes back, the engine sends a marker frame,
  * which the fabric bridge echoes. The engine runs at most `window_ns` ahead of the oldest
  * unacknowledged frame. So a stalled switch makes frames late, but neither loses them nor mixes up
  * their order in a queue. */
-#define _GNU_SOURCE
-#include <linux/if_packet.h>
 #include <string.h>
-#include <sys/socket.h>
 
 #include "engine.h"
 
-enum { MAX_UNACKED = 512 };
-enum { NAPS_BEFORE_MARKER = 2, MARKER_RETRY_NS = 200000000 };
+enum { MAX_UNACKED = RING_SLOTS / 2, MAX_UNACKED_ON_VETH = 512 };
+enum { NAPS_BEFORE_MARKER = 2, MARKER_RETRY_NS = 200000000, PROBE_RETRY_NS = 20000000 };
 
 static struct trunk {
     struct sent_frame {
@@ -22,53 +19,29 @@ static struct trunk {
     } unacked[MAX_UNACKED]; /* a ring */
     int first, count;
     int64_t marker_serial, marker_sent_ns;
-    struct sockaddr_ll address;
+    bool is_ready; /* something has come back from it */
 } trunks[MAX_TRUNKS];
 static int64_t serial;
 static int64_t oldest_ns = NEVER; /* the due time of the oldest unacknowledged frame */
 static bool any_trunk_full;
-
-static int sender, tx_count;
-static struct frame *tx_batch[BATCH];
-static struct mmsghdr messages[BATCH];
-static struct iovec iovecs[BATCH];
+static int most_unacked;
 
 void trunks_start(void)
 {
-    int buffer_bytes = 16 << 20;
-    if ((sender = socket(AF_PACKET, SOCK_RAW, 0)) < 0)
-        die("cannot open a packet socket");
-    setsockopt(sender, SOL_SOCKET, SO_SNDBUFFORCE, &buffer_bytes, sizeof buffer_bytes);
-    for (int i = 0; i < shared.header->trunks; i++)
-        trunks[i].address = (struct sockaddr_ll){.sll_family = AF_PACKET,
-                                                 .sll_ifindex = shared.header->trunk_ifindex[i]};
+    most_unacked = shared.header->uses_vhost ? MAX_UNACKED : MAX_UNACKED_ON_VETH;
+    shared.header->uses_vhost ? vhost_start() : veth_start();
 }
 
-static void flush_tx_batch(void)
-{
-    /* A frame that the kernel refuses is skipped. The results show it as lost by the machine. */
-    for (int done = 0, sent; done < tx_count; done += sent > 0 ? sent : 1)
-        sent = sendmmsg(sender, messages + done, tx_count - done, 0);
-    while (tx_count)
-        frame_free(tx_batch[--tx_count]);
-}
-
-/* Appends the trailer, inserts the VLAN tag, and adds the frame to the batch that is sent next. */
+/* Appends the trailer, inserts the VLAN tag, and queues the frame until the next flush. */
 static void send_on_trunk(struct trunk *trunk, struct frame *frame, int tag)
 {
     frame->trailer.serial = ++serial;
     memcpy(frame->data + frame->length, &frame->trailer, sizeof frame->trailer);
-    uint8_t *start = (uint8_t *)frame + offsetof(struct frame, headroom);
+    uint8_t *start = (uint8_t *)frame + offsetof(struct frame, data) - TAG_BYTES;
     memmove(start, frame->data, 12);
     put_be(start + 12, 0x81000000 | tag, TAG_BYTES);
-    iovecs[tx_count] = (struct iovec){start, TAG_BYTES + frame->length + sizeof frame->trailer};
-    messages[tx_count].msg_hdr = (struct msghdr){.msg_name = &trunk->address,
-                                                    .msg_namelen = sizeof trunk->address,
-                                                    .msg_iov = &iovecs[tx_count],
-                                                    .msg_iovlen = 1};
-    tx_batch[tx_count++] = frame;
-    if (tx_count == BATCH)
-        flush_tx_batch();
+    int length = TAG_BYTES + frame->length + sizeof frame->trailer;
+    (shared.header->uses_vhost ? vhost_send : veth_send)(trunk - trunks, frame, length);
 }
 
 /* Whether flow control lets the engine run an event that is due at `due_ns`. */
@@ -95,13 +68,16 @@ void to_switch(struct frame *frame, int link, int64_t now_ns)
     trunk->unacked[(trunk->first + trunk->count++) % MAX_UNACKED] =
         (struct sent_frame){serial, due_ns, now_ns};
     oldest_ns = earlier(oldest_ns, due_ns);
-    any_trunk_full |= trunk->count == MAX_UNACKED;
+    any_trunk_full |= trunk->count == most_unacked;
 }
 
-/* Whether the oldest frame, or the marker sent after it, has gone unacknowledged for too long. */
+/* Whether the oldest frame, or the marker sent after it, has gone unacknowledged for too long.
+ * At the start, markers also find out when the trunk has come up. */
 static bool needs_marker(const struct trunk *trunk, int64_t now_ns)
 {
     const struct sent_frame *oldest = &trunk->unacked[trunk->first];
+    if (!trunk->is_ready)
+        return now_ns - trunk->marker_sent_ns > PROBE_RETRY_NS;
     if (!trunk->count)
         return false;
     if (trunk->marker_serial > oldest->serial)
@@ -120,13 +96,16 @@ static void send_marker(struct trunk *trunk, int64_t now_ns)
     trunk->marker_sent_ns = now_ns;
 }
 
-/* Sends the batch of waiting frames, and a marker on each trunk that needs it. */
+/* Sends the queued frames, and a marker on each trunk that needs it. */
 void trunks_flush(int64_t now_ns)
 {
-    for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++)
+    for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++) {
         if (needs_marker(trunk, now_ns))
             send_marker(trunk, now_ns);
-    flush_tx_batch();
+        if (shared.header->uses_vhost)
+            vhost_flush(trunk - trunks, trunk->count);
+    }
+    veth_flush();
 }
 
 /* Marks a trunk's frames up to this serial number as having passed the switches. */
@@ -134,12 +113,19 @@ static void acknowledge(struct trunk *acked, int64_t up_to_serial)
 {
     for (; acked->count && acked->unacked[acked->first].serial <= up_to_serial; acked->count--)
         acked->first = (acked->first + 1) % MAX_UNACKED;
+    shared.header->trunks_ready += !acked->is_ready;
+    acked->is_ready = true;
+}
+
+/* Moves the window on. Call it after frames have come back. */
+void trunks_update_window(void)
+{
     oldest_ns = NEVER;
     any_trunk_full = false;
     for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++) {
         oldest_ns =
             earlier(oldest_ns, trunk->count ? trunk->unacked[trunk->first].due_ns : NEVER);
-        any_trunk_full |= trunk->count == MAX_UNACKED;
+        any_trunk_full |= trunk->count == most_unacked;
     }
 }
 

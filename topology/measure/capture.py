@@ -15,6 +15,7 @@ from miniorbit.world import World
 
 from ..engine.layout import TRAILER_BYTES, TRAILER_MAGIC
 from ..engine.tables import NOTE_PREFIX
+from ..options import LINK_NAME
 from ..parts import EmulationParts
 from ..switches.trunk import engine_end, tag_of
 from ..topo import medium_interface, port_name
@@ -43,7 +44,7 @@ class Tap(NamedTuple):
 
 def find_target(world: World, hosts: dict[int, str], text: str) -> Target:
     """Parses a value of `--capture`. Raises InputError if there is no such link or host."""
-    if ends := re.fullmatch(r"(?:sat)?(\d+)-(?:(?:sat)?(\d+)|ground)", text):
+    if ends := re.fullmatch(LINK_NAME, text):
         near, wiring = int(ends[1]), world.constellation.wiring
         if near < len(wiring) and ends[2] is None:
             return Target(f"{near}-ground", [(near, GROUND)])

@@ -7,6 +7,7 @@ from miniorbit.routing.signalling import KINDS
 
 from ..hosts import tcp_buffer_bytes
 from ..parts import EmulationParts
+from ..traffic.overload import HOPELESS_S
 from ..traffic.schedule import Traffic
 from .fidelity import fidelity
 from .symptoms import symptoms
@@ -71,6 +72,8 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         "loops": int(header["loops"]) if backend.stamps_paths else None,
         "connected_s": round(emulation.connected_s, 3),
         "backend": backend.name,
+        "backend_reason": emulation.backend_reason,
+        "trunk": backend.trunk,
         "slowdown": emulation.options.slowdown,
         "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),
         "controller_runtime": control.runtime.name.removesuffix("_green")
@@ -82,6 +85,15 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         },
         **symptoms(emulation),
     }
+    verdict = measurements.details["fidelity"]
+    if traffic.needed_slowdown:
+        suggested = max(traffic.needed_slowdown, verdict["suggested_slowdown"] or 0)
+        verdict |= {"verdict": "fell behind", "suggested_slowdown": suggested}
+        verdict["reasons"].append(f"it was more than {HOPELESS_S} s behind")
     if measurements.details["broadcast_storm"]:  # no slowdown would help
-        measurements.details["fidelity"]["suggested_slowdown"] = None
+        verdict["suggested_slowdown"] = None
+    if traffic.needed_slowdown:
+        suggested = verdict["suggested_slowdown"]
+        advice = f"run it again with --slowdown {suggested}" if suggested else "end the storm first"
+        measurements.error = f"{traffic.error}; its results so far are kept; {advice}"
     return measurements

@@ -26,6 +26,7 @@ PACKAGES = {
     "mount": "mount",
     "unshare": "util-linux",
     "nsenter": "util-linux",
+    "setpriv": "util-linux",
 }
 
 

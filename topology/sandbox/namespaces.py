@@ -20,8 +20,14 @@ from miniorbit.errors import RunError
 
 RUN_DIR = Path("/run/openvswitch")
 """The sandbox mounts a private tmpfs here, so OVS's tools find only the run's switches."""
+HIGHEST_PRIORITY = -20
 CLONE_NEWPID = 0x20000000
-ENVIRONMENT = {"OVS_RUNDIR": str(RUN_DIR), "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = {
+    "OVS_RUNDIR": str(RUN_DIR),
+    "RUNTIME_DIRECTORY": str(RUN_DIR),  # for DPDK
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+}
 NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6"
 INIT = f"""
 set -e
@@ -58,13 +64,13 @@ def environment() -> dict[str, str]:
     return {**os.environ, **ENVIRONMENT, "PATH": f"{GUARDS_DIR}:{search_path()}"}
 
 
-def raise_priority(thread: int) -> None:
+def raise_priority(thread: int, niceness: int = -10) -> None:
     """Schedules a thread ahead of the controllers, which all have work at the same instants.
 
     If the system refuses, nothing happens.
     """
     with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, thread, -10)
+        os.setpriority(os.PRIO_PROCESS, thread, niceness)
 
 
 class Sandbox:

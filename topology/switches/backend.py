@@ -28,6 +28,8 @@ class Backend(ABC):
     name: ClassVar[str]
     stamps_paths: ClassVar[bool]
     """Whether ISLs pass through the link engine, which notes each hop and its times in a frame."""
+    trunk = "veth"
+    """The kind of trunk between the switches and the link engine."""
 
     def __init__(self, world: World, sandbox: Sandbox, engine: LinkEngine) -> None:
         self.world, self.sandbox, self.engine = world, sandbox, engine
@@ -46,7 +48,7 @@ class Backend(ABC):
         port that control/local_port.py explains.
         """
         self._watches_links, tables = True, self.engine.tables
-        tables.header["local_ports"] = local_ports
+        tables.header["local_ports"], tables.header["may_flood"] = local_ports, True
         for instance, fabric in zip(instances, self.fabrics, strict=True):
             for bridge in instance.bridges:
                 if (satellite := bridge.satellite) is None:
@@ -60,6 +62,9 @@ class Backend(ABC):
                     link = tables.links.size + satellite
                     bridge.ports.append(fabric.attach(f"{bridge.name}-local", link, LOCAL_PORT))
                     tables.uplinks["trunk"][satellite] = instance.number
+
+    def engine_started(self) -> None:  # noqa: B027
+        """Connects the trunks, if they need that. The daemons are starting meanwhile."""
 
     def switches_started(self, instances: list[Instance]) -> None:
         """Finish whatever needs running switches."""

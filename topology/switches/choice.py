@@ -4,17 +4,23 @@ from miniorbit.errors import InputError, suggest
 from miniorbit.routing.actions import MAX_LABEL
 from miniorbit.world import World
 
+from ..options import Options
 from ..sandbox.machine import checks, kernel_problem
 from .backend import Backend
 from .kernel import KernelBackend
-from .userspace import UserspaceBackend
+from .userspace import AFXDP, VHOST_USER, UserspaceBackend, VhostUserBackend
+from .vhost_user import vhost_user_problem
 
 MAX_SATELLITES = MAX_LABEL - 2  # a label must be able to name any satellite
 BACKENDS = ("auto", "kernel", "userspace")
+TRUNKS = ("auto", VHOST_USER, AFXDP)
 MAX_HOSTS = 500
+MOST_ON_KERNEL = 150
+"""The kernel back end has all bridges in one daemon, and runs a tc command for each link at each
+update. Both grow with the constellation, and it has been run only on small ones."""
 
 
-def choose_backend(world: World, name: str) -> type[Backend]:
+def choose_backend(world: World, name: str, trunk: str = "auto") -> type[Backend]:
     """Raises InputError, with every reason, if the world cannot be emulated here."""
     if name not in BACKENDS:
         raise InputError(f"there is no back end '{name}'; {suggest(name, BACKENDS)}")
@@ -30,4 +36,41 @@ def choose_backend(world: World, name: str) -> type[Backend]:
 
     if name == "kernel" and (problem := kernel_problem()):
         raise InputError(f"--backend kernel: {problem}; use --backend userspace, or the Vagrant VM")
-    return UserspaceBackend if name == "userspace" or kernel_problem() else KernelBackend
+    if trunk not in TRUNKS:
+        raise InputError(f"there is no trunk '{trunk}'; {suggest(trunk, TRUNKS)}")
+    if name == "kernel" and trunk != "auto":
+        raise InputError("--trunk is for the userspace back end")
+    if trunk == VHOST_USER and (problem := vhost_user_problem()):
+        raise InputError(f"--trunk {trunk}: {problem}")
+    if name == "kernel" or (name == trunk == "auto" and not why_not_kernel(world)):
+        return KernelBackend
+    return UserspaceBackend if trunk == AFXDP or vhost_user_problem() else VhostUserBackend
+
+
+def why_not_kernel(world: World) -> str | None:
+    """Why `auto` does not pick the kernel back end for this world, or None if it does."""
+    if world.constellation.size > MOST_ON_KERNEL:
+        return f"the kernel back end is meant for at most {MOST_ON_KERNEL} satellites"
+    return kernel_problem()
+
+
+def backend_for(world: World, options: Options) -> type[Backend]:
+    """Like `choose_backend`. But tcpdump cannot listen to shared memory, so it needs AF_XDP."""
+    backend = choose_backend(world, options.backend, options.trunk)
+    if backend is not VhostUserBackend or not options.captures_links:
+        return backend
+    if options.trunk == VHOST_USER:
+        raise InputError(f"--capture of a link needs --trunk {AFXDP}; leave --trunk out")
+    return UserspaceBackend
+
+
+def reason_for(world: World, options: Options) -> str:
+    """Says why `backend_for` picked what it did."""
+    reason = "as asked"
+    if options.backend == options.trunk == "auto":
+        reason = (
+            why_not_kernel(world) or "the kernel has the modules, and the constellation is small"
+        )
+    if options.trunk == "auto" and backend_for(world, options) is UserspaceBackend:
+        reason += f"; {AFXDP} trunk: {vhost_user_problem() or 'a link is captured'}"
+    return reason

@@ -1,5 +1,6 @@
 """The run's own Open vSwitch: one or more switch daemons, each with a database."""
 
+import contextlib
 import json
 import socket
 import time
@@ -20,6 +21,11 @@ SETTINGS = {
     "n-revalidator-threads": "1",
     "stats-update-interval": "2000000000",  # nobody reads the counters in the database
 }
+# Each pass over the bridges touches the whole heap, and allocates hundreds of small blocks.
+# Transparent huge pages help with the first, and a larger cache of free blocks with the second.
+FAST_HEAP = "GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=4096"
+# The shell's process id becomes the daemon's. OVS's tools look for files with these names.
+USUAL_FILES = f"--pidfile=ovs-vswitchd.pid --unixctl={RUN_DIR}/ovs-vswitchd.$$.ctl"
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Port:
     keeps_qdisc: bool = False
     """Whether OVS must leave the device's qdisc alone. By default it deletes what tc has set up."""
     bfd: Mapping[str, str] = field(default_factory=dict)
+    mtu: int | None = None
 
 
 @dataclass
@@ -60,6 +67,7 @@ class Instance:
     preparation: str
     """Shell commands to run in the daemon's network namespace before the daemon starts."""
     settings: Mapping[str, str] = field(default_factory=dict)
+    program: str = "ovs-vswitchd"
 
     @property
     def daemon(self) -> str:
@@ -112,12 +120,23 @@ def start_switches(sandbox: Sandbox, instance: Instance, slowdown: float) -> Non
     # On each pass the daemon polls every bridge's snooping socket, unless it cannot make one.
     for bridge in instance.bridges:
         sandbox.path(RUN_DIR / f"{bridge.name}.snoop").mkdir()
-    control = f"--unixctl={RUN_DIR / instance.daemon}.ctl" if instance.number else "--pidfile"
-    daemon = f"ovs-vswitchd unix:{instance.socket} {control} -vsyslog:off -vconsole:warn"
+    control = f"--unixctl={RUN_DIR / instance.daemon}.ctl" if instance.number else USUAL_FILES
+    daemon = f"{instance.program} unix:{instance.socket} {control} -vsyslog:off -vconsole:warn"
+    daemon = f"env {FAST_HEAP} {_preloading(sandbox)} {daemon}"
     apart = ["unshare", "--net"] if instance.number else []
     sandbox.daemon(
         instance.daemon, [*apart, "sh", "-ec", f"{NO_IPV6}; {instance.preparation}; exec {daemon}"]
     )
+
+
+def _preloading(sandbox: Sandbox) -> str:
+    """The environment variable that loads idle_sockets.c into a daemon, if that was built."""
+    library, link = next(Path(__file__).parent.glob("_idle_sockets*.so"), None), RUN_DIR / "idle.so"
+    if library is None:
+        return ""
+    with contextlib.suppress(FileExistsError):  # the variable cannot hold a path with a space
+        sandbox.path(link).symlink_to(library)
+    return f"LD_PRELOAD={link}"
 
 
 def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, Any]]:
@@ -136,6 +155,7 @@ def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, 
             ofport_request=["set", [port.number] * (port.number != LOCAL_PORT)],
             options=_map(port.options),
             bfd=_map(port.bfd),
+            mtu_request=["set", [port.mtu] if port.mtu else []],
         )
         qos = [insert("QoS", type="linux-noop")] if port.keeps_qdisc else []
         return insert("Port", name=port.name, interfaces=interface, qos=["set", qos])

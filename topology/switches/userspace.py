@@ -10,15 +10,21 @@ import numpy as np
 
 from miniorbit.space.ports import PORTS, link_id
 
-from ..sandbox.namespaces import raise_priority
+from ..sandbox.namespaces import HIGHEST_PRIORITY, raise_priority
 from ..topo import port_name, switch_name
 from .backend import Backend
 from .ovs import Bridge, Instance, Port
 from .trunk import QUEUES, SWITCH_END, TRUNK_PORT, Fabric
+from .vhost_user import DPDK_DAEMON, DPDK_SETTINGS, VhostUserTrunk
 
+VHOST_USER, AFXDP = "vhost-user", "afxdp"
 BRIDGES_PER_DAEMON = 150
 """Every OpenFlow message costs a daemon one pass over all its bridges, and every daemon costs a
 thread that polls its trunk."""
+WITHOUT_NEW_DEVICES = "setpriv --inh-caps=-net_admin --bounding-set=-net_admin"
+"""A cheaper way than `_no_local_ports`. After each change of a rule, OVS looks up the device that
+has each bridge's name. If it finds any, it then checks the status of all its ports."""
+DATAPATH_TAP = "ip tuntap add ovs-netdev mode tap user 0; ip link set ovs-netdev up promisc on"
 
 
 class UserspaceBackend(Backend):
@@ -29,6 +35,7 @@ class UserspaceBackend(Backend):
 
     name = "userspace"
     stamps_paths = True
+    trunk = AFXDP
 
     def wire(self) -> list[Instance]:
         clusters, cores = self.world.clusters, sorted(os.sched_getaffinity(0))
@@ -38,14 +45,13 @@ class UserspaceBackend(Backend):
         # The other half is timer slack, with which one interrupt wakes several threads.
         self._half_nap_ns = self.engine.keep_time() // 2
         nap_us = str(self._half_nap_ns // 1000)
+        self.engine.tables.header["uses_vhost"] = self.trunk == VHOST_USER
+        self._vhost_trunks: list[VhostUserTrunk] = []
         instances = []
         for number, satellites in enumerate(
             np.array_split(np.argsort(clusters.of, kind="stable"), count)
         ):
-            # AF_XDP gives the trunk a forwarding thread of its own, apart from OVS's main loop.
-            # With a queue each, that thread never spins on a lock while the loop sends a packet.
-            options = {"xdp-mode": "generic", "n_rxq": str(QUEUES)}
-            trunk = Port(SWITCH_END, TRUNK_PORT, "afxdp", options)
+            trunk = self._trunk_port(number)
             self.fabrics.append(fabric := Fabric(number, "netdev", trunk))
             self.engine.tables.links["trunk"][satellites] = number
             bridges = [self._bridge(satellite, fabric) for satellite in satellites.tolist()]
@@ -54,19 +60,25 @@ class UserspaceBackend(Backend):
                 "pmd-maxsleep": nap_us,
                 "pmd-sleep-max": nap_us,  # its name from OVS 3.2 on
             }
-            instances.append(
-                Instance(
-                    number,
-                    [*bridges, fabric.bridge],
-                    f"{fabric.cabling}; {_no_local_ports(bridges)}",
-                    settings,
-                )
-            )
+            preparation, program = _no_local_ports(bridges), "ovs-vswitchd"
+            if self.trunk == AFXDP:
+                preparation = f"{fabric.cabling}; {preparation}"
+            else:
+                settings, program = settings | DPDK_SETTINGS, str(DPDK_DAEMON)
+                if number:  # daemon 0 keeps its rights, for the ports that a user may add
+                    preparation, program = DATAPATH_TAP, f"{WITHOUT_NEW_DEVICES} {program}"
+            all_bridges = [*bridges, fabric.bridge]
+            instances.append(Instance(number, all_bridges, preparation, settings, program))
         return instances
 
+    def engine_started(self) -> None:
+        for trunk in self._vhost_trunks:
+            trunk.attach(self.engine.memory_file, self.engine.signal_file)
+
     def switches_started(self, instances: list[Instance]) -> None:
-        for instance in instances:
+        for instance in instances if self.trunk == AFXDP else ():
             if "(afxdp" not in instance.appctl(self.sandbox, "dpctl/show"):
+                self.trunk = "packet socket"  # this OVS or this kernel has no AF_XDP
                 instance.vsctl(
                     self.sandbox, "set", "Interface", SWITCH_END, "type=system", "options={}"
                 )
@@ -74,12 +86,31 @@ class UserspaceBackend(Backend):
         for instance in instances:
             _tune(self.sandbox.pid_of(instance.daemon), self._half_nap_ns)
 
+    def close(self) -> None:
+        super().close()
+        for trunk in self._vhost_trunks:
+            trunk.close()
+
+    def _trunk_port(self, number: int) -> Port:
+        """Either kind of trunk gets a forwarding thread of its own, apart from OVS's main loop."""
+        if self.trunk == VHOST_USER:
+            self._vhost_trunks.append(VhostUserTrunk(self.sandbox, number))
+            return self._vhost_trunks[-1].port
+        # With a queue each, that thread never spins on a lock while the loop sends a packet.
+        return Port(SWITCH_END, TRUNK_PORT, "afxdp", {"xdp-mode": "generic", "n_rxq": str(QUEUES)})
+
     def _bridge(self, satellite: int, fabric: Fabric) -> Bridge:
         ports = [
             fabric.attach(port_name(satellite, port), link_id(satellite, port))
             for port in range(1, PORTS + 1)
         ]
         return Bridge(switch_name(satellite), f"{satellite + 1:016x}", "netdev", ports, satellite)
+
+
+class VhostUserBackend(UserspaceBackend):
+    """The userspace back end with its trunks in shared memory."""
+
+    trunk = VHOST_USER
 
 
 def _no_local_ports(bridges: list[Bridge]) -> str:
@@ -105,5 +136,5 @@ def _tune(pid: int, slack_ns: int) -> None:
         with contextlib.suppress(OSError):
             os.sched_setaffinity(int(thread.name), os.sched_getaffinity(0))
             if (thread / "comm").read_text().startswith("pmd"):
-                raise_priority(int(thread.name))
+                raise_priority(int(thread.name), HIGHEST_PRIORITY)
                 Path(f"/proc/{thread.name}/timerslack_ns").write_text(str(slack_ns))

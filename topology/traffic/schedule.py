@@ -8,6 +8,7 @@ from miniorbit.errors import RunError
 from miniorbit.routing.controller import patience_s
 
 from ..parts import EmulationParts
+from .overload import HOPELESS_S, OverloadWatch
 from .transfers import IperfFlow, PingSeries, Transfer
 
 POLL_S = 0.05
@@ -18,7 +19,11 @@ DRAIN_S = 10
 class Traffic:
     """Runs the scenario's flows and pings from a thread, which also checks for failures."""
 
-    def __init__(self, emulation: EmulationParts, logs: Path) -> None:
+    def __init__(self, emulation: EmulationParts, logs: Path, *, may_give_up: bool = False) -> None:
+        """With `may_give_up`, the traffic ends early if the machine falls hopelessly behind."""
+        self._overload, self._may_give_up = OverloadWatch(emulation), may_give_up
+        self.needed_slowdown: int | None = None
+        """Set if the run has ended because the machine was too slow."""
         self._emulation, world, hosts = emulation, emulation.world, emulation.hosts
         traffic, self._run_s = world.scenario.traffic, world.scenario.run_s
         self.flows = [
@@ -55,9 +60,24 @@ class Traffic:
                 if emulation.backend.totals()["held"]:
                     quiet_since = clock.now()
                 time.sleep(0.01)
-            emulation.control_plane.collect()
+            self._collect()
         except (RunError, KeyboardInterrupt) as failure:
             self.error = self.error or str(failure) or "interrupted"
+
+    def _collect(self) -> None:
+        try:
+            self._emulation.control_plane.collect()
+        except RunError:
+            # On a machine that is far behind, a controller's silence is not its own fault.
+            if not self.needed_slowdown and self._overload.behind_s() < HOPELESS_S:
+                raise
+            self._give_up("before the controllers could report")
+
+    def _give_up(self, when: str) -> None:
+        if not self.error:
+            self.needed_slowdown = self._overload.needed_slowdown()
+            self.error = f"the machine fell hopelessly behind, so the run stopped {when}"
+        self.ended.set()
 
     def _watch(self) -> None:
         emulation, clock = self._emulation, self._emulation.clock
@@ -68,6 +88,9 @@ class Traffic:
                 for transfer in self._transfers:
                     transfer.poll(clock)
                 now = clock.now()
+                if self._overload.is_hopeless() and self._may_give_up:
+                    self._give_up(f"at {min(now, self._run_s):.0f} s of {self._run_s:g}")
+                    return
                 if now >= self._run_s and (bursts["sent"] == bursts["packets"]).all():
                     overdue = now > self._run_s + OVERTIME_S
                     if overdue or all(transfer.finished for transfer in self._transfers):

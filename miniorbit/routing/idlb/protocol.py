@@ -116,6 +116,10 @@ class PublishedIdlb(Policy):
         if (due_s := self.directions.next_change_s) is not None:
             yield from self._update_at(due_s)
 
+    def look_ahead(self, step: int) -> None:
+        self.knowledge.forecast.prepare_areas(step)
+        self.knowledge.grids.grid(step, self.borders.failures)
+
     def on_reports(self, event: events.Reports, now: float) -> Actions:
         yield from self.network_update(now, event)
         if self.knowledge.settings.share_loads:

@@ -1,0 +1,136 @@
+/* Exchanges frames with the Mininet hosts. Each host is a packet socket on its veth pair. */
+#define _GNU_SOURCE
+#include <linux/if_packet.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+
+#include "engine.h"
+
+enum { PACKET_BYTES = 65536 + 128, RX_BATCH = 16, MOST_JOINED = 44 };
+/* While a host gets TCP data this often, its frames are delivered in batches this far apart. */
+enum { BATCH_NS = 250000 };
+/* The segments of one packet leave a host no faster than its uplink or a gigabit port sends them,
+ * unless this much is waiting. All at once, they would overflow a small buffer. */
+enum { GIGABIT_PS_PER_BYTE = 8000, LONGEST_BACKLOG_NS = 2000000 };
+/* With this many frames in the engine, the machine is far behind and takes no more from hosts. */
+enum { OVERLOAD_FRAMES = MAX_FRAMES / 2 };
+
+static struct host {
+    int socket;
+    int64_t sent_until_ns;
+} *hosts;
+static int64_t last_tcp_ns, next_batch_ns;
+
+void hosts_start(void)
+{
+    int on = 1;
+    hosts = calloc(shared.header->terminals, sizeof *hosts);
+    for (int number = 0; number < shared.header->terminals; number++)
+        if (shared.terminals[number].ifindex) {
+            int socket = open_packet_socket(shared.terminals[number].ifindex, number, PACKET_VNET_HDR);
+            setsockopt(hosts[number].socket = socket, SOL_SOCKET, SO_TIMESTAMPNS, &on, sizeof on);
+        }
+}
+
+/* Schedules a list of frames for the time when their host sent them. */
+static void schedule_frames(struct frame *frames, int terminal, int64_t sent_ns)
+{
+    struct host *host = &hosts[terminal];
+    int64_t ps_per_byte = earlier(shared.uplinks[0].ps_per_byte, GIGABIT_PS_PER_BYTE * shared.header->slowdown);
+    for (struct frame *frame; (frame = frames);) {
+        frames = frame->next;
+        if (frames_in_use() > OVERLOAD_FRAMES) {
+            shared.header->sent++; /* so the results show it as lost by the machine */
+            frame_free(frame);
+            continue;
+        }
+        host->sent_until_ns = later(host->sent_until_ns, sent_ns);
+        frame->trailer = (struct trailer){.due_ns = host->sent_until_ns};
+        if (frames && host->sent_until_ns - sent_ns < LONGEST_BACKLOG_NS)
+            host->sent_until_ns += bytes_of(frame) * ps_per_byte / 1000;
+        frame->next_step = FROM_HOST;
+        frame->target = terminal;
+        event_add(frame);
+    }
+}
+
+/* Reads one batch of packets, since a host could send without end. Returns whether more may wait. */
+bool host_receive(int terminal)
+{
+    static uint8_t packets[RX_BATCH][PACKET_BYTES];
+    static _Alignas(struct cmsghdr) char cmsgs[RX_BATCH][64];
+    struct virtio_net_hdr headers[RX_BATCH];
+    struct mmsghdr messages[RX_BATCH];
+    struct iovec iovecs[RX_BATCH][2];
+    for (int i = 0; i < RX_BATCH; i++) {
+        iovecs[i][0] = (struct iovec){&headers[i], sizeof headers[i]};
+        iovecs[i][1] = (struct iovec){packets[i], PACKET_BYTES};
+        messages[i].msg_hdr = (struct msghdr){.msg_iov = iovecs[i], .msg_iovlen = 2,
+                                              .msg_control = cmsgs[i], .msg_controllen = 64};
+    }
+    int count = recvmmsg(hosts[terminal].socket, messages, RX_BATCH, MSG_DONTWAIT, NULL);
+    int64_t now_ns = clock_ns(CLOCK_MONOTONIC), wall_ns = clock_ns(CLOCK_REALTIME);
+    for (int i = 0; i < count && !shared.header->closed; i++) {
+        struct cmsghdr *cmsg = CMSG_FIRSTHDR(&messages[i].msg_hdr);
+        int length = (int)messages[i].msg_len - sizeof headers[i];
+        if (!cmsg || length < ETHERNET_BYTES)
+            continue;
+        const struct timespec *stamp = (struct timespec *)CMSG_DATA(cmsg); /* the kernel's */
+        int64_t age_ns = wall_ns - (stamp->tv_sec * 1000000000LL + stamp->tv_nsec);
+        if (age_ns < 0 || age_ns > 1000000000) /* somebody set the clock */
+            age_ns = 0;
+        schedule_frames(cut_into_frames(&headers[i], packets[i], length), terminal, now_ns - age_ns);
+    }
+    return count == RX_BATCH;
+}
+
+/* When deliver_to_hosts() should next be called. */
+int64_t next_delivery_ns(void)
+{
+    int64_t due_ns = event_next_ns(HOST_DELIVERIES);
+    return due_ns < next_batch_ns && plain_tcp_headers(event_first(HOST_DELIVERIES)) ? next_batch_ns : due_ns;
+}
+
+/* Sends the first frame that is due, joined with the TCP segments that are due right after it. */
+static void deliver_first(int64_t now_ns)
+{
+    struct frame *frames[MOST_JOINED] = {event_take(HOST_DELIVERIES)}, *first = frames[0];
+    struct terminal *terminal = &shared.terminals[first->target];
+    struct virtio_net_hdr header = {0};
+    struct iovec iovecs[1 + MOST_JOINED] = {{&header, sizeof header}, {first->data, first->length}};
+    int count = 1, length = first->length;
+    int headers = terminal->offloads ? plain_tcp_headers(first) : 0;
+    while (headers && count < MOST_JOINED && frames[count - 1]->length == first->length &&
+           length + first->length < 65536 && event_next_ns(HOST_DELIVERIES) <= now_ns &&
+           event_first(HOST_DELIVERIES)->target == first->target &&
+           continues_segment(frames[count - 1], event_first(HOST_DELIVERIES), headers)) {
+        struct frame *next = frames[count++] = event_take(HOST_DELIVERIES);
+        iovecs[count] = (struct iovec){next->data + headers, next->length - headers};
+        length += next->length - headers;
+    }
+    for (int i = 0; i < count; i++)
+        record_delivery(frames[i], first->target, now_ns);
+    if (count > 1)
+        header = join_segments(first, frames[count - 1], length);
+    if (headers) {
+        next_batch_ns = count > 1 || now_ns - last_tcp_ns < BATCH_NS ? now_ns + BATCH_NS : 0;
+        last_tcp_ns = now_ns;
+    }
+    if (!(first->data[0] & 1)) /* the host knows only one of its terminal's MAC addresses */
+        put_be(first->data, terminal->host_address, 6);
+    struct msghdr message = {.msg_iov = iovecs, .msg_iovlen = 1 + count};
+    sendmsg(hosts[first->target].socket, &message, MSG_DONTWAIT);
+    while (count)
+        frame_free(frames[--count]);
+}
+
+/* Sends the hosts every frame that is due. */
+void deliver_to_hosts(void)
+{
+    int64_t began_ns = clock_ns(CLOCK_MONOTONIC), now_ns = began_ns;
+    if (next_delivery_ns() > now_ns)
+        return;
+    /* Frames that fall due meanwhile are left for the next batch, or the batch might never end. */
+    for (; event_next_ns(HOST_DELIVERIES) <= began_ns; now_ns = clock_ns(CLOCK_MONOTONIC))
+        deliver_first(now_ns);
+}

@@ -1,0 +1,122 @@
+/* A trunk in shared memory. The engine is the virtio driver of one of OVS's vhost-user ports.
+ *
+ * The rings point straight into the engine's frames, so the engine copies no payload and makes no
+ * system call. switches/vhost_user.py has told OVS where the rings are. */
+#include <string.h>
+
+#include "engine.h"
+
+enum { NO_INTERRUPT = 1, DEVICE_WRITES = 2 };
+/* Receive buffers beyond one for each frame at the switches: for floods and for packet-outs. Buffers
+ * are used in turn, so many of them do not stay in the processor's cache. A policy never floods, and
+ * then the forwarding thread's ring needs few. */
+enum { SPARE_BUFFERS = 512, SPARE_WITHOUT_FLOODS = 32 };
+
+/* The engine's side of a ring. Slot n always uses descriptor n. */
+static struct queue {
+    struct ring *ring;
+    uint16_t offered, taken; /* they count slots, and wrap round as the ring's indices do */
+    struct frame *frames[RING_SLOTS];
+} queues[MAX_TRUNKS][RINGS_PER_TRUNK];
+/* By trunk: the ring that OVS's forwarding thread writes to. Markers come back on it. */
+static struct queue *forwarded[MAX_TRUNKS];
+
+static void offer(struct queue *queue, struct frame *frame, int length, int flags)
+{
+    int slot = queue->offered++ % RING_SLOTS;
+    queue->frames[slot] = frame;
+    queue->ring->descriptors[slot] =
+        (struct descriptor){frame->headroom - shared_memory, length, flags, 0};
+}
+
+static void publish(struct queue *queue)
+{
+    if (queue->ring->available_index != queue->offered)
+        __atomic_store_n(&queue->ring->available_index, queue->offered, __ATOMIC_RELEASE);
+}
+
+static uint16_t used_index(const struct queue *queue)
+{
+    return __atomic_load_n(&queue->ring->used_index, __ATOMIC_ACQUIRE);
+}
+
+void vhost_start(void)
+{
+    struct ring *ring = (struct ring *)shared_memory;
+    for (int trunk = 0; trunk < shared.header->trunks; trunk++)
+        for (int number = 0; number < RINGS_PER_TRUNK; number++, ring++) {
+            queues[trunk][number].ring = ring;
+            ring->available_flags = NO_INTERRUPT;
+            for (int slot = 0; slot < RING_SLOTS; slot++)
+                ring->available[slot] = slot;
+        }
+}
+
+/* Queues a frame whose tagged form begins VIRTIO_BYTES into its headroom. */
+void vhost_send(int trunk, struct frame *frame, int length)
+{
+    struct queue *queue = &queues[trunk][1];
+    if ((uint16_t)(queue->offered - queue->taken) == RING_SLOTS) { /* markers to a dead switch */
+        frame_free(frame);
+        return;
+    }
+    memset(frame->headroom, 0, VIRTIO_BYTES);
+    offer(queue, frame, VIRTIO_BYTES + length, 0);
+}
+
+/* Lets OVS see the queued frames. OVS drops a frame for which it finds no buffer, so first there
+ * must be one for each of the `unacked` frames that may come back. */
+void vhost_flush(int trunk, int unacked)
+{
+    struct queue *sending = &queues[trunk][1];
+    for (uint16_t used = used_index(sending); sending->taken != used;)
+        frame_free(sending->frames[sending->taken++ % RING_SLOTS]);
+    for (int number = 0; number < RINGS_PER_TRUNK; number += 2) {
+        struct queue *queue = &queues[trunk][number];
+        bool needs_few = queue == forwarded[trunk] && !shared.header->may_flood;
+        int wanted = unacked + (needs_few ? SPARE_WITHOUT_FLOODS : SPARE_BUFFERS);
+        while ((uint16_t)(queue->offered - queue->taken) < wanted)
+            offer(queue, frame_new(), sizeof queue->frames[0]->headroom + FRAME_BYTES, DEVICE_WRITES);
+        publish(queue);
+    }
+    publish(sending);
+}
+
+/* Takes the frames that OVS has written to any trunk. */
+void vhost_receive(int64_t now_ns)
+{
+    for (int trunk = 0; trunk < shared.header->trunks; trunk++)
+        for (int number = 0; number < RINGS_PER_TRUNK; number += 2) {
+            struct queue *queue = &queues[trunk][number];
+            for (uint16_t used = used_index(queue); queue->taken != used; queue->taken++) {
+                int slot = queue->taken % RING_SLOTS, ahead = (slot + 6) % RING_SLOTS;
+                if ((uint16_t)(used - queue->taken) > 6) /* another core has just written it */
+                    prefetch_frame(queue->frames[ahead], queue->ring->used[ahead].length - 16);
+                struct frame *frame = queue->frames[slot];
+                uint8_t *tagged = frame->headroom + VIRTIO_BYTES;
+                frame->length = (int)queue->ring->used[slot].length - VIRTIO_BYTES - TAG_BYTES;
+                if (frame->length < ETHERNET_BYTES) {
+                    frame_free(frame);
+                    continue;
+                }
+                int tag = tagged[14] << 8 | tagged[15];
+                memmove(frame->data, tagged, 12);
+                if ((tag & 0xfff) == MARKER_VLAN)
+                    forwarded[trunk] = queue;
+                from_trunk(frame, trunk, tag, now_ns);
+            }
+        }
+}
+
+/* Asks OVS to signal its next frame, or not to. Returns whether a frame is there already. */
+bool vhost_want_interrupts(bool wanted)
+{
+    bool waiting = false;
+    for (int trunk = 0; trunk < shared.header->trunks; trunk++)
+        for (int number = 0; number < RINGS_PER_TRUNK; number += 2) {
+            struct queue *queue = &queues[trunk][number];
+            __atomic_store_n(&queue->ring->available_flags, !wanted, __ATOMIC_SEQ_CST);
+            waiting |= queue->taken != used_index(queue);
+        }
+    return waiting;
+}

@@ -1,0 +1,51 @@
+/* Spares ovs-vswitchd the system calls on sockets that have nothing for it. It is preloaded.
+ *
+ * Whenever the daemon's main loop wakes, it tries accept() on every bridge's management socket and
+ * recv() on every controller connection, although poll() has just said which few are ready. With
+ * 1,440 bridges these failing calls took a fifth of a core.
+ *
+ * So the first such call on a socket that the last poll() found idle fails at once, with EAGAIN.
+ * The daemon cannot tell: the data might as well have come just after the call, and the next poll()
+ * reports it. Nothing about switching or OpenFlow changes.
+ */
+#define _GNU_SOURCE
+#undef _FORTIFY_SOURCE
+#include <errno.h>
+#include <poll.h>
+#include <stdbool.h>
+#include <sys/socket.h>
+#include <time.h>
+
+#define MAX_FILES 4096
+
+static __thread unsigned polls, idle_at[MAX_FILES]; /* by file: the last poll that found it idle */
+
+int poll(struct pollfd *files, nfds_t count, int timeout_ms)
+{
+    struct timespec timeout = {timeout_ms / 1000, timeout_ms % 1000 * 1000000L};
+    int ready = ppoll(files, count, timeout_ms < 0 ? NULL : &timeout, NULL);
+    polls++;
+    for (nfds_t i = 0; ready >= 0 && i < count; i++)
+        if ((unsigned)files[i].fd < MAX_FILES && files[i].events & POLLIN && !files[i].revents)
+            idle_at[files[i].fd] = polls;
+    return ready;
+}
+
+static bool was_idle(int file)
+{
+    if ((unsigned)file >= MAX_FILES || !polls || idle_at[file] != polls)
+        return false;
+    idle_at[file] = 0;
+    errno = EAGAIN;
+    return true;
+}
+
+int accept(int file, __SOCKADDR_ARG address, socklen_t *length)
+{
+    return was_idle(file) ? -1 : accept4(file, address, length, 0);
+}
+
+ssize_t recv(int file, void *buffer, size_t size, int flags)
+{
+    return was_idle(file) ? -1 : recvfrom(file, buffer, size, flags, NULL, NULL);
+}
