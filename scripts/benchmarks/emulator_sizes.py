@@ -10,10 +10,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from probes import PING, memory_mb, rtts_and_geometry
+from probes import PING, memory_mb, most_hops_per_s, rtts_and_geometry
 
 import miniorbit
-from miniorbit.measurements import quantile
 from miniorbit.scenario.gateways import GATEWAYS
 
 SHAPES = {"demo": 25, "scn288": 12, "p1440": 5}  # with the sessions that each second adds
@@ -42,20 +41,14 @@ def measure(preset: str, scratch: Path) -> list[str]:
             "sessions_file": str(scratch / "load.csv"),
         },
     }
-    began, capacity = time.monotonic(), 0
+    began = time.monotonic()
     with miniorbit.network(
         miniorbit.load_scenario(preset, settings), "spf", out=scratch / preset
     ) as net:
         assert net.path(PING["source"], PING["destination"])
-        up_s, header = time.monotonic() - began, net._emulation.engine.tables.header
-        megabytes, behind = memory_mb(net.sandbox.pid), 0
+        up_s, megabytes = time.monotonic() - began, memory_mb(net.sandbox.pid)
         time.sleep(max(0, IDLE_S - net.now()))
-        while net.now() < IDLE_S + RAMP_S and behind < 3:
-            lateness, hops, since = header["lateness"].copy(), int(header["hops"]), net.now()
-            time.sleep(1)
-            kept_up = (quantile(header["lateness"] - lateness, 0.01, 0.99) or 0) <= 10
-            behind = 0 if kept_up else behind + 1
-            capacity = max(capacity, kept_up * (header["hops"] - hops) / (net.now() - since))
+        capacity, was_reached = most_hops_per_s(net, IDLE_S + RAMP_S)
     run = miniorbit.load_run(scratch / preset)
     _, rtts, expected = rtts_and_geometry(run).T
     stock_s = stock_mininet_s(preset)
@@ -67,7 +60,7 @@ def measure(preset: str, scratch: Path) -> list[str]:
         f"{stock_s / run.summary['connected_s']:.1f}",
         f"{megabytes:,.0f} MB",
         f"{run.summary['fidelity']['link_update_work_ms']['p50']:.1f} ms",
-        f"{round(capacity, -3):,.0f}" + "+" * (behind < 3),
+        f"{round(capacity, -3):,.0f}" + "+" * (not was_reached),
         f"{np.median(abs(rtts - expected)):.2f} ms of {np.median(expected):.0f}",
     ]
 

@@ -3,12 +3,15 @@
 import bisect
 import contextlib
 import os
+import time
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from miniorbit.measurements import quantile
 from miniorbit.results.reading import Run
 from miniorbit.space.constellation import LIGHT_KM_PER_MS
 from miniorbit.world import World
@@ -54,6 +57,21 @@ def processor_s(sandbox_pid: int) -> Counter[str]:
                 part = next((part for word, part in PARTS.items() if word in name), "the rest")
                 used[part] += int((thread / "schedstat").read_text().split()[0]) / 1e9
     return used
+
+
+def most_hops_per_s(net: Any, until_s: float) -> tuple[float, bool]:
+    """The most hops in a second in which 99% of the packets were under 10 ms late.
+
+    The load must grow. The second value says whether it came to be too much, for 3 s in a row.
+    """
+    header, most, behind = net._emulation.engine.tables.header, 0.0, 0
+    while net.now() < until_s and behind < 3:
+        lateness, hops, since = header["lateness"].copy(), int(header["hops"]), net.now()
+        time.sleep(1)
+        kept_up = (quantile(header["lateness"] - lateness, 0.01, 0.99) or 0) <= 10
+        behind = 0 if kept_up else behind + 1
+        most = max(most, kept_up * (header["hops"] - hops) / (net.now() - since))
+    return most, behind == 3
 
 
 def rtts_and_geometry(run: Run) -> np.ndarray:
