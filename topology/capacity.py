@@ -28,7 +28,7 @@ WAKING_CORES = 0.05  # for each OVS daemon, whose threads wake a thousand times 
 RULES_CORES = 0.3 / 1000  # for each satellite, to keep its rules up to date
 POLL_S = 0.6e-3  # to poll one satellite; it counts double, since all polls come at the same instant
 USABLE = 0.7  # of a core; beyond that, the bursts of work make packets late
-REFERENCE_LOOP_S = 0.007
+REFERENCE_LOOP_S = 0.007  # the costs above go with this time for the loop in `slowness`
 SAMPLED_SESSIONS, PEAK_WINDOW_S = 100, 2
 
 
@@ -87,8 +87,8 @@ def slowness() -> float:
         began = time.thread_time()
         sum(number * number for number in range(100_000))
         best_s = min(best_s, time.thread_time() - began)
-    # The emulator waits for memory more than this loop does, so a fast processor helps it less.
-    return max(best_s / REFERENCE_LOOP_S, 0.75)
+    # The emulator waits for memory more than this loop does, so a fast processor's gain is capped.
+    return max(best_s / REFERENCE_LOOP_S, 0.5)
 
 
 def _hops(world: World, sources: Ints, destinations: Ints) -> Floats:

@@ -1,6 +1,7 @@
 """Checks a run, carries it out in either engine, and writes its run folder."""
 
 import importlib
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,10 @@ from miniorbit.scenario.rates import fit_to_ethernet
 from miniorbit.world import World
 
 ENGINES = {"emulate": "miniorbit.topology.run", "simulate": "miniorbit.simulator.run"}
+NEEDS_LINUX = (
+    "the emulator needs Linux; use the Vagrant VM, or the simulator: "
+    "miniorbit simulate, or miniorbit compare --engine simulate"
+)
 ONE_CLUSTER = {"clusters.planes": MAX_SATELLITES, "clusters.slots": MAX_SATELLITES}
 Source = str | Path | Scenario
 """A scenario as users give it: a preset's name, a TOML file's path, or a loaded `Scenario`."""
@@ -31,6 +36,8 @@ def find_engine(name: str) -> ModuleType:
     """Import and return the module of the engine called `name`: "emulate" or "simulate"."""
     if name not in ENGINES:
         raise InputError(f"there is no engine '{name}'; {suggest(name, ENGINES)}")
+    if name == "emulate" and sys.platform != "linux":
+        raise InputError(NEEDS_LINUX)
     return importlib.import_module(ENGINES[name])
 
 

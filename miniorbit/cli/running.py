@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import miniorbit
+from miniorbit.api.plan import NEEDS_LINUX
 from miniorbit.cli import options as shared
 from miniorbit.cli.display import progress_display, show_runs, show_sweep
 from miniorbit.errors import InputError, RunError
@@ -194,6 +195,8 @@ def execute(
     command: Annotated[list[str], Argument(metavar="[HOST] COMMAND...")],
 ) -> None:
     """Run a command in a running emulation: beside the switches, or on a host."""
+    if sys.platform != "linux":
+        raise InputError(NEEDS_LINUX)
     importlib.import_module("miniorbit.topology.sandbox.exec_command").exec_in_run(run, command)
 
 

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numba
 
@@ -34,6 +35,7 @@ from miniorbit.simulator.state import (
     QUEUED,
     SEND,
     State,
+    cached,
     inlined,
     outlined,
     unsigned,
@@ -226,7 +228,7 @@ def compiled(state_type: object) -> EntryPoint:
         rule_table.rehash(state)
         return sources
 
-    dispatcher = numba.njit(cache=True, _nrt=False, error_model="numpy")(call)
+    dispatcher: Any = cached(call, _nrt=False, error_model="numpy")
     # The entry point skips the check of the arguments' types, which would cost more than the call.
     entry_point: EntryPoint = dispatcher.compile((state_type, *[numba.int64] * 4))
     return entry_point

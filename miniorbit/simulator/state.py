@@ -1,5 +1,6 @@
 """The arrays that the compiled loop works on. Times are nanoseconds of scenario time."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -7,6 +8,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from miniorbit.errors import InputWarning
 from miniorbit.measurements import CAUSES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,9 +54,18 @@ def outlined(function: Function) -> Function:
     return cast(Function, numba.njit(_nrt=False, error_model="numpy")(function))
 
 
-def cached(function: Function) -> Function:
-    """Compiles a function with numba, and caches the machine code on disk."""
-    return cast(Function, numba.njit(cache=True)(function))
+def cached(function: Function, **options: Any) -> Function:
+    """Compiles a function with numba, and caches the machine code on disk if it can."""
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # numba has found no folder that it may write to
+        warnings.warn(
+            "there is no folder to keep the compiled simulator in, so every run compiles it again; "
+            "set NUMBA_CACHE_DIR to a writable one",
+            InputWarning,
+            stacklevel=1,
+        )
+        return cast(Function, numba.njit(**options)(function))
 
 
 @inlined

@@ -12,6 +12,7 @@ import numpy as np
 from probes import most_hops_per_s
 
 import miniorbit
+from miniorbit.errors import RunError
 from miniorbit.scenario.gateways import GATEWAYS
 
 TRUNKS = ("vhost-user", "afxdp")
@@ -39,9 +40,15 @@ def hops_per_s(preset: str, trunk: str, scratch: Path) -> float:
     (file := scratch / "load.csv").write_text("\n".join(rows))
     settings = {"duration_s": STEPS + 2, "traffic.flows": [], "traffic.sessions_file": str(file)}
     scenario = miniorbit.load_scenario(preset, STILL | links(10_000, 1000) | settings)
-    with miniorbit.network(scenario, "spf", out=scratch / f"{preset}-{trunk}", trunk=trunk) as net:
-        time.sleep(2)
-        return most_hops_per_s(net, STEPS + 2)[0]
+    most, out = None, scratch / f"{preset}-{trunk}"
+    try:
+        with miniorbit.network(scenario, "spf", out=out, trunk=trunk) as net:
+            time.sleep(2)
+            most = most_hops_per_s(net, STEPS + 2)[0]
+    except RunError:  # the run ends overloaded, on purpose
+        if most is None:
+            raise
+    return most
 
 
 def tcp(destination: str, trunk: str, scratch: Path) -> list[str]:

@@ -4,9 +4,12 @@ import shutil
 import subprocess
 import sys
 
+import pytest
 from support import ROOT, cannot_run
 
 from miniorbit.apps import BUILT_IN
+from miniorbit.errors import InputWarning
+from miniorbit.simulator.state import cached
 
 
 def test_policies_import_no_engine():
@@ -22,6 +25,25 @@ def test_the_released_name_idlb_is_still_the_reactive_class():
 
     assert Idlb is policy.Idlb is BUILT_IN["idlb-reactive"]
     assert Balancer.__module__ == "miniorbit.routing.reactive.balancer"
+
+
+@pytest.mark.parametrize("words", ["emulate demo", "compare demo", "exec run ls"])
+def test_without_linux_the_emulator_says_so(words, tmp_path):
+    script = f"""if True:
+        import sys, miniorbit.api.runs
+        from miniorbit.cli.main import main
+        sys.platform, sys.modules["resource"], sys.argv[1:] = "win32", None, {words.split()}
+        main()"""
+    ended = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert ended.returncode == 2
+    assert b"the emulator needs Linux" in ended.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_with_nowhere_to_cache_a_function_is_compiled_all_the_same(monkeypatch):
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    with pytest.warns(InputWarning, match="NUMBA_CACHE_DIR"):
+        assert cached(lambda number: 2 * number)(21) == 42
 
 
 def test_the_vagrantfile_is_valid(tmp_path):

@@ -39,6 +39,10 @@ WIRE_SOCKET = RUN_DIR / "controllers.wire"
 ORDERS = RUN_DIR / "controllers.orders"
 
 
+class NoAnswerError(RunError):
+    """The relay or a controller has not answered in time."""
+
+
 class ControlPlane:
     """The emulation's handle on the relay and the controllers.
 
@@ -219,12 +223,12 @@ class ControlPlane:
         events = Briefing(briefing(self._world, motion, cluster, now))
         self._send(messages.Notices([(now, cluster, pickle.dumps(events))]))
 
-    def collect(self) -> None:
-        """Asks the controllers for their final counts, and waits for the answers."""
+    def collect(self, patience_s: float = 5) -> None:
+        """Asks the controllers for their final counts, and waits that many scenario seconds."""
         self._send(messages.Finish())
         present = self.controllers - len(self._lost_s)
-        complaint = "a controller does not answer, although the machine is not far behind"
-        self._wait_for(messages.Counts, present, complaint, 5 * self._slowdown)
+        complaint = "a controller does not answer, although the machine was never far behind"
+        self._wait_for(messages.Counts, present, complaint, patience_s * self._slowdown)
         if self.runs_only_a_policy and self._ever_lost:
             members = self._world.clusters.members
             self.orphaned = [int(s) for cluster in self._ever_lost for s in members[cluster]]
@@ -294,4 +298,4 @@ class ControlPlane:
             self.listen(0.05)
             self._sandbox.check()
             if time.monotonic() > deadline:
-                raise RunError(f"{complaint}; the logs are in {self._sandbox.logs}")
+                raise NoAnswerError(f"{complaint}; the logs are in {self._sandbox.logs}")

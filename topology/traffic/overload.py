@@ -8,6 +8,7 @@ from ..options import MAX_SLOWDOWN
 from ..parts import EmulationParts
 
 HOPELESS_S = 2  # in scenario time; the verdict's limits are 10 ms for packets, 250 ms for control
+LATE_S = 0.25
 PATIENCE_S = 3  # in real time, for the machine to catch up after a stall
 RECENT_PROBES = 10
 MARGIN = 1.5
@@ -20,6 +21,8 @@ class OverloadWatch:
         self._emulation = emulation
         self._late_since: float | None = None
         self._last_on_time_s = 0.0
+        self.has_been_late = False
+        """Whether the machine has been so late that it may still have a backlog of messages."""
 
     def behind_s(self) -> float:
         """How far the latest part is behind the clock, in scenario time."""
@@ -33,8 +36,10 @@ class OverloadWatch:
     def is_hopeless(self) -> bool:
         """Whether the machine has been far behind for a while. Call it several times a second."""
         behind_s = self.behind_s()
-        if behind_s < HOPELESS_S / 10:
+        if behind_s < LATE_S:
             self._last_on_time_s = self._emulation.clock.now()
+        else:
+            self.has_been_late = True
         if behind_s < HOPELESS_S:
             self._late_since = None
             return False

@@ -7,13 +7,15 @@ from pathlib import Path
 from miniorbit.errors import RunError
 from miniorbit.routing.controller import patience_s
 
+from ..control.control_plane import NoAnswerError
 from ..parts import EmulationParts
-from .overload import HOPELESS_S, OverloadWatch
+from .overload import OverloadWatch
 from .transfers import IperfFlow, PingSeries, Transfer
 
 POLL_S = 0.05
 OVERTIME_S = 15  # for iperf3 to exchange its results, which congestion can hold up
 DRAIN_S = 10
+BACKLOG_S = 20  # for an overloaded machine to work off the control messages
 
 
 class Traffic:
@@ -65,13 +67,13 @@ class Traffic:
             self.error = self.error or str(failure) or "interrupted"
 
     def _collect(self) -> None:
-        try:
+        if not self._overload.has_been_late:
             self._emulation.control_plane.collect()
-        except RunError:
-            # On a machine that is far behind, a controller's silence is not its own fault.
-            if not self.needed_slowdown and self._overload.behind_s() < HOPELESS_S:
-                raise
-            self._give_up("before the controllers could report")
+            return
+        try:
+            self._emulation.control_plane.collect(BACKLOG_S)
+        except NoAnswerError:  # on an overloaded machine, that is not the controller's fault
+            self._give_up("before all its counts were in")
 
     def _give_up(self, when: str) -> None:
         if not self.error:
