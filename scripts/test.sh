@@ -30,24 +30,48 @@ if [ $# = 0 ]; then
     "$bin/lint-imports" --no-cache
     nice -n 19 "$bin/mypy" # the VM's test runs against a clock, so it goes first
 fi
-nice -n 19 "$bin/pytest" -m "not emulator" "$@" || [ $? = 5 ] # 5: the arguments chose none of these
+without_root=(nice -n 19 "$bin/pytest" -m "not emulator")
+emulator=("${as_root[@]}" "$bin/pytest" -m "emulator and not kernel" -p no:cacheprovider)
+if [ $# -gt 0 ]; then
+    "${without_root[@]}" "$@" || [ $? = 5 ] # 5: the arguments chose none of these
+    "${emulator[@]}" "$@" || [ $? = 5 ]
+    exit
+fi
 
-# The emulator's tests measure delays, so they start when the VM has finished.
-if [ -n "$vm" ]; then
+running=()
+start() {
+    "$@" &
+    running+=($!)
+}
+finish() { # Waits for all that were started, and fails if any of them did.
+    local job status=0
+    for job in "${running[@]}"; do wait "$job" || status=$?; done
+    running=()
+    return "$status"
+}
+
+start "${without_root[@]}"
+if [ -n "$vm" ]; then # The emulator's tests start when the VM has finished.
     wait "$vm" && status=0 || status=$?
     cat "$vm_log"
     [ "$status" = 0 ] || exit "$status"
 fi
-emulator=("${as_root[@]}" "$bin/pytest" -m "emulator and not kernel" -p no:cacheprovider)
-if [ $# -gt 0 ]; then
-    "${emulator[@]}" "$@" || [ $? = 5 ]
-    exit
-fi
-# These files measure no delay and mostly wait, so two groups of them run at a time.
-one=(tests/ryu_apps/test_{apps,ports,ryu_itself,symptoms}.py)
-other=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
-    tests/project/test_{examples,manual,released}.py tests/ryu_apps/test_loading.py)
-"${emulator[@]}" -q "${one[@]}" &
-"${emulator[@]}" -q "${other[@]}"
-wait $!
-"${emulator[@]}" "${one[@]/#/--ignore=}" "${other[@]/#/--ignore=}"
+
+# The emulator's tests mostly wait, so groups of them run at once. These groups measure no delay.
+first=(tests/ryu_apps/test_{apps,ports,symptoms}.py)
+second=(tests/ryu_apps/test_{ryu_itself,loading}.py tests/project/test_{manual,released}.py)
+third=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
+    tests/project/test_examples.py)
+start "${emulator[@]}" -q "${first[@]}"
+start "${emulator[@]}" -q "${second[@]}"
+start "${emulator[@]}" -q "${third[@]}"
+finish
+
+# The rest measure delays, so only two run at once. The last overloads the machine on purpose.
+timed=(tests/topology/switches tests/topology/test_agreement.py)
+alone=(tests/topology/test_capacity.py)
+elsewhere=("${first[@]}" "${second[@]}" "${third[@]}" "${timed[@]}" "${alone[@]}")
+start "${emulator[@]}" -q "${timed[@]}"
+start "${emulator[@]}" -q "${elsewhere[@]/#/--ignore=}"
+finish
+"${emulator[@]}" -q "${alone[@]}"
