@@ -1,6 +1,6 @@
 """The two trunks in one run: the most hops a second, and one TCP flow against its number of hops.
 
-Needs root. Takes about six minutes. Arguments: `hops` or `tcp` for only that half.
+Needs root. Takes about three minutes. Arguments: `hops` or `tcp` for only that half.
 """
 
 import sys
@@ -70,12 +70,10 @@ def tcp(destination: str, trunk: str, scratch: Path) -> list[str]:
 
 def main(halves: list[str], scratch: Path) -> None:
     if "hops" in halves:
-        print("| Preset | vhost-user, hops/s | AF_XDP, hops/s | Ratio |\n|---|---|---|---|")
-        for preset in ("demo", "p1440"):
-            new, old = (hops_per_s(preset, trunk, scratch) for trunk in TRUNKS)
-            print(f"| `{preset}` | {new:,.0f} | {old:,.0f} | {new / old:.1f} |", flush=True)
+        new, old = (hops_per_s("demo", trunk, scratch) for trunk in TRUNKS)
+        print(f"hops/s: vhost-user {new:,.0f}, afxdp {old:,.0f}, ratio {new / old:.1f}", flush=True)
     if "tcp" in halves:
-        print(f"\n| From Berlin to | Trunk | Switches | Rate | Verdict |\n|{'---|' * 5}")
+        print(f"\n| From Berlin to | Trunk | Hops | Rate | Verdict |\n|{'---|' * 5}")
         for destination in DESTINATIONS:
             for trunk in TRUNKS:
                 cells = [destination.title(), trunk, *tcp(destination, trunk, scratch)]

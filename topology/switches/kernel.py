@@ -143,8 +143,8 @@ class KernelBackend(Backend):
         return max(8, round(bps / self.engine.slowdown)), buffer_bytes
 
     def _netem(self, verb: str, satellite: int, port: int, state: str) -> str:
-        # netem's own overhead would make the length of a short frame with no trailer negative. That
-        # wraps round to gigabytes, and stops the link. A size table never goes below one byte.
+        # netem's own overhead would make the length of a short frame with no trailer negative.
+        # A size table never goes below one byte.
         return (
             f"qdisc {verb} dev {port_name(satellite, port)} root handle 1: {SIZE_TABLE} "
             f"netem limit 1000000 rate {self._rate_and_buffer(satellite, port)[0]}bit {state}"

@@ -46,7 +46,7 @@ def test_tc_delays_follow_the_orbits_under_a_ping_that_loses_nothing(tmp_path):
     assert summary["handovers"] >= 2
 
 
-def test_a_controllers_short_frames_do_not_stop_a_link(tmp_path):
+def test_an_ordinary_app_discovers_the_links_and_carries_a_ping(tmp_path):
     """LLDP and ARP frames from a controller have no trailer, and are shorter than one."""
     app = ROOT / "examples/shortest_path.py"
     options = {"observe_links": True, "slowdown": SLOWDOWN}
