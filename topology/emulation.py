@@ -45,10 +45,12 @@ class Emulation(EmulationParts):
         logs: Path,
         options: Options,
         hosts: Iterable[int] | None = None,
+        *,
+        backend_reason: str = "as asked",
     ) -> None:
         super().__init__()
         self._began = time.monotonic()
-        self.world, self.options = world, options
+        self.world, self.options, self.backend_reason = world, options, backend_reason
         self._app, self._backend_class, self._logs = app, backend, logs
         self.topo = ConstellationTopo(world, hosts)
 
@@ -70,8 +72,14 @@ class Emulation(EmulationParts):
         self.engine = LinkEngine(world, slowdown)
         stack.callback(self.engine.close)
         self.backend = self._backend_class(world, sandbox, self.engine)
+        sees_every_hop = self.backend.stamps_paths
         self.control_plane = control = ControlPlane(
-            world, sandbox, self._app, self.options, log_rules=not self.backend.stamps_paths
+            world,
+            sandbox,
+            self._app,
+            self.options,
+            log_rules=not sees_every_hop,
+            engine_tables=self.engine.tables if sees_every_hop else None,
         )
         stack.callback(control.close)
         motion = Motion(world)

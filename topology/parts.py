@@ -40,8 +40,7 @@ class EmulationParts:
     """The real time from the start until every switch was connected to its controller."""
     setup_s: float
     """The real time from the start until the switches held their first rules."""
-
-    backend_reason = "as asked"
+    backend_reason: str
     """Why the run has this back end and trunk."""
 
     def __init__(self) -> None:

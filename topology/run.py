@@ -1,11 +1,11 @@
 """The emulator as an engine: runs a world's traffic and returns what was measured."""
 
-import dataclasses
 import shutil
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from .network import ConstellationNet
 from .options import Options
 from .sandbox.exec_command import allow_exec
 from .sandbox.namespaces import search_path
-from .switches.choice import backend_for, reason_for
+from .switches.choice import Choice, choose
 from .topo import default_hosts, host_names
 from .traffic.schedule import Traffic
 
@@ -34,7 +34,7 @@ INTERACTIVE_GATEWAYS = 50  # with at most this many gateways, a prompt or script
 
 def check(world: World, app: App, **settings: Any) -> None:
     """Raises InputError if this run cannot start here."""
-    options = _options(world, app, settings)
+    options, (backend, _) = _options(world, app, settings)
     hosts = host_names(world, _hosts(world, interactive=options.cli))
     for target in options.capture:
         find_target(world, hosts, target)
@@ -42,7 +42,6 @@ def check(world: World, app: App, **settings: Any) -> None:
         raise InputError("--capture needs tcpdump: apt install tcpdump")
     options.controller_address()
     _, facts = inspect_app(world, app, options)
-    backend = backend_for(world, options)
     check_congestion_control(world)
     if facts.rest_port:
         for listener in open_rest_ports(facts.rest_port, world.clusters.count):
@@ -50,6 +49,8 @@ def check(world: World, app: App, **settings: Any) -> None:
     if options.keep_going and not app.ryu_parts:
         raise InputError("--keep-going is for ordinary Ryu apps; a policy's exception ends the run")
     warn_about_discovery(world, app, facts)
+    if settings.get("slowdown") == "auto":
+        return
     if (expected := estimate(world, app, backend)).slowdown > options.slowdown:
         warnings.warn(
             f"this machine will probably fall behind: {app.name} on {world.constellation.size:,} "
@@ -62,12 +63,9 @@ def check(world: World, app: App, **settings: Any) -> None:
 
 def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any) -> Measurements:
     """Emulates the scenario to its end, or until the prompt is left, and returns the results."""
-    options = _options(world, app, settings)
     outcome: list[Measurements] = []
-    with _running(world, app, logs, options, progress, outcome, options.cli) as (
-        emulation,
-        traffic,
-    ):
+    with _running(world, app, logs, settings, progress, outcome) as (emulation, traffic):
+        options = emulation.options
         label = f"running; all switches connected in {emulation.connected_s:.1f} s"
         progress(label, 0)
         try:
@@ -90,10 +88,8 @@ def live(
 
     The measurements are appended to `outcome` at the end.
     """
-    with _running(world, app, logs, _options(world, app, settings), quiet, outcome, True) as (
-        emulation,
-        traffic,
-    ):
+    with _running(world, app, logs, settings, quiet, outcome, for_script=True) as running:
+        emulation, traffic = running
         try:
             yield emulation.net
         except BaseException as error:
@@ -108,18 +104,19 @@ def _running(
     world: World,
     app: App,
     logs: Path,
-    options: Options,
+    settings: dict[str, Any],
     progress: Progress,
     outcome: list[Measurements],
-    interactive: bool,
+    *,
+    for_script: bool = False,
 ) -> Iterator[tuple[Emulation, Traffic]]:
-    backend, size = backend_for(world, options), world.constellation.size
+    options, (backend, why) = _options(world, app, settings)
+    size, interactive = world.constellation.size, for_script or options.cli
     pace = f" at slowdown {options.slowdown:g}" * (options.slowdown != 1)
-    why = reason_for(world, options)
     progress(f"starting {size} switches{pace} ({backend.name} back end: {why})", 0)
     hosts = _hosts(world, interactive=interactive)
-    with Emulation(world, app, backend, logs, options, hosts) as emulation, allow_exec(emulation):
-        emulation.backend_reason = why
+    emulation = Emulation(world, app, backend, logs, options, hosts, backend_reason=why)
+    with emulation, allow_exec(emulation):
         for cluster, url in enumerate(emulation.net.rest_urls):
             print(f"REST interface of controller {cluster}: {url}", file=sys.stderr, flush=True)
         traffic = Traffic(emulation, logs, may_give_up=not interactive)
@@ -132,13 +129,14 @@ def _running(
             outcome.append(measure(emulation, traffic, duration_s))
 
 
-def _options(world: World, app: App, settings: dict[str, Any]) -> Options:
-    """Makes the options, with a number in place of `slowdown="auto"`."""
-    if settings.get("slowdown") != "auto":
-        return Options(**settings)
-    options = Options(**{key: value for key, value in settings.items() if key != "slowdown"})
-    expected = estimate(world, app, backend_for(world, options))
-    return dataclasses.replace(options, slowdown=float(expected.slowdown))
+def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options, Choice]:
+    """Makes the options, with a number in place of `slowdown="auto"`, and picks the back end."""
+    is_auto = settings.get("slowdown") == "auto"
+    options = Options(**settings | ({"slowdown": 1.0} if is_auto else {}))
+    choice = choose(world, options)
+    if is_auto:
+        options = replace(options, slowdown=float(estimate(world, app, choice.backend).slowdown))
+    return options, choice
 
 
 def _hosts(world: World, *, interactive: bool) -> list[int]:

@@ -16,6 +16,15 @@ from miniorbit.errors import InputError, RunError
 from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario.load import parse_choices
 
+EMULATOR_DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(("backend", "trunk"), "auto"),
+    **dict.fromkeys(("ryu", "config_file", "wsapi_port")),
+    **dict.fromkeys(("one_controller", "observe_links", "keep_going", "verbose"), False),
+    "slowdown": 1.0,
+    "ryu_options": (),
+}
+"""The options that `emulate` and `compare` pass on to the emulator, with their defaults."""
+
 
 def emulate(
     scenario: shared.ScenarioName,
@@ -48,6 +57,7 @@ def emulate(
 ) -> None:
     """Run a scenario on real switches. Needs root."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
+    options = _emulator_options(locals())
     if controller and (app or ryu):
         raise InputError("--controller takes the place of --app and --ryu; leave those out")
     with progress_display(loaded.run_s, plain=cli) as progress:
@@ -56,20 +66,10 @@ def emulate(
             _one_app(app),
             out=out,
             progress=progress,
-            backend=backend,
-            slowdown=slowdown,
             cli=cli,
             controller=controller,
             capture=capture or (),
-            ryu=ryu,
-            trunk=trunk,
-            one_controller=one_controller,
-            observe_links=observe_links,
-            keep_going=keep_going,
-            config_file=config_file,
-            wsapi_port=wsapi_port,
-            verbose=verbose,
-            ryu_options=ryu_options or (),
+            **options,
         )
     _finish([run])
 
@@ -111,28 +111,11 @@ def compare(
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
-    for_apps = {
-        "one_controller": one_controller,
-        "observe_links": observe_links,
-        "keep_going": keep_going,
-        "config_file": config_file,
-        "wsapi_port": wsapi_port,
-        "verbose": verbose,
-        "ryu_options": ryu_options or (),
-    }
-    options: dict[str, Any] = {
-        "backend": backend,
-        "slowdown": slowdown,
-        "ryu": ryu,
-        "trunk": trunk,
-        **for_apps,
-    }
-    for name, value in for_apps.items():
-        if engine == "simulate" and value:
+    options = _emulator_options(locals())
+    for name, default in EMULATOR_DEFAULTS.items():
+        if engine == "simulate" and options[name] != default:
             flag = name.replace("_", "-").replace("options", "option")
             raise InputError(f"--{flag} is for --engine emulate")
-    if engine == "simulate" and (backend, slowdown, ryu, trunk) != ("auto", 1, None, "auto"):
-        raise InputError("--backend, --slowdown, --ryu and --trunk are for --engine emulate")
     with progress_display(loaded.run_s) as progress:
         runs = miniorbit.compare(
             loaded,
@@ -198,6 +181,14 @@ def execute(
     if sys.platform != "linux":
         raise InputError(NEEDS_LINUX)
     importlib.import_module("miniorbit.topology.sandbox.exec_command").exec_in_run(run, command)
+
+
+def _emulator_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Pick the emulator's options out of a command's arguments."""
+    return {
+        name: default if arguments[name] is None else arguments[name]
+        for name, default in EMULATOR_DEFAULTS.items()
+    }
 
 
 def _one_app(names: list[str] | None) -> str | list[str]:

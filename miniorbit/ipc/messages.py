@@ -5,6 +5,7 @@ delays are real seconds. An event for a controller travels already pickled, so t
 not import the class of the event.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from miniorbit.ipc.clock import Clock
@@ -40,6 +41,8 @@ class Configure(NamedTuple):
     """Whether any app knows the network only by OpenFlow: see control/ordinary_channel.py."""
     disconnects_failed: bool
     """Whether a satellite's connection closes when it fails. A policy's stays, and falls silent."""
+    engine_tables: tuple[int, int, int, int] | None = None
+    """The arguments that open the link engine's `Tables`, if the engine sees every frame."""
 
 
 class Delays(NamedTuple):
@@ -170,12 +173,16 @@ class PollCounters(NamedTuple):
     requests: dict[int, list[bytes]]
     patience_s: float
     """The real time after which the replies so far are handed over, if some are still missing."""
+    unless_idle: frozenset[int] = frozenset()
+    """The satellites that need not be asked if they have sent nothing since their last reply."""
 
 
 class CounterReplies(NamedTuple):
     """OpenFlow replies, each with its satellite and the monotonic time at which it arrives."""
 
     replies: list[tuple[int, float, bytes]]
+    idle: Sequence[tuple[int, float]] = ()
+    """The satellites that were not asked, each with the time at which its reply would arrive."""
 
 
 # To the emulation. The relay forwards a controller's messages without delay, inside `FromCluster`.

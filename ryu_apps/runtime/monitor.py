@@ -151,7 +151,9 @@ class Monitor:
             else:
                 self._loads[satellite], self._idle_at_s[satellite] = [0.0] * PORTS, now
         patience_s = PATIENCE * self._interval_s * self._context.clock.slowdown
-        self._context.wire.send_message(PollCounters(requests, patience_s))
+        with_flows = {satellite for satellite, flows in self._flow_readings.items() if flows}
+        unless_idle = frozenset(requests.keys() - with_rules - with_flows - self._silent)
+        self._context.wire.send_message(PollCounters(requests, patience_s, unless_idle))
         following = max(round, int(now / self._interval_s)) + 1  # skips rounds if we are behind
         self._context.wake((following - 1 + DEADLINE) * self._interval_s, Deadline(round))
         self._context.wake(following * self._interval_s, Poll(following))
@@ -161,6 +163,10 @@ class Monitor:
         """Takes the switches' replies, and ends the round if nothing is missing."""
         for satellite, monotonic, message in answer.replies:
             self.receive(self._switches[satellite], message, self._context.clock.at(monotonic))
+        for satellite, monotonic in answer.idle:
+            self._loads[satellite] = [0.0] * PORTS
+            self._idle_at_s[satellite] = self._context.clock.at(monotonic)
+            self._awaited_replies -= {(satellite, of.OFPMP_FLOW), (satellite, of.OFPMP_PORT_STATS)}
         return self.all_replied()
 
     def receive(self, switch: pipeline.Switch, message: bytes, at_s: float | None = None) -> bool:

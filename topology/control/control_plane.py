@@ -26,6 +26,7 @@ from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
 from ..engine.layout import TRAILER, TRAILER_BYTES
+from ..engine.tables import Tables
 from ..options import Options
 from ..sandbox.namespaces import RUN_DIR, Sandbox, raise_priority
 from ..switches.ovs import switch_socket
@@ -50,8 +51,16 @@ class ControlPlane:
     """
 
     def __init__(
-        self, world: World, sandbox: Sandbox, app: App, options: Options, *, log_rules: bool
+        self,
+        world: World,
+        sandbox: Sandbox,
+        app: App,
+        options: Options,
+        *,
+        log_rules: bool,
+        engine_tables: Tables | None = None,
     ) -> None:
+        """`engine_tables` is given if the link engine sees every frame that a switch sends."""
         self._world, self._sandbox, self._slowdown = world, sandbox, options.slowdown
         self._heard: Counter[type] = Counter()  # how many messages of each type have come
         self._any_acted = False
@@ -86,9 +95,8 @@ class ControlPlane:
         near, far = socket.socketpair()
         with far:
             command = [sys.executable, "-P", "-m", f"{__package__}.relay", str(far.fileno())]
-            relay = sandbox.daemon(
-                "relay", command, pass_fds=[far.fileno()], own_network=not external
-            )
+            files = [far.fileno(), *([engine_tables.file] if engine_tables else [])]
+            relay = sandbox.daemon("relay", command, pass_fds=files, own_network=not external)
         raise_priority(relay.pid)
         self._wire = Wire(near)
         self._send(
@@ -101,6 +109,7 @@ class ControlPlane:
                 takeover_s=world.scenario.routing.takeover_s * options.slowdown,
                 for_ordinary_app=not self.runs_only_a_policy,
                 disconnects_failed=not self.has_policy,
+                engine_tables=engine_tables.arguments if engine_tables else None,
             )
         )
         orders = ControllerOrders(

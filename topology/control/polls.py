@@ -5,13 +5,44 @@ and the controller far less than one for each switch. The requests and replies a
 """
 
 import asyncio
+import math
 import pickle
 import time
 from collections.abc import Callable, Mapping
 
 from miniorbit.ipc import messages
 
+from ..engine.tables import Tables
 from .channel import MULTIPART_MORE, SwitchEnd
+
+SETTLING_S = 0.6  # OVS has credited a frame to its counters after this long
+
+
+class IdleSwitches:
+    """Knows which switches would only repeat their last reply, from the link engine's counts.
+
+    Most satellites are over oceans or poles, and carry nothing for minutes.
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self._offered = tables.links["offered"]
+        satellites = len(self._offered)
+        self._frames = [0] * satellites
+        self._changed_at, self._asked_at = [-math.inf] * satellites, [-math.inf] * satellites
+
+    def among(self, poll: messages.PollCounters) -> set[int]:
+        """The satellites that this poll may leave out. It must ask all the others."""
+        now, idle, satellites = time.monotonic(), set(), list(poll.requests)
+        counts = self._offered[satellites].sum(axis=1).tolist()
+        for satellite, frames in zip(satellites, counts, strict=True):
+            if frames != self._frames[satellite]:
+                self._frames[satellite], self._changed_at[satellite] = frames, now
+            is_settled = self._asked_at[satellite] > self._changed_at[satellite] + SETTLING_S
+            if is_settled and satellite in poll.unless_idle:
+                idle.add(satellite)
+            else:
+                self._asked_at[satellite] = now
+        return idle
 
 
 class PollRound:
@@ -26,14 +57,20 @@ class PollRound:
         poll: messages.PollCounters,
         switches: Mapping[int, SwitchEnd],
         answer: Callable[[object], None],
+        idle: set[int],
     ) -> None:
         self._answer, self._loop = answer, asyncio.get_running_loop()
         self._replies: list[tuple[int, float, bytes]] = []
+        now = time.monotonic()
+        self._idle = [(satellite, now + 2 * switches[satellite].delay_s) for satellite in idle]
         self._missing = 0
         for satellite, requests in poll.requests.items():
-            self._missing += len(requests)
-            switches[satellite].poll(b"".join(requests), len(requests), self._take)
-        self._timeout = self._loop.call_later(poll.patience_s, self._hand_over)
+            if satellite not in idle:
+                self._missing += len(requests)
+                switches[satellite].poll(b"".join(requests), len(requests), self._take)
+        self._timeout = self._loop.call_later(
+            poll.patience_s * bool(self._missing), self._hand_over
+        )
 
     def _take(self, switch: SwitchEnd, reply: bytearray, is_silent: bool) -> None:
         """A failed satellite's switch still runs, but its reply does not reach the controller."""
@@ -47,7 +84,7 @@ class PollRound:
             self._hand_over()
 
     def _hand_over(self) -> None:
-        replies, self._replies = self._replies, []
-        if replies:
-            message = messages.Deliver(pickle.dumps(messages.CounterReplies(replies)))
-            self._loop.call_at(max(due for _, due, _ in replies), self._answer, message)
+        replies, idle, self._replies, self._idle = self._replies, self._idle, [], []
+        if replies or idle:
+            message = messages.Deliver(pickle.dumps(messages.CounterReplies(replies, idle)))
+            self._loop.call_at(max(reply[1] for reply in [*replies, *idle]), self._answer, message)

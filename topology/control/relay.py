@@ -18,9 +18,10 @@ from miniorbit.ipc import messages
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.wire import Unpacker, pack
 
+from ..engine.tables import Tables
 from .channel import ChannelState, DelayLine, Endpoint, SwitchEnd
 from .ordinary_channel import OrdinarySwitchEnd
-from .polls import PollRound
+from .polls import IdleSwitches, PollRound
 
 NOBODY = -1
 
@@ -112,6 +113,8 @@ class Relay:
             emulation,
             ChannelState(settings, self.joined, emulation.send),
         )
+        tables = settings.engine_tables
+        self._idle_switches = IdleSwitches(Tables(*tables)) if tables else None
         self.configured.set_result(None)
 
     def on_delays(self, _: WireEnd, delays: messages.Delays) -> None:
@@ -211,7 +214,8 @@ class Relay:
 
     def on_poll(self, sender: WireEnd, poll: messages.PollCounters) -> None:
         """Starts a round of polls, which answers by itself."""
-        PollRound(poll, self._switches, sender.send)
+        idle = self._idle_switches.among(poll) if self._idle_switches else set()
+        PollRound(poll, self._switches, sender.send, idle - self.channels.delays.dead)
 
     def on_tell(self, sender: WireEnd, report: messages.ControllerReport) -> None:
         """Forwards a controller's report to the emulation at once."""

@@ -37,9 +37,10 @@ void frame_free(struct frame *frame)
     free_frames = frame;
 }
 
+/* It has no branch, since the processor could not predict one. */
 static bool before(struct entry a, struct entry b)
 {
-    return a.due_ns != b.due_ns ? a.due_ns < b.due_ns : a.serial < b.serial;
+    return a.due_ns - (a.serial < b.serial) < b.due_ns;
 }
 
 /* Schedules the frame's `next_step` for the time `trailer.due_ns`. */
@@ -82,16 +83,16 @@ struct frame *event_take(enum event_queue queue)
     struct entry *heap = heaps[queue], last = heap[waiting];
     struct frame *first = heap[0].frame;
     for (size_t child; (child = 2 * at + 1) < waiting; at = child) {
-        if (child + 1 < waiting && before(heap[child + 1], heap[child]))
-            child++;
-        if (!before(heap[child], last))
+        child += before(heap[child + 1], heap[child]); /* at the end, `last` is the other child */
+        if (child == waiting)
             break;
         heap[at] = heap[child];
+        if (at >= 3 && at < 7 && queue != FROM_SWITCHES) /* it is due soon, and has long been idle */
+            prefetch_frame(heap[at].frame, heap[at].length + sizeof first->trailer);
     }
+    for (; at && before(last, heap[(at - 1) / 2]); at = (at - 1) / 2) /* it is seldom far up */
+        heap[at] = heap[(at - 1) / 2];
     heap[at] = last;
-    if (waiting > 2 && queue != FROM_SWITCHES) /* they have not been touched for a link's delay */
-        for (int next = 0; next < 3; next++)
-            prefetch_frame(heap[next].frame, heap[next].length + sizeof first->trailer);
     shared.header->held -= first->trailer.counted;
     return first;
 }

@@ -215,6 +215,7 @@ void from_switch(struct frame *frame, int id)
 {
     enum report report = memcmp(frame->data + 6, REPORT_PREFIX, 5) ? NO_REPORT : frame->data[11];
     int local_satellite = id - shared.header->satellites * PORTS;
+    shared.links[id].offered++;
     if (local_satellite >= 0) { /* The local port is the ground port for the frames it brought. */
         if (frame->trailer.is_local && frame->trailer.first_satellite == local_satellite)
             enqueue(frame, local_satellite * PORTS + GROUND_COLUMN, DOWNLINK);

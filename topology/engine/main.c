@@ -20,6 +20,8 @@
 #include "engine.h"
 
 enum { IDLE_NS = 10000000, EVENTS_PER_FLUSH = 256 };
+enum { HUGE_PAGE = 2 << 20, HUGE_BYTES = 32 * HUGE_PAGE };
+enum { POPULATE_WRITE = 23, COLLAPSE = 25 }; /* for madvise(); older C libraries lack the names */
 #define VHOST_SIGNAL INT32_MIN
 
 struct tables shared;
@@ -43,6 +45,21 @@ static void *map_file(int file, off_t *size)
     return memory;
 }
 
+/* Maps the frames again, and puts the first of them into transparent huge pages if the kernel can.
+ * A fast flow has thousands of frames under way, and each would miss the processor's TLB. */
+static void use_huge_pages(int file, off_t size)
+{
+    uintptr_t room = (uintptr_t)mmap(NULL, size + HUGE_PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *aligned = (void *)((room + HUGE_PAGE - 1) & -(uintptr_t)HUGE_PAGE);
+    if (room == (uintptr_t)MAP_FAILED ||
+        mmap(aligned, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, 0) != aligned)
+        return;
+    munmap(shared_memory, size);
+    shared_memory = aligned;
+    madvise(aligned, HUGE_BYTES, POPULATE_WRITE);
+    madvise(aligned, HUGE_BYTES, COLLAPSE);
+}
+
 static void map_tables(int file)
 {
     off_t size;
@@ -55,6 +72,8 @@ static void map_tables(int file)
     if ((char *)(shared.bursts + header->bursts) - (char *)header != size)
         die("built for another version of miniorbit; install it again");
     shared_memory = map_file(header->memory_file, &size);
+    if (header->uses_vhost)
+        use_huge_pages(header->memory_file, size);
 }
 
 /* Opens a packet socket on an interface, with one more option of SOL_PACKET set, and watches it. */

@@ -51,6 +51,7 @@ struct link {
     int64_t trunk, up, delay_ns, ps_per_byte, buffer_ns, loss;
     int64_t is_shaped; /* its rate has been changed, or will be */
     int64_t packets, bytes, drops;
+    int64_t offered;      /* every frame that the switch has sent out of this port */
     int64_t table_misses; /* on a downlink: the packets that its switch sent to a controller */
     /* The rest is the engine's own state. No frame reaches the far end before `exit_floor_ns`,
      * which keeps frames in order when the delay falls. */

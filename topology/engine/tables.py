@@ -23,7 +23,10 @@ HEADER, LINK, TERMINAL, BURST = map(record_type, ("header", "link", "terminal", 
 class Tables:
     """Creates the shared memory, and shows each of its tables as a numpy record array."""
 
-    def __init__(self, satellites: int, terminals: int, bursts: int) -> None:
+    def __init__(
+        self, satellites: int, terminals: int, bursts: int, file: int | None = None
+    ) -> None:
+        """With `file`, it shows the shared memory that another process has created."""
         parts = [
             (HEADER, 1),
             (LINK, satellites * PORTS),
@@ -32,7 +35,7 @@ class Tables:
             (BURST, bursts),
         ]
         offsets = np.cumsum([0] + [struct.itemsize * count for struct, count in parts]).tolist()
-        self.file = os.memfd_create("link-engine")
+        self.file = os.memfd_create("link-engine") if file is None else file
         os.ftruncate(self.file, offsets[-1])
         memory = mmap.mmap(self.file, offsets[-1])
         arrays: list[NDArray[Any]] = [
@@ -44,6 +47,8 @@ class Tables:
         self.links = links.reshape(satellites, PORTS)
         self.header["satellites"], self.header["terminals"] = satellites, terminals
         self.header["bursts"] = bursts
+        self.arguments = (satellites, terminals, bursts, self.file)
+        """What another process, which has inherited the file, passes to `Tables`."""
 
 
 moves.keep_former_names(__name__)

@@ -1,5 +1,7 @@
 """Picks the back end for a run, or says why the run cannot start on this machine."""
 
+from typing import NamedTuple
+
 from miniorbit.errors import InputError, suggest
 from miniorbit.routing.actions import MAX_LABEL
 from miniorbit.world import World
@@ -18,6 +20,13 @@ MAX_HOSTS = 500
 MOST_ON_KERNEL = 150
 """The kernel back end has all bridges in one daemon, and runs a tc command for each link at each
 update. Both grow with the constellation, and it has been run only on small ones."""
+
+
+class Choice(NamedTuple):
+    """A back end, and why it was picked."""
+
+    backend: type[Backend]
+    reason: str
 
 
 def choose_backend(world: World, name: str, trunk: str = "auto") -> type[Backend]:
@@ -54,23 +63,18 @@ def why_not_kernel(world: World) -> str | None:
     return kernel_problem()
 
 
-def backend_for(world: World, options: Options) -> type[Backend]:
-    """Like `choose_backend`. But tcpdump cannot listen to shared memory, so it needs AF_XDP."""
-    backend = choose_backend(world, options.backend, options.trunk)
-    if backend is not VhostUserBackend or not options.captures_links:
-        return backend
-    if options.trunk == VHOST_USER:
-        raise InputError(f"--capture of a link needs --trunk {AFXDP}; leave --trunk out")
-    return UserspaceBackend
-
-
-def reason_for(world: World, options: Options) -> str:
-    """Says why `backend_for` picked what it did."""
-    reason = "as asked"
+def choose(world: World, options: Options) -> Choice:
+    """Like `choose_backend`, with the reason. But a capture of a link needs the AF_XDP trunk,
+    because tcpdump cannot listen to shared memory."""
+    backend, reason = choose_backend(world, options.backend, options.trunk), "as asked"
+    if backend is VhostUserBackend and options.captures_links:
+        if options.trunk == VHOST_USER:
+            raise InputError(f"--capture of a link needs --trunk {AFXDP}; leave --trunk out")
+        backend = UserspaceBackend
     if options.backend == options.trunk == "auto":
         reason = (
             why_not_kernel(world) or "the kernel has the modules, and the constellation is small"
         )
-    if options.trunk == "auto" and backend_for(world, options) is UserspaceBackend:
+    if options.trunk == "auto" and backend is UserspaceBackend:
         reason += f"; {AFXDP} trunk: {vhost_user_problem() or 'a link is captured'}"
-    return reason
+    return Choice(backend, reason)

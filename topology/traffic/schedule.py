@@ -73,12 +73,12 @@ class Traffic:
         try:
             self._emulation.control_plane.collect(BACKLOG_S)
         except NoAnswerError:  # on an overloaded machine, that is not the controller's fault
-            self._give_up("before all its counts were in")
+            self._give_up("the controllers' last counts never came")
 
-    def _give_up(self, when: str) -> None:
+    def _give_up(self, outcome: str) -> None:
         if not self.error:
             self.needed_slowdown = self._overload.needed_slowdown()
-            self.error = f"the machine fell hopelessly behind, so the run stopped {when}"
+            self.error = f"the machine fell hopelessly behind, so {outcome}"
         self.ended.set()
 
     def _watch(self) -> None:
@@ -91,7 +91,8 @@ class Traffic:
                     transfer.poll(clock)
                 now = clock.now()
                 if self._overload.is_hopeless() and self._may_give_up:
-                    self._give_up(f"at {min(now, self._run_s):.0f} s of {self._run_s:g}")
+                    reached_s = min(now, self._run_s)
+                    self._give_up(f"the run stopped at {reached_s:.0f} s of {self._run_s:g}")
                     return
                 if now >= self._run_s and (bursts["sent"] == bursts["packets"]).all():
                     overdue = now > self._run_s + OVERTIME_S
