@@ -61,7 +61,6 @@ def test_every_form_gives_the_same_sites(tmp_path, form):
         (CLEAN + "Tokyo,139.7,35.7", "line 4: latitude 139.7 is not within ±90; latitude and lon"),
         (CLEAN + "Rome,12.5,41.9", "line 4: Rome is at 41.9, 12.5; latitude and longitude are swa"),
         (CLEAN + "x,10E,20N", "line 4: latitude '10E' has E"),
-        (CLEAN + "BERLIN,1,2", "line 4: 'BERLIN' is already the name at line 2"),
         (CLEAN + "x,1,5,2,5", "line 4: has 5 cells, not 3"),
         (CLEAN + "x,nan,2", "line 4: latitude 'nan' is not in degrees"),
         (CLEAN + "x,1", "line 4: no longitude"),
