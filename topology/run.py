@@ -132,7 +132,7 @@ def _running(
 def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options, Choice]:
     """Makes the options, with a number in place of `slowdown="auto"`, and picks the back end."""
     is_auto = settings.get("slowdown") == "auto"
-    options = Options(**settings | ({"slowdown": 1.0} if is_auto else {}))
+    options = Options(**{k: v for k, v in settings.items() if k != "slowdown" or not is_auto})
     choice = choose(world, options)
     if is_auto:
         options = replace(options, slowdown=float(estimate(world, app, choice.backend).slowdown))

@@ -87,4 +87,5 @@ class PollRound:
         replies, idle, self._replies, self._idle = self._replies, self._idle, [], []
         if replies or idle:
             message = messages.Deliver(pickle.dumps(messages.CounterReplies(replies, idle)))
-            self._loop.call_at(max(reply[1] for reply in [*replies, *idle]), self._answer, message)
+            arrivals = [at for _, at, _ in replies] + [at for _, at in idle]
+            self._loop.call_at(max(arrivals), self._answer, message)
