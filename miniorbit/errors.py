@@ -4,6 +4,8 @@ This module is at the top of the package because several layers share it.
 """
 
 import difflib
+import logging
+import warnings
 from collections.abc import Iterable
 
 
@@ -17,6 +19,22 @@ class RunError(Exception):
 
 class InputWarning(UserWarning):
     """The request can be carried out, but may not be what was meant."""
+
+
+def caution(message: str) -> None:
+    """Issue an InputWarning, which the command line prints as one line."""
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def note(message: str) -> None:
+    """Say how an input was understood. The command line prints it; Python programs can log it."""
+    logging.getLogger("miniorbit").info(message)
+
+
+def some_of(items: Iterable[object], most: int = 5) -> str:
+    """Return the first few items for a message, and say how many more there are."""
+    words = list(map(str, items))
+    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" * (len(words) > most))
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ This module is at the top of the package because several layers share it: both e
 and the report.
 """
 
+import bisect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -176,3 +177,10 @@ class Measurements:
     """(time_s, count) samples of the running total of drops with one of the ROUTING_CAUSES."""
     link_changes: list[ShapeChange] = field(default_factory=list)
     """The changes to links' rates, delays, loss and buffers, by the scenario or by hand."""
+    skipped: list[tuple[float, float]] = field(default_factory=list)
+    """The start and end of each stretch without traffic that the simulator left out."""
+
+    def without_skips(self, time_s: float) -> float:
+        """Return how much of the run up to this time was really run."""
+        skipped = self.skipped[: bisect.bisect(self.skipped, (time_s,))]
+        return time_s - sum(min(until_s, time_s) - from_s for from_s, until_s in skipped)

@@ -69,7 +69,7 @@ def peak_hops_per_s(world: World) -> float:
     starts, ends = [start_s], [start_s + packets * interval_s]
     loads = [(hops.mean() if len(hops) else 0) / interval_s]
     fastest_bps = min(rates.isl_bps, rates.uplink_bps, rates.downlink_bps)
-    for flow in world.scenario.traffic.flows:
+    for flow in world.flows:
         source, destination = map(world.terminals.number, (flow.source, flow.destination))
         bps = min(rates.bps(flow.rate_mbps) if flow.rate_mbps else math.inf, fastest_bps)
         packets_per_s = bps / 8 / rates.packet_bytes * (1.1 if flow.protocol == "tcp" else 1)

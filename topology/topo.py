@@ -36,7 +36,7 @@ def medium_interface(terminal: int) -> str:
 def default_hosts(world: World) -> list[int]:
     """The terminals that run programs: every site, and the gateways that flows and pings name."""
     scenario = world.scenario
-    transfers = [*scenario.traffic.flows, *scenario.traffic.pings]
+    transfers = [*world.flows, *scenario.traffic.pings]
     named = [name for transfer in transfers for name in (transfer.source, transfer.destination)]
     return sorted({*world.terminals.sites.tolist(), *map(world.terminals.number, named)})
 

@@ -9,6 +9,7 @@ from miniorbit.arrays import Floats
 from miniorbit.ground.areas import AREAS
 from miniorbit.ground.coverage import seconds_uncovered
 from miniorbit.routing import signalling
+from miniorbit.scenario import Scenario
 from miniorbit.space.constellation import NOBODY, Constellation
 from miniorbit.space.fleet import Fleet
 from miniorbit.space.ports import FORE, LEFT
@@ -16,6 +17,7 @@ from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
 SURVEY_STEPS = 120
+SHOWN_PLACES = 5
 
 
 def describe_world(world: World) -> dict[str, Any]:
@@ -36,6 +38,7 @@ def describe_world(world: World) -> dict[str, Any]:
             ]
             control_ms = max(control_ms, float(to_own_controller_ms.max()))
     uncovered = seconds_uncovered(motion.handovers, world.terminals.size, survey_s)
+    table = scenario.traffic_table()
     blocked = (constellation.neighbours != NOBODY) & ~world.ephemeris.links(0).up
     return {
         "satellites": constellation.size,
@@ -46,7 +49,7 @@ def describe_world(world: World) -> dict[str, Any]:
         "terminals": len(world.terminals.users),
         "gateways": len(world.terminals.gateways),
         "sites": len(world.terminals.sites),
-        "sessions": scenario.traffic.sessions + len(scenario.demands()),
+        "sessions": scenario.traffic.sessions + (int((~table.is_tcp).sum()) if table else 0),
         "duration_s": scenario.run_s,
         "mean_controller_hops": signalling.mean_controller_hops(clusters),
         "signalling_packets_per_update": signalling.idlb_packets_per_update(clusters),
@@ -57,6 +60,7 @@ def describe_world(world: World) -> dict[str, Any]:
         "in_plane_links_blocked_by_earth": int(blocked[:, FORE - 1].sum()),
         "surveyed_s": survey_s,
         "uncovered_s": {world.terminals.names[n]: round(s, 3) for n, s in uncovered.items()},
+        **_first_places(scenario),
         **_fleet_facts(constellation),
     }
 
@@ -65,11 +69,21 @@ def _min_and_max(values: Floats) -> list[float] | None:
     return [round(float(values.min()), 2), round(float(values.max()), 2)] if len(values) else None
 
 
+def _first_places(scenario: Scenario) -> dict[str, Any]:
+    """Return the first few places of each file, as they were read."""
+    facts, kinds = {}, list[Any](["sites", "gateways", "terminals"])
+    for kind in (kind for kind in kinds if getattr(scenario.ground, f"{kind}_file")):
+        listed = scenario.places(kind)[len(scenario.ground.sites) * (kind == "sites") :]
+        facts[f"first_{kind}"] = [place._asdict() for place in listed[:SHOWN_PLACES]]
+    return facts
+
+
 def _fleet_facts(fleet: Constellation) -> dict[str, Any]:
     """Return the extra facts of a constellation that was read from an orbits file."""
     if not isinstance(fleet, Fleet):
         return {}
     return {
+        "objects_in_file": fleet.size + len(fleet.left_out),
         "start_time": fleet.start_time.isoformat(),
         "satellites_in_planes": np.bincount(fleet.plane).tolist(),
         "shells": [
@@ -77,6 +91,7 @@ def _fleet_facts(fleet: Constellation) -> dict[str, Any]:
                 "shell": number,
                 "satellites": shell.size,
                 "planes": len(shell.planes),
+                "is_grid": shell.is_grid,
                 "altitude_km": round(shell.altitude_km),
                 "inclination_deg": round(shell.inclination_deg, 1),
             }

@@ -18,6 +18,7 @@ from miniorbit.results.reading import Run
 from miniorbit.results.summary import opening_summary, summarise
 from miniorbit.results.tables import write_tables
 from miniorbit.scenario import Scenario, load_scenario
+from miniorbit.scenario.load import complaint
 from miniorbit.scenario.model import MAX_SATELLITES
 from miniorbit.scenario.rates import fit_to_ethernet
 from miniorbit.world import World
@@ -27,6 +28,7 @@ NEEDS_LINUX = (
     "the emulator needs Linux; use the Vagrant VM, or the simulator: "
     "miniorbit simulate, or miniorbit compare --engine simulate"
 )
+MAX_PINGS = 10_000_000
 ONE_CLUSTER = {"clusters.planes": MAX_SATELLITES, "clusters.slots": MAX_SATELLITES}
 Source = str | Path | Scenario
 """A scenario as users give it: a preset's name, a TOML file's path, or a loaded `Scenario`."""
@@ -50,6 +52,16 @@ def find_apps(wanted: Sequence[AppName]) -> list[App]:
     return apps
 
 
+def _check_pings(scenario: Scenario) -> None:
+    """Every ping gets a row in pings.csv, so their number is limited."""
+    pings, run_s = scenario.traffic.pings, scenario.run_s
+    counts = [max(0, ping.end_s(run_s) - ping.start_s) / ping.interval_s for ping in pings]
+    if sum(counts) > MAX_PINGS:
+        key = ("traffic", "pings", counts.index(max(counts)), "interval_s")
+        cause = f"the run would send {sum(counts):,.0f} pings, and the limit is {MAX_PINGS:,}"
+        raise complaint(scenario, key, cause)
+
+
 class Plan:
     """A run that is ready to start: a scenario's world, an engine and a routing app.
 
@@ -62,6 +74,7 @@ class Plan:
         self.app, self.options = app, options
         self._name, self.engine = engine, find_engine(engine)
         self.world = World(fit_to_ethernet(scenario) if engine == "emulate" else scenario)
+        _check_pings(scenario)
         self.engine.check(self.world, app, **options)
 
     def run(self, folder: Path, progress: Progress) -> Run:

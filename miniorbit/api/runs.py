@@ -15,6 +15,7 @@ from miniorbit.apps import App, AppName
 from miniorbit.errors import InputError
 from miniorbit.measurements import Progress, quiet
 from miniorbit.report import write_report
+from miniorbit.report.shell_plot import write_shell_plot
 from miniorbit.results.folder import claim
 from miniorbit.results.inputs import located, stored_app_options
 from miniorbit.results.reading import Run, load_run
@@ -25,16 +26,20 @@ Folder = str | Path | None
 """A new or empty folder for the results, or None to create a folder under ./runs."""
 
 
-def describe(scenario: Source) -> dict[str, Any]:
+def describe(scenario: Source, *, plot: str | Path | None = None) -> dict[str, Any]:
     """Work out a scenario's sizes, delays, signalling and coverage without running it.
 
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        plot: An HTML file to write, which draws each shell's satellites by node and phase.
 
     Returns:
         The dictionary that `miniorbit describe --json` prints.
     """
-    return describe_world(World(load_scenario(scenario)))
+    world = World(load_scenario(scenario))
+    if plot is not None:
+        write_shell_plot(world, Path(plot))
+    return describe_world(world)
 
 
 def emulate(

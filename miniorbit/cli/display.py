@@ -21,6 +21,8 @@ ONLY_IN_JSON = ("left_out_objects", "satellite_names")
 SHELL = (
     "{shell}: {satellites} satellites in {planes} planes at {altitude_km} km, {inclination_deg}°"
 )
+LOOSE_SHELL = SHELL.replace("{planes}", "no regular")
+PLACE = "{name} at latitude {latitude_deg:g}, longitude {longitude_deg:g}"
 
 
 def warn(message: str) -> None:
@@ -112,8 +114,13 @@ def show_facts(facts: Mapping[str, Any]) -> None:
     facts = {key: value for key, value in facts.items() if key not in ONLY_IN_JSON}
     width = max(map(len, facts))
     for key, value in facts.items():
+        next_line = "\n" + " " * (width + 2)
         if key == "shells":
-            value = ("\n" + " " * (width + 2)).join(SHELL.format(**shell) for shell in value)
+            value = next_line.join(
+                (SHELL if s["is_grid"] else LOOSE_SHELL).format(**s) for s in value
+            )
+        elif key.startswith("first_"):
+            value = next_line.join(PLACE.format(**place) for place in value)
         elif isinstance(value, dict):
             shown = [f"{name} ({n:,g})" for name, n in list(value.items())[:8]]
             value = "; ".join(shown) + (f" and {len(value) - 8} more" if len(value) > 8 else "")

@@ -1,5 +1,7 @@
 """The command line's entry point. Exit status: 0 done, 2 bad input, 1 the run failed."""
 
+import io
+import logging
 import os
 import signal
 import sys
@@ -46,11 +48,30 @@ def _show_warnings_plainly() -> None:
     warnings.showwarning = show
 
 
+def _show_notes() -> None:
+    """Print each distinct note on how an input was understood once."""
+    handler, seen = logging.StreamHandler(), set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.msg not in seen
+        seen.add(record.msg)
+        return new
+
+    handler.addFilter(is_new)
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    logger = logging.getLogger("miniorbit")
+    logger.setLevel(logging.INFO)
+    logger.handlers, logger.propagate = [handler], False
+
+
 def main() -> None:
     """Run the command in `sys.argv`, and turn errors into messages and exit statuses."""
     for number in (signal.SIGINT, signal.SIGTERM):  # either signal keeps the results so far
         signal.signal(number, signal.default_int_handler)
     _show_warnings_plainly()
+    _show_notes()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack some of a name's letters
+        sys.stdout.reconfigure(errors="replace")
     try:
         commands(prog_name="miniorbit")
     except (InputError, RunError) as error:

@@ -27,9 +27,12 @@ def describe(
     scenario: shared.ScenarioName,
     as_json: Annotated[bool, Option("--json", help="Print JSON, with every detail.")] = False,
     settings: shared.Settings = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Draw node against phase for each shell.")
+    ] = None,
 ) -> None:
     """Print a scenario's sizes, delays, signalling and coverage."""
-    facts = miniorbit.describe(shared.scenario_from(scenario, settings))
+    facts = miniorbit.describe(shared.scenario_from(scenario, settings), plot=plot)
     if as_json:
         print(json.dumps(facts, indent=2))
     else:

@@ -1,13 +1,13 @@
 """Reads orbital elements from two-line element (TLE) and Orbit Mean-Elements Message (OMM) files.
 
-OMM may be CSV, JSON or XML.
+OMM may be CSV, JSON, XML, or KVN, which has a line of KEY = VALUE for each field.
 """
 
 import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,15 @@ LIMITS = {
     "MEAN_ANOMALY": (-360, 360),
 }
 DRAG = ("BSTAR", "MEAN_MOTION_DOT", "MEAN_MOTION_DDOT")
+FOR_SGP4 = {
+    "MEAN_ELEMENT_THEORY": ("SGP4", "SGP/SGP4", "SDP4", "SGP4/SDP4"),
+    "REF_FRAME": ("TEME",),
+    "TIME_SYSTEM": ("UTC",),
+    "CENTER_NAME": ("EARTH",),
+    "EPHEMERIS_TYPE": ("0", "2", "3"),  # 4 is SGP4-XP, whose elements mean something else
+}
+"""The values that these fields may have, if they are given at all."""
+FIRST_YEAR, LAST_YEAR = 1957, 2200
 # Placeholders for fields that sgp4 requires but that do not affect the orbit.
 UNUSED = {
     "CLASSIFICATION_TYPE": "U",
@@ -103,6 +112,10 @@ def _tles(path: Path, text: str) -> Catalogue:
         _check_line(path, second_number, second, "2", LINE_2)
         if line[2:7] != second[2:7]:
             raise InputError(f"{path}, line {second_number}: is for another object than line 1")
+        if line[62].strip() not in ("", *FOR_SGP4["EPHEMERIS_TYPE"]):
+            raise InputError(
+                f"{path}, line {line_number}: has ephemeris type {line[62]}, which is not for SGP4"
+            )
         orbit = Satrec.twoline2rv(line, second)
         catalogued = str(orbit.satnum)
         objects.append(Elements(name or catalogued, catalogued, f"line {line_number}", orbit))
@@ -132,7 +145,7 @@ def _check_line(path: Path, line_number: int, line: str, kind: str, form: re.Pat
 
 
 def _omm_records(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
-    """Yield each OMM record's position in the file and its fields, from JSON, XML or CSV."""
+    """Yield each OMM record's position in the file and its fields, from any form of OMM."""
     start = text.lstrip()[:1]
     if start in ("[", "{"):
         top = parse_json(path, text)
@@ -141,6 +154,8 @@ def _omm_records(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, Any]
     elif start == "<":
         for count, segment in enumerate(parse_xml(path, text).iter("segment"), 1):
             yield f"object {count}", {part.tag: part.text for part in segment.iter()}
+    elif re.search(r"(?m)^\s*(CCSDS_OMM_VERS|MEAN_MOTION)\s*=", text):
+        yield from _kvn_records(path, text)
     else:
         names = {name: fold(name) for name in (*LIMITS, "EPOCH")}
         _, header, rows = split_header(path, read_rows(path, text, MAX_OBJECTS), names, 2)
@@ -151,8 +166,42 @@ def _omm_records(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, Any]
             yield f"line {row.line}", dict(zip(header.cells, row.cells, strict=False))
 
 
+def _kvn_records(path: Path, text: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Yield the messages of a KVN file. A key that comes again begins the next message."""
+    record: dict[str, str] = {}
+    for line_number, line in enumerate(text.split("\n"), 1):
+        if re.match(r"\s*(COMMENT|#|META_ST(ART|OP)|$)", line):
+            continue
+        key, equals, value = (part.strip() for part in line.partition("="))
+        if not equals:
+            raise InputError(f"{path}, line {line_number}: is not KEY = VALUE")
+        if key in record:
+            yield record["where"], record
+            record = {}
+        record.setdefault("where", f"the message at line {line_number}")
+        record[key] = value if key == "OBJECT_NAME" else re.sub(r"\s*\[.*\]$", "", value)
+    yield record["where"], record
+
+
+def _epoch(text: str) -> datetime:
+    """Parse a time in UTC, whose date may be a year and its day. Raises ValueError."""
+    if day := re.fullmatch(r"(\d{4})-(\d{3})([T ].*)?", text):
+        date = datetime(int(day[1]), 1, 1) + timedelta(int(day[2]) - 1)
+        text = f"{date:%Y-%m-%d}{day[3] or ''}" if date.year == int(day[1]) else ""
+    epoch = datetime.fromisoformat(text)
+    if not FIRST_YEAR <= epoch.year <= LAST_YEAR:
+        raise ValueError(text)
+    return epoch.astimezone(UTC).replace(tzinfo=None) if epoch.tzinfo else epoch
+
+
 def _from_omm(path: Path, where: str, record: Mapping[str, Any]) -> Elements:
     given = {fold(key): str(value).strip() for key, value in record.items() if value is not None}
+    for key, allowed in FOR_SGP4.items():
+        if (said := given.get(fold(key), "")) and said.upper().removesuffix(".0") not in allowed:
+            raise InputError(
+                f"{path}, {where}: {key} is '{said[:40]}', not {allowed[0]}, so SGP4 cannot use "
+                "these elements"
+            )
     fields: dict[str, object] = dict(UNUSED)
     for key in (*LIMITS, *DRAG):
         text = given.get(fold(key)) or ("0" if key in DRAG else "")
@@ -162,13 +211,12 @@ def _from_omm(path: Path, where: str, record: Mapping[str, Any]) -> Elements:
             raise InputError(f"{path}, {where}: {key} {cause if text else 'is missing'}")
         fields[key] = value
     try:
-        epoch = datetime.fromisoformat(given.get("epoch", ""))
-    except ValueError:
+        epoch = _epoch(given.get("epoch", ""))
+    except (OverflowError, ValueError):
         raise InputError(
             f"{path}, {where}: EPOCH '{given.get('epoch', '')[:40]}' is not a time "
             "like 2026-04-27T10:38:42.298"
         ) from None
-    epoch = epoch.astimezone(UTC).replace(tzinfo=None) if epoch.tzinfo else epoch
     fields["EPOCH"] = epoch.isoformat(timespec="microseconds")
     orbit = Satrec()
     omm.initialize(orbit, fields)

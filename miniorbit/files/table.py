@@ -2,19 +2,25 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from miniorbit.errors import InputError
-from miniorbit.files.text import fold
+from miniorbit.errors import InputError, caution, some_of
+from miniorbit.files.text import fold, tidy
 
 DELIMITERS = "\t;|,"  # a comma is last because it may be a decimal mark
+SPACES = " "
 SAMPLE_ROWS = 50
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+NUMERIC = re.compile(r"[NSEW]? ?[-+\u2212]?\.?\d[\d.,e+\-°º:'\"\u2032\u2033]* ?[NSEW]?")
+"""A cell that is a number or an angle."""
+RawRow = tuple[int, list[str]]
+"""A row's first line, and its cells as they stand in the file."""
 
 
 class Row(NamedTuple):
@@ -34,36 +40,104 @@ def read_rows(path: Path, text: str, most: int) -> list[Row]:
     `most` limits the number of rows, and `path` is for error messages. Comment rows are kept here,
     and `split_header` removes them.
     """
-    if text.count("\n") > 2 * most + SAMPLE_ROWS:
-        raise InputError(f"{path}: has more than the limit of {most:,} rows")
+    return tidied(raw_rows(path, text, most))
+
+
+def tidied(rows: Iterable[RawRow]) -> list[Row]:
+    """Trim every cell, and leave out the blank rows."""
+    trimmed = (Row(line, list(map(tidy, cells))) for line, cells in rows)
+    return [row for row in trimmed if any(row.cells)]
+
+
+def too_many_rows(path: Path, most: int) -> InputError:
+    """Return the error for a table that is past its limit."""
+    return InputError(f"{path}: has more than the limit of {most:,} rows")
+
+
+def raw_rows(path: Path, text: str, most: int) -> Iterator[RawRow]:
+    """Like `read_rows`, but yields one row at a time, and does not trim the cells."""
+    if text.count("\n") > most + SAMPLE_ROWS and (
+        sum(1 for _ in re.finditer(r"\n[^\w#\n]*\w", text)) > most + SAMPLE_ROWS
+    ):
+        raise too_many_rows(path, most)
     if named := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = named[1], text[named.end() - 1 :]
     else:
         delimiter = _delimiter(text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")  # StringIO is larger
+    if delimiter == SPACES:
+        return enumerate(map(_split_at_spaces, lines), 1)
+    return _csv_rows(path, lines, delimiter)
+
+
+def _csv_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[RawRow]:
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
-        for raw in reader:
-            cells = [" ".join(cell.replace("\u200b", "").split()) for cell in raw]
-            if reader.line_num > line and any(cell.count("\n") > 2 for cell in raw):
+        for cells in reader:
+            if reader.line_num > line and any(_has_swallowed_rows(c, delimiter) for c in cells):
                 raise csv.Error("a quotation mark is not closed")
-            if any(cells):
-                rows.append(Row(line, cells))
+            yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}") from None
-    if len(rows) > most + SAMPLE_ROWS:
-        raise InputError(f"{path}: has more than the limit of {most:,} rows")
-    return rows
+
+
+def _has_swallowed_rows(cell: str, delimiter: str) -> bool:
+    """Whether the later lines of a quoted cell are rows of the table, and not a long note."""
+    later = cell.strip().split("\n")[1:]
+    like_rows = [line for line in later if sum(map(is_numeric, line.split(delimiter))) >= 2]
+    return 2 * len(like_rows) > len(later)
+
+
+def _split_at_spaces(line: str) -> list[str]:
+    """Split a line at its spaces. Words in a row, as in "New York 40.7 -74", are one name."""
+    words = [word.strip('"') for word in re.findall(r'"[^"]*"(?!\S)|\S+', line)]
+    if not any(map(is_numeric, words)):
+        return re.split(r"\s\s+", line.strip()) if "  " in line.strip() else words
+    if '"' in line:
+        return words
+    groups = itertools.groupby(words, lambda word: is_numeric(word) or word in ("N", "S", "E", "W"))
+    return [cell for apart, group in groups for cell in (group if apart else [" ".join(group)])]
 
 
 def _delimiter(text: str) -> str:
-    """Return the first of DELIMITERS that is in nearly as many lines as the commonest one."""
-    lines = [line for line in text[:20_000].split("\n") if line.strip() and line[0] != "#"]
-    unquoted = [re.sub('"[^"]*"', "", line) for line in lines[:SAMPLE_ROWS]]
-    seen = Counter(mark for line in unquoted for mark in DELIMITERS if mark in line)
-    most = max(seen.values(), default=0)
-    return next(mark for mark in DELIMITERS if seen[mark] >= 0.7 * most)
+    """Return the delimiter that gives consistent columns: the most numbers in rows of one width."""
+    lines = [line for line in text[:20_000].split("\n") if line.strip()]
+    lines = ([line for line in lines if line[0] != "#"] or lines)[:SAMPLE_ROWS]
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        if delimiter == SPACES:
+            rows = list(map(_split_at_spaces, lines))
+        else:
+            rows = [
+                next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                for line in lines
+            ]
+        numbers: Counter[int] = Counter()
+        for row in rows:
+            values = (
+                [part for cell in row for part in cell.split(", ")] if delimiter == "," else row
+            )
+            numbers[len(row)] += sum(is_numeric(value.strip()) for value in values) * (len(row) > 1)
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        if delimiter == SPACES:  # names have spaces too, so only the numbers count
+            found = max(numbers.values(), default=0)
+            return (found if found > len(rows) / 2 else -1), -1
+        return max(numbers.values(), default=0), max(widths.values(), default=0)
+
+    merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS + SPACES}
+    best = max(merits, key=merits.__getitem__)
+    # "1 Main Street, 48.5" and "500 kbps" have numbers beside spaces, in a table that has columns.
+    columns = max(DELIMITERS, key=merits.__getitem__)
+    is_table = merits[columns][1] > len(lines) / 2 and (
+        columns != "," or merits[","][0] > len(lines)
+    )
+    return columns if is_table else best
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell is a number or an angle."""
+    return NUMERIC.fullmatch(cell) is not None
 
 
 def split_header(
@@ -93,6 +167,20 @@ def split_header(
 
 def _uncommented(rows: list[Row]) -> list[Row]:
     return [row for row in rows if not row.cells[0].startswith("#")]
+
+
+def without_comments(path: Path, rows: list[Row]) -> list[Row]:
+    """Leave out the rows that start with #, and say so if they look like data.
+
+    A name such as "#1 Alder" is no comment. Nor is "#1" if every row is numbered in that way.
+    """
+    with_numbers = [row for row in rows if sum(map(is_numeric, row.cells)) >= 2]
+    numbered = all(re.match(r"#\d", row.cells[0]) for row in with_numbers)
+    named = {r.line for r in with_numbers if numbered or re.match(r"#\d+ \D", r.cells[0])}
+    comments = {row.line for row in rows if row.cells[0].startswith("#")} - named
+    if skipped := [row.line for row in with_numbers if row.line in comments]:
+        caution(f"{path}: skipped as comments, since they start with #: lines {some_of(skipped)}")
+    return [row for row in rows if row.line not in comments]
 
 
 def number(cell: str) -> float | None:

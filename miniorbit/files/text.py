@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from miniorbit.errors import InputError
+from miniorbit.errors import InputError, caution
 
 MAX_BYTES = 128 * 2**20
+ZIP = b"PK\x03\x04"
+JOINERS = dict.fromkeys([0x200C, 0x200D])  # Persian and Indic scripts need them inside words
+INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060])  # pasted from web pages
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,22 +28,33 @@ NOT_WESTERN = re.compile(
 )
 
 
+def read_bytes(path: Path) -> bytes:
+    """Read a whole file, or raise an InputError that says why not."""
+    try:
+        if not path.is_file() and path.exists():
+            raise InputError(f"{path}: is not a file")
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Read a text file, detecting its encoding and normalising its line ends and accents.
 
     `encoding` is the fallback for a file that is not Unicode and declares no encoding. The default
     is Windows-1252.
     """
-    try:
-        if not path.is_file() and path.exists():
-            raise InputError(f"{path}: is not a file")
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+    return decode(path, read_bytes(path), encoding)
+
+
+def decode(path: Path, data: bytes, encoding: str | None = None) -> str:
+    """Like `read_text`, for bytes that have been read already."""
+    if data.startswith((ZIP, b"\x1f\x8b")):
         raise InputError(f"{path}: is compressed or a workbook; unpack it, or save it as CSV")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or encrypted workbook; save it as xlsx or CSV")
     text = _decode(path, data, encoding).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
@@ -59,6 +73,17 @@ def _decode(path: Path, data: bytes, fallback: str | None) -> str:
         text = data.decode(fallback or "cp1252", "replace")
         odd = re.search("\ufffd", text) if fallback else NOT_WESTERN.search(text)
         if not odd:
+            if not fallback:
+                guess = text.split("\n")[line - 1].strip()[:40]
+                advice = (
+                    ""
+                    if path.suffix == ".toml"
+                    else '; if that is wrong, set encoding = "cp1250" or the like'
+                )
+                caution(
+                    f"{path}, line {line}: is not UTF-8, so the code page was guessed: "
+                    f"Windows-1252 gives '{guess}'{advice}"
+                )
             return text
         line = text.count("\n", 0, odd.start()) + 1
     advice = "" if marked or path.suffix == ".toml" else ', or set encoding = "cp1250" or the like'
@@ -101,6 +126,16 @@ def parse_xml(path: Path, text: str) -> ElementTree.Element:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     return root
+
+
+def tidy(cell: str) -> str:
+    """Remove the spaces around a cell, double spaces within it, and invisible marks."""
+    return " ".join((cell if cell.isascii() else cell.translate(INVISIBLE)).split())
+
+
+def is_printable(name: str) -> bool:
+    """Whether a name has no control characters."""
+    return name.translate(JOINERS).isprintable()
 
 
 def fold(name: str) -> str:

@@ -117,7 +117,7 @@ def _flows(world: World, times: Floats, duration_s: float) -> list[dict[str, Any
     """Choose the flows that the map offers: named flows and pings, then a sample of sessions."""
     terminals, traffic, plan = world.terminals, world.scenario.traffic, world.sessions
     spans: dict[tuple[int, int], tuple[float, float]] = {}
-    for transfer in [*traffic.flows, *traffic.pings]:
+    for transfer in [*world.flows, *traffic.pings]:
         ends = terminals.number(transfer.source), terminals.number(transfer.destination)
         if transfer.start_s < duration_s:
             from_s, until_s = spans.get(ends, (math.inf, 0))

@@ -2,7 +2,7 @@
 
 import html
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from string import Template
 
@@ -30,20 +30,28 @@ def write_report(runs: Sequence[Run | str | Path], out: str | Path) -> Path:
         The path of the file.
     """
     found = [r for run in runs for r in ([run] if isinstance(run, Run) else find_runs(Path(run)))]
-    file = Path(out)
+    try:
+        study = Study(list({run.folder.resolve(): run for run in found}.values()))
+        return write_page(Path(out), lambda: _page(study))
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        names = ", ".join(str(run.folder) for run in found[:5])
+        raise InputError(f"{names}: a table or summary is damaged: {error!r}") from None
+
+
+def write_page(file: Path, make_page: Callable[[], str]) -> Path:
+    """Write an HTML page, unless that would overwrite a file that is not one of our pages."""
     try:
         if file.exists():
             with file.open("rb") as earlier:
                 if SIGNATURE not in earlier.read(300):
                     raise InputError(f"{file}: exists and is not a report; choose another --out")
-        page = _page(Study(list({run.folder.resolve(): run for run in found}.values())))
+        page = make_page()
         with folders.atomically(file) as written:
             written.write(page)
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}") from None
-    except (LookupError, TypeError, ValueError) as error:
-        names = ", ".join(str(run.folder) for run in found[:5])
-        raise InputError(f"{names}: a table or summary is damaged or missing: {error!r}") from None
     folders.hand_back(file)
     return file
 
@@ -51,6 +59,9 @@ def write_report(runs: Sequence[Run | str | Path], out: str | Path) -> Path:
 def _page(study: Study) -> str:
     from plotly.offline import get_plotlyjs
 
+    for run in study.shown.values():
+        for table in ("latency", "link_loads") if run.summary["complete"] else ():
+            run.tables[table]  # raises if it is missing; only a run that was killed has no tables
     comparison = [["", *study.shown], *side_by_side([run.summary for run in study.shown.values()])]
     data = {"atlas": atlas(study.shown), "charts": [chart._asdict() for chart in charts(study)]}
     sweep = (

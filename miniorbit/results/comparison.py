@@ -73,6 +73,11 @@ def caveats(summary: Summary) -> list[str]:
         notes.append(f"incomplete: it stopped after {summary['duration_s']:g} s")
     elif not summary["packets_sent"] and not summary.get("arp_unanswered"):
         notes.append("no packets were sent; the scenario has no traffic in this time")
+    if skipped_s := summary.get("skipped_s"):
+        notes.append(
+            f"skipped {skipped_s:,.0f} s without traffic, so handovers and signalling cover only "
+            "the rest; motion.skip_idle_s = 0 simulates it all"
+        )
     notes += _app_caveats(summary)
     if uncovered := summary.get("uncovered_s"):
         worst = sorted(uncovered, key=uncovered.get, reverse=True)

@@ -12,7 +12,7 @@ from typing import TextIO
 
 from miniorbit.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 

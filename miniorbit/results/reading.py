@@ -31,6 +31,12 @@ RENAMED_APPS = {1: {"idlb": "idlb-reactive"}}
 """By format version: the built-in apps that have had another name since."""
 
 
+class MissingTableError(InputError, KeyError):
+    """A run folder lacks a table."""
+
+    __str__ = InputError.__str__
+
+
 class Tables(Mapping[str, Table]):
     """A run's CSV tables by name. A table maps each column's name to a list of its values.
 
@@ -38,6 +44,7 @@ class Tables(Mapping[str, Table]):
     """
 
     def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._files = {file.stem: file for file in sorted(folder.glob("*.csv"))}
         self._read: dict[str, Table] = {}
 
@@ -48,6 +55,8 @@ class Tables(Mapping[str, Table]):
         return len(self._files)
 
     def __getitem__(self, name: str) -> Table:
+        if name not in self._files:
+            raise MissingTableError(f"{self._folder / name}.csv: is missing from the run folder")
         if name not in self._read:
             ends = {"source", "destination"} if name in NAMED_ENDS else set()
             self._read[name] = _read_table(self._files[name], TEXT_COLUMNS | ends)
@@ -79,7 +88,14 @@ class Run:
     @cached_property
     def scenario(self) -> Scenario:
         """The scenario that was run, loaded from the copy in the run's folder."""
-        return load_scenario(self.folder / "scenario.toml")
+        scenario = load_scenario(self.folder / "scenario.toml")
+        if self.summary.get("format_version", FORMAT_VERSION) > 2:
+            return scenario
+        # Earlier formats numbered a real fleet's satellites by fixed gaps, and skipped no time.
+        earlier: dict[str, object] = {"motion.skip_idle_s": 0}
+        if scenario.constellation.orbits_file:
+            earlier["constellation.sorting"] = "fixed_gaps"
+        return load_scenario(scenario, earlier)
 
     @cached_property
     def tables(self) -> Tables:
@@ -128,6 +144,8 @@ def _read_table(file: Path, text_columns: set[str]) -> Table:
     try:
         with file.open(encoding="utf-8-sig", newline="") as lines:
             header, *rows = csv.reader(lines)
+        while rows and not any(rows[-1]):  # an editor or a spreadsheet has added blank lines
+            rows.pop()
         for line, row in enumerate(rows, 2):
             if len(row) != len(header):
                 raise ValueError(f"line {line} has {len(row)} cells, not {len(header)}")

@@ -119,7 +119,7 @@ def _spans(world: World) -> Floats:
     plan, traffic = world.sessions, world.scenario.traffic
     transfers = [
         (*pair, transfer.start_s, transfer.end_s(world.scenario.run_s))
-        for transfer in [*traffic.flows, *traffic.pings]
+        for transfer in [*world.flows, *traffic.pings]
         for pair in _pairs(world, transfer)
     ]
     sessions = np.column_stack([plan.source, plan.destination, plan.start_s, plan.end_s])

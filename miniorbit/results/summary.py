@@ -48,12 +48,17 @@ def opening_summary(world: World, engine: str, app: str) -> dict[str, Any]:
 def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> dict[str, Any]:
     """Return the final summary of a run that took `wall_s` real seconds."""
     histogram = measured.latency_histogram
-    uncovered = seconds_uncovered(measured.handovers, world.terminals.size, measured.duration_s)
+    run_s, handovers = measured.without_skips(measured.duration_s), measured.handovers
+    if measured.skipped:
+        moved = {time_s: measured.without_skips(time_s) for time_s in {c.time_s for c in handovers}}
+        handovers = [change._replace(time_s=moved[change.time_s]) for change in handovers]
+    uncovered = seconds_uncovered(handovers, world.terminals.size, run_s)
     return {
         **opening_summary(world, measured.engine, app),
         "complete": measured.complete,
         "error": measured.error,
         "duration_s": round(measured.duration_s, 3),
+        "skipped_s": round(measured.duration_s - run_s, 3),
         "packets_sent": measured.packets_sent,
         "packets_delivered": measured.packets_delivered,
         "packets_in_flight": measured.packets_in_flight,
@@ -96,7 +101,7 @@ def _failures(world: World, measured: Measurements) -> dict[str, Any] | None:
 
 
 def _signalling(world: World, measured: Measurements) -> dict[str, Any]:
-    updates = measured.duration_s / world.scenario.routing.update_interval_s
+    updates = measured.without_skips(measured.duration_s) / world.scenario.routing.update_interval_s
     return {
         "counted": measured.signalling,
         "counted_per_update": _ratio(sum(measured.signalling.values()), updates),

@@ -1,5 +1,6 @@
 """Turns a failed validation into one message that names the file, the line and the cause."""
 
+import itertools
 import re
 import typing
 from dataclasses import dataclass
@@ -48,6 +49,7 @@ def explain(error: ValidationError, layers: list[Layer]) -> str:
     raised = first.get("ctx", {}).get("error")
     if isinstance(raised, Conflict):
         key += raised.key
+    key = _as_written(key)
     if first["type"] == "extra_forbidden":
         cause = f"unknown key; {_advice(key)}"
     elif first["type"] == "missing":
@@ -59,6 +61,12 @@ def explain(error: ValidationError, layers: list[Layer]) -> str:
     else:
         cause = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r:.60}"
     return describe_fault(layers, key, cause)
+
+
+def _as_written(key: Key) -> Key:
+    """Leave out the parts that pydantic adds to a key, such as which type of several it tried."""
+    added = re.compile(r"str|int|float|bool|\[key\]|[\w-]+\[.*\]")
+    return tuple(itertools.takewhile(lambda part: not added.fullmatch(str(part)), key)) or key
 
 
 def describe_fault(layers: list[Layer], key: Key, cause: str) -> str:

@@ -13,6 +13,7 @@ from miniorbit.files.text import read_text
 from miniorbit.scenario.explain import Key, Layer, describe_fault, explain
 from miniorbit.scenario.model import FILE_KEYS, Scenario
 
+LONGEST_CHAIN = 100
 PRESETS = Path(__file__).with_name("presets")
 
 
@@ -66,7 +67,11 @@ def complaint(scenario: Scenario, key: Key, cause: str) -> InputError:
 def _anchor_files(values: dict[str, Any], folder: Path) -> None:
     """Make the data files' names in `values` absolute, taking them as relative to `folder`."""
     for table, key in FILE_KEYS:
-        if isinstance(keys := values.get(table), dict) and isinstance(keys.get(key), str):
+        if (
+            isinstance(keys := values.get(table), dict)
+            and isinstance(keys.get(key), str)
+            and keys[key]
+        ):
             name = os.path.expanduser(keys[key].replace("\0", ""))  # noqa: PTH111
             values[table] = {**keys, key: str((folder / name).absolute())}
 
@@ -121,9 +126,13 @@ def _read(path: Path, extended_by: tuple[Path, ...]) -> list[Layer]:
         return [layer]
     base = values.pop("extends")
     try:
-        if not isinstance(base, str):
+        if len(extended_by) >= LONGEST_CHAIN:
+            raise InputError(f"more than {LONGEST_CHAIN} files extend one another")
+        if not isinstance(base, str) or not base.strip():
             raise InputError("must be a preset's name or a file name, in quotes")
         base_path = _find(base, path.parent)
+        if not base_path.is_file():
+            raise InputError(f"{base_path} is not a file")
     except InputError as error:
         raise InputError(f"{layer.place(('extends',))}: extends: {error}") from None
     return [*_read(base_path, (*extended_by, path.resolve())), layer]

@@ -2,19 +2,22 @@
 
 import codecs
 from datetime import UTC, date, datetime, time
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import tomli_w
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
-from miniorbit.errors import InputError, suggest
 from miniorbit.files import cities
 from miniorbit.files.cache import read_once
-from miniorbit.files.demands import Demand, read_demands
+from miniorbit.files.demands import Demand, Demands, read_traffic
+from miniorbit.files.elements import FIRST_YEAR, LAST_YEAR
 from miniorbit.files.places import MAX_NAME, MAX_PLACES, Place, read_places
+from miniorbit.files.selection import Selection, Value
+from miniorbit.files.text import is_printable
 from miniorbit.scenario.gateways import GATEWAYS
-from miniorbit.scenario.tables import YEAR_S, Conflict, Table
+from miniorbit.scenario.names import check_names
+from miniorbit.scenario.tables import YEAR_S, Conflict, Table, check_selections
 
 ETHERNET_MTU_BYTES = 1500
 MAX_SATELLITES = 16_000
@@ -29,13 +32,24 @@ FILE_KEYS = (
     ("ground", "population_file"),
     ("traffic", "sessions_file"),
 )
+FileName = Annotated[str, Field(min_length=1)]
+PlaceColumns = dict[Literal["name", "latitude", "longitude"], str | int]
+SessionColumns = dict[
+    Literal[
+        "source", "destination", "start", "duration", "end", "rate", "unit", "protocol", "class"
+    ],
+    str | int,
+]
+Filter = dict[str, Value | list[Value]]
+MAX_FLOWS = 1000
 
 
 class Constellation(Table):
     """The `[constellation]` table: a Walker star or delta, or real orbits from a file."""
 
-    orbits_file: str | None = None
+    orbits_file: FileName | None = None
     shell: int | None = Field(default=None, ge=0)
+    sorting: Literal["by_data", "fixed_gaps"] = "by_data"
     pattern: Literal["star", "delta"] = "star"
     planes: int = Field(default=6, ge=1, le=500)
     satellites_per_plane: int = Field(default=12, ge=1, le=500)
@@ -104,6 +118,7 @@ class Motion(Table):
     start_s: float = Field(default=0, ge=0, le=YEAR_S)
     start_jitter_s: float = Field(default=0, ge=0, le=YEAR_S)
     start_time: datetime | None = None
+    skip_idle_s: float = Field(default=1800, ge=0, le=YEAR_S)
 
     @field_validator("start_time", mode="before")
     @classmethod
@@ -113,6 +128,8 @@ class Motion(Table):
         if type(when) is date:
             when = datetime.combine(when, time())
         if isinstance(when, datetime):
+            if not FIRST_YEAR <= when.year <= LAST_YEAR:
+                raise ValueError(f"must be in the years {FIRST_YEAR} to {LAST_YEAR}")
             return when.astimezone(UTC) if when.tzinfo else when.replace(tzinfo=UTC)
         return when
 
@@ -160,7 +177,7 @@ class Site(Table):
     @field_validator("name")
     @classmethod
     def _printable(cls, name: str) -> str:
-        if not name.isprintable() or not name.strip():
+        if not is_printable(name) or not name.strip():
             raise ValueError("must be printable text")
         return name.strip()
 
@@ -169,10 +186,16 @@ class Ground(Table):
     """The `[ground]` table: sites, gateways and user terminals, and how they hand over."""
 
     sites: list[Site] = Field(default=[], max_length=MAX_PLACES)
-    sites_file: str | None = None
-    gateways_file: str | None = None
-    terminals_file: str | None = None
-    population_file: str | None = None
+    sites_file: FileName | None = None
+    sites_columns: PlaceColumns | None = None
+    sites_filter: Filter | None = None
+    gateways_file: FileName | None = None
+    gateways_columns: PlaceColumns | None = None
+    gateways_filter: Filter | None = None
+    terminals_file: FileName | None = None
+    terminals_columns: PlaceColumns | None = None
+    terminals_filter: Filter | None = None
+    population_file: FileName | None = None
     terminals: int = Field(default=100, ge=0, le=100_000)
     terminal_pool: int = Field(default=10_000, ge=0, le=1_000_000)
     gateways: int = Field(default=len(GATEWAYS), ge=0, le=len(GATEWAYS))
@@ -186,6 +209,7 @@ class Ground(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        check_selections(self, "sites", "gateways", "terminals")
         seen: set[str] = set()
         for index, site in enumerate(self.sites):
             if site.name.casefold() in seen:
@@ -246,14 +270,16 @@ class QosClass(Table):
 class Traffic(Table):
     """The `[traffic]` table: flows, pings, and sessions, which are one-way UDP streams."""
 
-    flows: list[Flow] = Field(default=[], max_length=1000)
+    flows: list[Flow] = Field(default=[], max_length=MAX_FLOWS)
     pings: list[Ping] = Field(default=[], max_length=1000)
     congestion_control: str = Field(default="cubic", pattern=ALGORITHM_NAME)
     sessions: int = Field(default=0, ge=0, le=2_000_000)
     session_mbps: float = Field(default=1, ge=0.001, le=1e6)
     session_mean_s: float = Field(default=30, ge=1, le=YEAR_S)
     gateway_share: float = Field(default=0.5, ge=0, le=1)
-    sessions_file: str | None = None
+    sessions_file: FileName | None = None
+    sessions_columns: SessionColumns | None = None
+    sessions_filter: Filter | None = None
     on_s: float = Field(default=1, ge=0.01, le=YEAR_S)
     off_s: float = Field(default=0, ge=0, le=YEAR_S)
     classes: list[QosClass] = Field(
@@ -268,6 +294,7 @@ class Traffic(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        check_selections(self, "sessions")
         if abs((total := sum(qos.share for qos in self.classes)) - 1) > 1e-6:
             raise Conflict(("classes",), f"the shares add up to {total:g}, not 1")
         return self
@@ -388,7 +415,10 @@ class Scenario(Table):
     def places(self, kind: Literal["sites", "gateways", "terminals"]) -> list[Place]:
         """Return the named sites, gateways or terminals. Randomly drawn terminals are left out."""
         ground, file = self.ground, getattr(self.ground, f"{kind}_file")
-        listed = [] if file is None else read_once(read_places, file, self.encoding)
+        selection = Selection.of(
+            *(getattr(ground, f"{kind}_{key}") for key in ("columns", "filter"))
+        )
+        listed = [] if file is None else read_once(read_places, file, self.encoding, selection)
         if kind == "sites":
             return [Place(s.name, s.latitude_deg, s.longitude_deg) for s in ground.sites] + listed
         if kind == "gateways" and not listed:
@@ -397,8 +427,37 @@ class Scenario(Table):
 
     def demands(self) -> list[Demand]:
         """Return the traffic sessions that `traffic.sessions_file` lists, if it is set."""
-        file = self.traffic.sessions_file
-        return [] if file is None else read_once(read_demands, file, self.encoding)
+        table = self.traffic_table()
+        return [] if table is None else table.rows()
+
+    def traffic_table(self) -> Demands | None:
+        """Like `demands`, but as arrays, and with each row's protocol and class."""
+        if (file := self.traffic.sessions_file) is None:
+            return None
+        columns: Any = self.traffic.sessions_columns
+        selection = Selection.of(columns, self.traffic.sessions_filter)
+        return read_once(read_traffic, file, self.encoding, selection, self.place_names())
+
+    def place_names(self) -> frozenset[str]:
+        """Return the names that traffic can use, in lower case."""
+        places = (*self.places("sites"), *self.places("gateways"), *self.places("terminals"))
+        return frozenset(place.name.casefold() for place in places)
+
+    def flows(self) -> list[Flow]:
+        """Return `traffic.flows`, and then a flow for each TCP row of the sessions file."""
+        if (table := self.traffic_table()) is None:
+            return self.traffic.flows
+        return self.traffic.flows + [
+            Flow(
+                source=table.names[table.source[row]],
+                destination=table.names[table.destination[row]],
+                start_s=table.start_s.item(row),
+                duration_s=float(np.clip(table.duration_s[row], 1, YEAR_S)),
+                rate_mbps=table.rate_mbps.item(row),
+                qos_class=table.qos_class.item(row) or QOS_CLASSES,
+            )
+            for row in np.flatnonzero(table.is_tcp)
+        ]
 
     @field_validator("encoding")
     @classmethod
@@ -411,33 +470,7 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        sites = [place.name.casefold() for place in self.places("sites")]
-        if twice := set(sites[: len(self.ground.sites)]) & set(sites[len(self.ground.sites) :]):
-            raise Conflict(("ground", "sites_file"), f"'{min(twice)}' is in ground.sites too")
-        others = self.places("gateways") + self.places("terminals")
-        names = {*sites, *(place.name.casefold() for place in others)}
-
-        def unknown(name: str) -> str | None:
-            if name.strip().casefold() in names:
-                return None
-            hint = suggest(name, names) if names else ""
-            hint = hint if hint.startswith("did") else "add it to ground.sites"
-            return f"no site or gateway '{name}'; {hint}"
-
-        for line, source, destination, *_ in self.demands():
-            same = "both ends are the same" if source.casefold() == destination.casefold() else None
-            if cause := unknown(source) or unknown(destination) or same:
-                raise InputError(f"{self.traffic.sessions_file}, line {line}: {cause}")
-        for index, change in enumerate(self.link_changes):
-            if change.host is not None and (cause := unknown(change.host)):
-                raise Conflict(("link_changes", index, "host"), cause)
-        for kind, transfers in (("flows", self.traffic.flows), ("pings", self.traffic.pings)):
-            for index, transfer in enumerate(transfers):
-                for end in ("source", "destination"):
-                    if cause := unknown(getattr(transfer, end)):
-                        raise Conflict(("traffic", kind, index, end), cause)
-                if transfer.source.strip().casefold() == transfer.destination.strip().casefold():
-                    raise Conflict(("traffic", kind, index, "destination"), "is also the source")
+        check_names(self, MAX_FLOWS)
         return self
 
     @model_validator(mode="after")

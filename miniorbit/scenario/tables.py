@@ -17,3 +17,11 @@ class Table(BaseModel):
     """The base class of a scenario's TOML tables: frozen, strictly typed, with no unknown keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+def check_selections(table: Table, *kinds: str) -> None:
+    """Raise Conflict if columns are named or rows are filtered for a file that is not given."""
+    for kind in kinds:
+        for key in (f"{kind}_columns", f"{kind}_filter"):
+            if getattr(table, key) is not None and getattr(table, f"{kind}_file") is None:
+                raise Conflict((key,), f"needs a {kind}_file")

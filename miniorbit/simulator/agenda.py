@@ -8,7 +8,7 @@ packets are under way.
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from miniorbit.simulator.state import FREE, NONE, State, inlined, unsigned
+from miniorbit.simulator.state import FREE, NONE, State, inlined, outlined, unsigned
 
 BUCKET_SHIFT = 11  # 2 µs
 BUCKETS = 1 << 14  # 34 ms in all: longer than most links, and small enough to stay in the cache
@@ -73,12 +73,29 @@ def schedule(state: State, index: int, kind: int, due: int) -> None:
     event["next"] = after
 
 
+@outlined
+def _earliest_bucket(state: State, latest: int) -> int:
+    """The time of the earliest event, counted in buckets, unless that is after `latest`."""
+    for word in range(BUCKETS // 64):
+        bits = state.occupied[word]
+        while bits:
+            index = state.buckets[word * 64 + np.int64(trailing_zeros(bits))]
+            latest = min(latest, state.events[index]["due"] >> BUCKET_SHIFT)
+            bits &= bits - np.uint64(1)
+    return latest
+
+
 @inlined
 def take(state: State, until: int) -> int:
     """Removes the earliest event and returns its index, or NONE if no event is due by `until`."""
     header, last = state.header[0], until >> BUCKET_SHIFT
     cursor = header["cursor"]
+    whole_turn = cursor + BUCKETS
     while cursor <= last:
+        if cursor > whole_turn:  # nothing is due for a while, so go straight to what is
+            cursor = _earliest_bucket(state, last + 1)
+            whole_turn = cursor + BUCKETS
+            continue
         bucket = cursor & BUCKETS - 1
         ahead = state.occupied[bucket >> 6] >> np.uint64(bucket & 63)
         if not ahead:

@@ -1,9 +1,10 @@
 """The controllers, and the delays of everything that passes between them and the satellites."""
 
+import bisect
 import heapq
 import itertools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -38,14 +39,25 @@ EXPIRY_CHECK_NS = 500_000_000  # as often as Open vSwitch looks for idle rules
 class Timeline:
     """The queue of Python calls to make at given simulated times. Packets have their own queue."""
 
-    def __init__(self, now_ns: int) -> None:
-        self.now_ns = now_ns
+    def __init__(self, now_ns: int, skipped_ns: Sequence[tuple[int, int]] = ()) -> None:
+        """`skipped_ns` lists the stretches in which nothing periodic is to happen."""
+        self.now_ns, self._skipped_ns = now_ns, skipped_ns
         self.calls: list[tuple[int, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
 
     def at(self, due_ns: int, function: Callable[..., None], *arguments: Any) -> None:
         """Schedules the call `function(*arguments)` for the time `due_ns`."""
         heapq.heappush(self.calls, (due_ns, next(self._order), function, arguments))
+
+    def after(self, period_ns: int) -> int:
+        """The time one period from now, or as many periods as take it past a skipped stretch."""
+        due_ns = self.now_ns + period_ns
+        if begun := bisect.bisect(self._skipped_ns, (due_ns,)):
+            return (
+                due_ns
+                + max(0, -((due_ns - self._skipped_ns[begun - 1][1]) // period_ns)) * period_ns
+            )
+        return due_ns
 
 
 class ClusterOutlet:
@@ -222,7 +234,7 @@ class ControlPlane:
     def _poll(self) -> None:
         """Reads the counters, and schedules a report of loads and rates for each controller."""
         now_ns, interval_ns = self.timeline.now_ns, self._interval_ns
-        self.timeline.at(now_ns + interval_ns, self._poll)
+        self.timeline.at(self.timeline.after(interval_ns), self._poll)
         offered_s = self.network.offered_s()
         load, self._offered_s = (offered_s - self._offered_s) * (1e9 / interval_ns), offered_s
         rates: list[dict[Match, float]] = [{} for _ in self.outlets]
@@ -242,7 +254,7 @@ class ControlPlane:
 
     def _expire(self) -> None:
         now_ns = self.timeline.now_ns
-        self.timeline.at(now_ns + EXPIRY_CHECK_NS, self._expire)
+        self.timeline.at(self.timeline.after(EXPIRY_CHECK_NS), self._expire)
         for match, serial in self.network.expire_idle_rules(now_ns):
             outlet = self.outlets[self._cluster_of[match[0]]]
             self.timeline.at(now_ns + self.delays_ns[match[0]], outlet.rule_expired, match, serial)

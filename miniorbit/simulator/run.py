@@ -12,6 +12,7 @@ from miniorbit.measurements import CAUSES, ROUTING_CAUSES, Measurements, Progres
 from miniorbit.routing import Policy
 from miniorbit.routing.notices import warm_up_s
 from miniorbit.simulator.control_plane import ControlPlane, Timeline
+from miniorbit.simulator.idle import idle_stretches
 from miniorbit.simulator.network import Network
 from miniorbit.simulator.search import compiled_search
 from miniorbit.simulator.streams import Streams
@@ -27,7 +28,12 @@ class Simulation:
     def __init__(self, world: World, policy: type[Policy]) -> None:
         began, self.world = time.monotonic(), world
         world.ephemeris.search = compiled_search
-        self.timeline = Timeline(-round(warm_up_s(world) * 1e9))
+        self._skipped = idle_stretches(world)
+        self._resume_s = {round(from_s, 6): until_s for from_s, until_s in self._skipped}
+        skipped_ns = [
+            (round(from_s * 1e9), round(until_s * 1e9)) for from_s, until_s in self._skipped
+        ]
+        self.timeline = Timeline(-round(warm_up_s(world) * 1e9), skipped_ns)
         self.motion, self.streams = Motion(world), Streams(world)
         self.network = Network(
             world, self.streams, self.timeline.now_ns, connections=policy.tells_connections_apart
@@ -63,6 +69,8 @@ class Simulation:
         if news := self.motion.advance():
             self.control_plane.announce(news)
         self.network.update(self.motion)
+        if news and news.begins_step and (until_s := self._resume_s.get(round(news.time_s, 6))):
+            self.motion.skip_to(until_s)
         self.timeline.at(round(self.motion.next_s * 1e9), self._move)
 
     def _sample(self) -> None:
@@ -104,6 +112,9 @@ class Simulation:
             pings=streams.pings(end_s),
             link_changes=[c for c in self.motion.shapes.history if c.time_s < end_s],
             details={"loops": network.loops()},
+            skipped=[
+                (from_s, min(until_s, end_s)) for from_s, until_s in self._skipped if from_s < end_s
+            ],
         )
 
 
@@ -129,9 +140,11 @@ def run(world: World, app: App, logs: Path, progress: Progress) -> Measurements:
         raise RunError(app_traceback(app, failure)) from None
     end_ns, error = round(world.scenario.run_s * 1e9), None
     try:
-        for until_ns in [*range(0, end_ns, PROGRESS_EVERY_NS), end_ns]:
+        until_ns = 0
+        while simulation.timeline.now_ns < end_ns:
             simulation.run_until(until_ns)
             progress("simulating", until_ns / 1e9)
+            until_ns = min(simulation.timeline.after(PROGRESS_EVERY_NS), end_ns)
     except KeyboardInterrupt:
         error = "interrupted"
     except RunError as failure:

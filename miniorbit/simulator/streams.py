@@ -31,7 +31,7 @@ class Streams:
     def __init__(self, world: World) -> None:
         self._world = world
         traffic, plan, rates = world.scenario.traffic, world.sessions, world.rates
-        self._flows = [flow for flow in traffic.flows if flow.start_s < world.scenario.run_s]
+        self._flows = [flow for flow in world.flows if flow.start_s < world.scenario.run_s]
         self._pings = [ping for ping in traffic.pings if ping.start_s < world.scenario.run_s]
         self._first_flow = len(plan.bursts.session)
         self._first_ping = self._first_flow + len(self._flows)

@@ -10,6 +10,7 @@ from miniorbit.space.ports import ISL_PORTS, OPPOSITE, PORTS, link_id
 EARTH_RADIUS_KM = 6378.137  # WGS84, at the equator
 EARTH_GM_KM3_S2 = 398_600.4418
 EARTH_RATE_RAD_S = 7.2921159e-5
+ATMOSPHERE_KM = 80  # a link between satellites must pass above this
 LIGHT_KM_PER_MS = 299.792458
 NOBODY = -1
 

@@ -10,6 +10,7 @@ import numpy as np
 from miniorbit.arrays import Bools, Floats
 from miniorbit.scenario import Scenario
 from miniorbit.space.constellation import (
+    ATMOSPHERE_KM,
     EARTH_RADIUS_KM,
     LIGHT_KM_PER_MS,
     NOBODY,
@@ -19,8 +20,6 @@ from miniorbit.space.fleet import Fleet
 from miniorbit.space.graph import Search, scipy_search
 from miniorbit.space.ports import LEFT
 from miniorbit.space.walker import Walker
-
-ATMOSPHERE_KM = 80
 
 
 @dataclass(frozen=True)

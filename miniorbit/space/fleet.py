@@ -1,6 +1,6 @@
 """A constellation from real orbital elements, moved by SGP4."""
 
-import warnings
+from collections import Counter
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,15 +10,17 @@ from sgp4.api import SGP4_ERRORS, SatrecArray
 from skyfield.sgp4lib import theta_GMST1982
 
 from miniorbit.arrays import Floats, Ints
-from miniorbit.errors import InputError, InputWarning, RunError
+from miniorbit.errors import InputError, RunError, caution, note
 from miniorbit.files.cache import read_once
 from miniorbit.files.elements import Elements, read_catalogue
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.load import complaint
 from miniorbit.scenario.model import MAX_SATELLITES
+from miniorbit.space import fixed_gaps
 from miniorbit.space.constellation import NOBODY, Constellation
-from miniorbit.space.ports import AFT, FORE, LEFT, RIGHT
-from miniorbit.space.shells import MeanElements, Shell, find_shells, reason_for_absence
+from miniorbit.space.fleet_links import Neighbourhood, grid_links
+from miniorbit.space.mean_elements import MeanElements, Shell, from_widest_gap
+from miniorbit.space.shells import find_shells, reason_for_absence
 from miniorbit.space.walker import grid_wiring
 
 DAY_S = 86_400
@@ -47,6 +49,9 @@ class Fleet(Constellation):
         objects = catalogue.objects
         self._set_start(objects, scenario.motion.start_time)
         elements, unusable = _mean_elements(objects, self._start_s, scenario.motion.start_s)
+        self.elements = elements
+        """The mean elements of every object in the file, at the start time."""
+        by_data = scenario.constellation.sorting == "by_data"
         self.shells: list[Shell] = []
         """All the shells found in the file, the largest first."""
         if catalogue.grid:
@@ -55,7 +60,7 @@ class Fleet(Constellation):
                 raise InputError(f"{self._file}, {objects[index].where}: {reason}")
         else:
             usable = np.setdiff1d(np.arange(len(objects)), list(unusable))
-            self.shells = find_shells(elements, usable)
+            self.shells = (find_shells if by_data else fixed_gaps.find_shells)(elements, usable)
             shell = self._choose_shell(scenario)
             planes, unusable = (
                 shell.planes,
@@ -64,6 +69,9 @@ class Fleet(Constellation):
         members = np.concatenate(planes)
         if len(members) > MAX_SATELLITES:
             raise InputError(f"{self._file}: the shell has over {MAX_SATELLITES:,} satellites")
+        self.members: Ints = members
+        """Each satellite's position in the file."""
+        self.object_names = [item.name for item in objects]
         self.names = [objects[index].name for index in members]
         self.left_out = [LeftOut(objects[n].name, why) for n, why in sorted(unusable.items())]
         self._orbits = SatrecArray([objects[index].orbit for index in members])
@@ -71,8 +79,9 @@ class Fleet(Constellation):
         self.period_s = float(120 * np.pi / objects[members[0]].orbit.no_kozai)
 
         nodes = elements.node_deg[[plane[0] for plane in planes]]
-        gaps = np.diff(nodes, append=nodes[0]) % 360
-        has_seam = len(planes) < 3 or gaps[-1] > SEAM_GAP_DEG
+        if not catalogue.grid and not shell.is_grid:
+            nodes = np.sort(from_widest_gap(elements.node_deg, members)[members])
+        has_seam = len(planes) < 3 or (nodes[0] - nodes[-1]) % 360 > SEAM_GAP_DEG
         plane = np.repeat(np.arange(len(planes)), [len(plane) for plane in planes])
         if catalogue.grid:
             slot = members % catalogue.grid[1]
@@ -80,8 +89,28 @@ class Fleet(Constellation):
         else:
             angles = elements.angle_deg[members]
             slot = (angles / 360 * max(map(len, planes))).astype(np.int64)
-            wiring = _wire(plane, angles, wraps=not has_seam)
+            wiring = grid_links(plane, angles, wraps=not has_seam)
+            wiring = _mended(wiring, elements, shell) if by_data else wiring
         super().__init__(plane, slot, wiring, has_seam=bool(has_seam))
+        self._say_what_is_used(len(objects), None if catalogue.grid else shell)
+
+    def _say_what_is_used(self, objects: int, shell: Shell | None) -> None:
+        used = f"{self._file}: using {self.size:,} of its {objects:,} objects"
+        if shell is None:
+            note(used)
+            return
+        layout = f"in {len(shell.planes)} planes" if shell.is_grid else "in no regular planes"
+        used += f", {layout} at {shell.altitude_km:.0f} km and {shell.inclination_deg:.1f}°"
+        reasons = Counter(reason for _, reason in self.left_out).most_common(4)
+        why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons)
+        if 10 * len(shell.left_out) > self.size + len(shell.left_out):
+            caution(
+                f"{used}, and leaving out {len(shell.left_out):,} of that shell. Left out: {why}"
+            )
+        elif 2 * self.size < objects:
+            caution(f"{used}, which leaves out most of the file: {why}")
+        else:
+            note(used)
 
     def _set_start(self, objects: list[Elements], wanted: datetime | None) -> None:
         days = sorted(o.orbit.jdsatepoch - UNIX_EPOCH_JD + o.orbit.jdsatepochF for o in objects)
@@ -92,17 +121,16 @@ class Fleet(Constellation):
         self.start_time = wanted or self.epoch
         self._start_s = self.start_time.timestamp()
         if (apart := abs(self.start_time - self.epoch).days) >= STALE_DAYS:
-            warnings.warn(
+            caution(
                 f"{self._file}: the start time is {apart} days from the elements' epoch "
-                f"({self.epoch:%Y-%m-%d}), so the positions are not to be trusted",
-                InputWarning,
-                stacklevel=1,
+                f"({self.epoch:%Y-%m-%d}), so the positions are not to be trusted"
             )
 
     def _choose_shell(self, scenario: Scenario) -> Shell:
         if not self.shells:
             raise InputError(
-                f"{self._file}: at the start time no three working satellites share a plane"
+                f"{self._file}: at the start time no three working satellites share an "
+                "altitude and inclination"
             )
         number = scenario.constellation.shell or 0
         if number >= len(self.shells):
@@ -140,6 +168,24 @@ class Fleet(Constellation):
         return float(first + ((last - first) % (2 * np.pi) - np.pi) / 2)
 
 
+def _mended(grid: Ints, elements: MeanElements, shell: Shell) -> Ints:
+    """A whole grid keeps its links. In any other shell, satellites link to neighbours in sight."""
+    members, sizes = np.concatenate(shell.planes), list(map(len, shell.planes))
+    around = Neighbourhood(
+        elements.node_deg[members],
+        elements.angle_deg[members],
+        shell.altitude_km,
+        shell.inclination_deg,
+    )
+    if not shell.is_grid:
+        return around.complete(np.full_like(grid, NOBODY))
+    islands = around.islands(grid)
+    if islands == 1 and 2 * min(sizes) >= np.median(sizes):
+        return grid
+    mended = around.complete(grid)
+    return mended if islands == 1 or around.islands(mended) < islands else grid
+
+
 def _julian(start_s: float, later_s: float) -> tuple[float, float]:
     days, seconds = divmod(start_s, DAY_S)
     return UNIX_EPOCH_JD + days, (seconds + later_s) / DAY_S
@@ -167,27 +213,3 @@ def _mean_elements(
             older, newest[item.catalogue_number] = sorted((other, index), key=epochs.__getitem__)
             unusable[older] = "listed again with a later epoch"
     return MeanElements(*rows.T), unusable
-
-
-def _wire(plane: Ints, angle_deg: Floats, *, wraps: bool) -> Ints:
-    """Builds the table of neighbours: a ring in each plane, and links between adjacent planes.
-
-    Satellites of adjacent planes are paired so that partners fly as nearly side by side as
-    possible.
-    """
-    from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
-
-    neighbours = np.full((len(plane), 4), NOBODY)
-    planes = np.split(np.arange(len(plane)), np.flatnonzero(np.diff(plane)) + 1)
-    for ring in planes:
-        neighbours[ring, FORE - 1], neighbours[ring, AFT - 1] = np.roll(ring, -1), np.roll(ring, 1)
-    for left, right in zip(planes, planes[1:] + planes[:wraps], strict=False):
-        spacing = 360 / min(len(left), len(right))
-        # Leaning a little forwards settles the tie where planes are half a slot apart.
-        apart = abs((angle_deg[right] - angle_deg[left, None] - spacing / 10 + 180) % 360 - 180)
-        rows, columns = linear_sum_assignment(np.minimum(apart, spacing) ** 2)
-        near = apart[rows, columns] < spacing
-        near[np.argmin(apart[rows, columns])] = True
-        neighbours[left[rows[near]], RIGHT - 1] = right[columns[near]]
-        neighbours[right[columns[near]], LEFT - 1] = left[rows[near]]
-    return neighbours

@@ -48,8 +48,12 @@ class Cell(NamedTuple):
     @property
     def digest(self) -> str:
         """A hash of the job, which shows whether an earlier run had the same inputs."""
+        return self.digest_with(self.job.files["scenario.toml"])
+
+    def digest_with(self, scenario_toml: bytes) -> str:
+        """The hash that the job would have with this text as its scenario."""
         digest = hashlib.sha256(repr((self.job.app_parts, self.job.engine)).encode())
-        for name, content in sorted(self.job.files.items()):
+        for name, content in sorted((self.job.files | {"scenario.toml": scenario_toml}).items()):
             digest.update(name.encode() + content)
         return digest.hexdigest()
 
@@ -173,7 +177,8 @@ def _finished(cell: Cell) -> bool:
     """Return whether this run has finished. Raise InputError if its folder holds another run."""
     if not (cell.folder / FINISHED).exists():
         return False
-    if (cell.folder / FINISHED).read_text() != cell.digest:
+    digest = (cell.folder / FINISHED).read_text()
+    if digest != cell.digest and not _lacks_only_newer_keys(cell, digest):
         raise InputError(
             f"{cell.folder}: was run with another scenario or app; choose another --out"
         )
@@ -183,6 +188,16 @@ def _finished(cell: Cell) -> bool:
             f"'{app}'; choose another --out"
         )
     return True
+
+
+def _lacks_only_newer_keys(cell: Cell, digest: str) -> bool:
+    """Whether the folder holds this run, from a release whose scenarios had fewer keys."""
+    stored = cell.folder / "scenario.toml"
+    if digest != cell.digest_with(stored.read_bytes()):
+        return False
+    sorting = load_run(cell.folder).scenario.constellation.sorting
+    files, _ = gather(load_scenario(stored, {"constellation.sorting": sorting}), cell.app)
+    return files["scenario.toml"] == cell.job.files["scenario.toml"]
 
 
 def _store(cell: Cell, outcome: Outcome) -> None:

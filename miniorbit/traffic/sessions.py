@@ -69,11 +69,15 @@ def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Ses
     """
     traffic = scenario.traffic
     columns = np.concatenate([_random(scenario, terminals), _listed(scenario, terminals)], axis=1)
-    source, destination, start_s, duration_s, mbps = columns[
+    source, destination, start_s, duration_s, mbps, given_class = columns[
         :, np.argsort(columns[2], kind="stable")
     ]
     shares = np.cumsum([qos.share for qos in traffic.classes])
     qos_class = 1 + np.searchsorted(shares[:-1], scenario.random("classes").random(len(source)))
+    qos_class = np.where(given_class > 0, given_class, qos_class).astype(np.int64)
+    if qos_class.max(initial=0) > len(traffic.classes):
+        cause = f"has {len(traffic.classes)} classes, but the file uses class {qos_class.max()}"
+        raise complaint(scenario, ("traffic", "classes"), cause)
     interval_s = 8 * rates.packet_bytes / (mbps * rates.bps(1))
     end_s, begun = np.minimum(start_s + duration_s, scenario.run_s), start_s < scenario.run_s
     duty = traffic.on_s / (traffic.on_s + traffic.off_s)
@@ -102,15 +106,19 @@ def _random(scenario: Scenario, terminals: Terminals) -> Floats:
     far[to_gateway] = random.choice(terminals.gateways, to_gateway.sum())
     outbound = random.random(count) < 0.5
     ends = np.where(outbound, near, far), np.where(outbound, far, near)
-    return np.array([*ends, start_s, duration_s, np.full(count, traffic.session_mbps)], float)
+    mbps, no_class = np.full(count, traffic.session_mbps), np.zeros(count)
+    return np.array([*ends, start_s, duration_s, mbps, no_class], float)
 
 
 def _listed(scenario: Scenario, terminals: Terminals) -> Floats:
-    rows = [
-        (terminals.number(source), terminals.number(destination), *numbers)
-        for _, source, destination, *numbers in scenario.demands()
-    ]
-    return np.array(rows, float).reshape(-1, 5).T
+    """The UDP rows of the sessions file. Its TCP rows are among the scenario's flows."""
+    if (table := scenario.traffic_table()) is None:
+        return np.zeros((6, 0))
+    known = scenario.place_names()  # a name that is only in skipped rows may be unknown
+    number = np.array([terminals.number(n) if n.casefold() in known else 0 for n in table.names])
+    ends = number[table.source], number[table.destination]
+    columns = [*ends, table.start_s, table.duration_s, table.rate_mbps, table.qos_class]
+    return np.array(columns, float)[:, ~table.is_tcp]
 
 
 def _bursts(scenario: Scenario, start_s: Floats, end_s: Floats, interval_s: Floats) -> Bursts:

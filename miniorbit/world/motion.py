@@ -115,6 +115,10 @@ class Motion:
             self._measure_beams(now)
         return news
 
+    def skip_to(self, time_s: float) -> None:
+        """Leaves out the steps before this time. Terminals then hand over without an overlap."""
+        self._refresh = round(time_s / self._world.ephemeris.step_s) * self._refreshes_per_step
+
     def cut_or_restore(self, now: float, link: tuple[int, int], *, cut: bool) -> News:
         """Cuts or restores a link on request, outside the scenario's list of failures."""
         subject = tuple(sorted(link))

@@ -24,6 +24,8 @@ class World:
         self.clusters = Clusters(self.constellation, scenario.clusters)
         self.terminals = Terminals(scenario, self.ephemeris)
         self.sessions = draw_sessions(scenario, self.terminals, self.rates)
+        self.flows = scenario.flows()
+        """The iperf3 flows: the scenario's own, and the TCP rows of its sessions file."""
         self.outages = draw_outages(scenario, self.constellation, self.clusters)
         self.timed_shapes = plan_shapes(scenario, self.constellation, self.terminals, self.rates)
         for caveat in {rate_caveat(t.link, t.shape, self.rates) for t in self.timed_shapes}:

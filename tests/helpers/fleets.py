@@ -59,7 +59,15 @@ def as_xml(records):
     return "<ndm>" + "".join(f"<omm><segment>{s}</segment></omm>" for s in segments) + "</ndm>"
 
 
+def as_kvn(records):
+    lines = ([f"{key} = {value}" for key, value in fields.items()] for fields in records)
+    text = "".join("CCSDS_OMM_VERS = 2.0\nCOMMENT made up\n" + "\n".join(m) + "\n" for m in lines)
+    return text.replace("\nECCENTRICITY", " [rev/day]\nECCENTRICITY")
+
+
 FORMS = {
+    "kvn": as_kvn,
+    "day of year": lambda records: as_csv(records).replace("2026-01-01T", "2026-001T"),
     "three lines": as_tle,
     "two lines": lambda records: as_tle(records, names=False),
     "csv": as_csv,

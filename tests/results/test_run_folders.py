@@ -1,10 +1,12 @@
 """Run folders: reading them, repeating them, and keeping old ones readable."""
 
 import json
+import re
 import shutil
 
 import pandas as pd
 import pytest
+import tomli_w
 from support import ROOT, scenario, sites
 
 import miniorbit
@@ -83,7 +85,37 @@ def test_a_sweep_does_not_mix_the_two_idlbs(tmp_path):
         miniorbit.sweep(short, ["idlb"], out=tmp_path, seeds=2)
 
 
+def test_a_sweep_from_a_release_with_fewer_keys_can_be_extended(tmp_path, monkeypatch):
+    short, dumps = scenario("demo", stop_s=1), tomli_w.dumps
+    with monkeypatch.context() as earlier:
+        earlier.setattr(
+            tomli_w, "dumps", lambda values: re.sub("skip_idle_s.*\n", "", dumps(values))
+        )
+        miniorbit.sweep(short, ["spf"], out=tmp_path)
+    (stored,) = tmp_path.rglob("scenario.toml")
+    stored.write_text(re.sub("skip_idle_s.*\n", "", stored.read_text()))  # a worker wrote it
+    miniorbit.sweep(short, ["spf"], out=tmp_path, seeds=2)
+    assert len(list(tmp_path.rglob("summary.json"))) == 2
+    with pytest.raises(miniorbit.InputError, match="another scenario"):
+        miniorbit.sweep(scenario("demo", stop_s=2), ["spf"], out=tmp_path)
+
+
 def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(miniorbit.InputError, match="format 99, which needs a later miniorbit"):
         miniorbit.load_run(tmp_path)
+
+
+@pytest.mark.parametrize("table", ["latency", "link_loads", "paths"])
+def test_a_report_names_a_missing_table(tmp_path, table):
+    folder = shutil.copytree(ROOT / "tests/results/stored/format1", tmp_path / "run")
+    (folder / f"{table}.csv").unlink()
+    with pytest.raises(miniorbit.InputError, match=f"{table}.csv: is missing from the run folder"):
+        miniorbit.write_report([folder], tmp_path / "report.html")
+
+
+def test_blank_lines_at_the_end_of_a_table_do_no_harm(tmp_path):
+    stored = ROOT / "tests/results/stored/format1"
+    folder = shutil.copytree(stored, tmp_path / "run")
+    (folder / "pings.csv").write_text((stored / "pings.csv").read_text() + "\n,,,,\n")
+    assert miniorbit.load_run(folder).tables["pings"] == miniorbit.load_run(stored).tables["pings"]

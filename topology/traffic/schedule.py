@@ -30,7 +30,7 @@ class Traffic:
         traffic, self._run_s = world.scenario.traffic, world.scenario.run_s
         self.flows = [
             IperfFlow(world, number, hosts, logs)
-            for number, flow in enumerate(traffic.flows)
+            for number, flow in enumerate(world.flows)
             if flow.start_s < self._run_s
         ]
         self.pings = [

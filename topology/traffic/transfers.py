@@ -69,7 +69,7 @@ class IperfFlow(Transfer):
     """A TCP or UDP flow, run by iperf3. It starts again if the client cannot connect."""
 
     def __init__(self, world: World, number: int, hosts: dict[int, GroundHost], logs: Path) -> None:
-        self._flow = world.scenario.traffic.flows[number]
+        self._flow = world.flows[number]
         super().__init__(world, self._flow, hosts, logs / f"flow{number}")
         self._port = str(FIRST_IPERF_PORT + number)
         self._started_s = -math.inf

@@ -55,7 +55,7 @@ class NearestClusters:
     def all_nearest(self, area: int, seen_from: int, last_step: int) -> set[int]:
         """The clusters that packets for the area are sent to, from this step until `last_step`."""
         clusters, cluster_of = set(), self._cluster_of
-        for step in range(self.step, last_step + 1):
+        for step in range(max(self.step, last_step - 2), last_step + 1):  # steps may be skipped
             *overhead, side = self._forecast.over(area, step)
             whole = len(self._grids.grid(step, self._failures).clusters_in) == 1
             for one in SIDES if side == EITHER else (side,):
