@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import shutil
+import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,12 +49,8 @@ class Cell(NamedTuple):
     @property
     def digest(self) -> str:
         """A hash of the job, which shows whether an earlier run had the same inputs."""
-        return self.digest_with(self.job.files["scenario.toml"])
-
-    def digest_with(self, scenario_toml: bytes) -> str:
-        """The hash that the job would have with this text as its scenario."""
         digest = hashlib.sha256(repr((self.job.app_parts, self.job.engine)).encode())
-        for name, content in sorted((self.job.files | {"scenario.toml": scenario_toml}).items()):
+        for name, content in sorted(self.job.files.items()):
             digest.update(name.encode() + content)
         return digest.hexdigest()
 
@@ -177,8 +174,7 @@ def _finished(cell: Cell) -> bool:
     """Return whether this run has finished. Raise InputError if its folder holds another run."""
     if not (cell.folder / FINISHED).exists():
         return False
-    digest = (cell.folder / FINISHED).read_text()
-    if digest != cell.digest and not _lacks_only_newer_keys(cell, digest):
+    if (cell.folder / FINISHED).read_text() != cell.digest and not _has_same_inputs(cell):
         raise InputError(
             f"{cell.folder}: was run with another scenario or app; choose another --out"
         )
@@ -190,14 +186,17 @@ def _finished(cell: Cell) -> bool:
     return True
 
 
-def _lacks_only_newer_keys(cell: Cell, digest: str) -> bool:
-    """Whether the folder holds this run, from a release whose scenarios had fewer keys."""
-    stored = cell.folder / "scenario.toml"
-    if digest != cell.digest_with(stored.read_bytes()):
-        return False
-    sorting = load_run(cell.folder).scenario.constellation.sorting
-    files, _ = gather(load_scenario(stored, {"constellation.sorting": sorting}), cell.app)
-    return files["scenario.toml"] == cell.job.files["scenario.toml"]
+def _has_same_inputs(cell: Cell) -> bool:
+    """Whether the folder holds this run. An earlier release hashed a scenario with fewer keys."""
+    run, wanted = load_run(cell.folder), dict(cell.job.files)
+    sorting = {"constellation.sorting": run.scenario.constellation.sorting}
+    stored, _ = gather(load_scenario(cell.folder / "scenario.toml", sorting), cell.app)
+    old, new = (tomllib.loads(files.pop("scenario.toml").decode()) for files in (stored, wanted))
+    how = run.summary["engine"], run.summary["app_parts"]
+    return (old, *how) == (new, cell.job.engine, cell.job.app_parts) and all(
+        (cell.folder / name).is_file() and (cell.folder / name).read_bytes() == content
+        for name, content in wanted.items()
+    )
 
 
 def _store(cell: Cell, outcome: Outcome) -> None:
