@@ -67,6 +67,41 @@ class PathChange(NamedTuple):
     destination: int
     satellites: list[int]
 
+    @property
+    def stops(self) -> list[int]:
+        """The satellites and the gateways on the path. The gateway with number n appears as ~n."""
+        return self.satellites
+
+
+class RelayedPath(PathChange):
+    """A path that passes gateways."""
+
+    stops: list[int] = []  # noqa: RUF012
+
+
+class PathLog:
+    """Puts paths together from the legs that an engine logs.
+
+    A packet carries only a digest of its earlier legs. So a gateway logs each leg that it has not
+    seen before, under the digest that the packet then gets.
+    """
+
+    def __init__(self) -> None:
+        self._stops: dict[int, list[int]] = {0: []}
+        self.changes: list[PathChange] = []
+
+    def add_leg(self, digest: int, earlier: int, satellites: list[int], gateway: int) -> None:
+        """Records a leg that follows the `earlier` legs, and ends at a gateway."""
+        self._stops[digest] = [*self._stops[earlier], *satellites, ~gateway]
+
+    def add_arrival(self, last_leg: PathChange, earlier: int) -> None:
+        """Records a new path, which ends with the satellites of `last_leg`."""
+        if earlier:
+            stops = self._stops[earlier] + last_leg.satellites
+            last_leg = RelayedPath(*last_leg[:3], [stop for stop in stops if stop >= 0])
+            last_leg.stops = stops
+        self.changes.append(last_leg)
+
 
 class Succession(NamedTuple):
     """A controller failover: when a cluster lost its controller, and when a successor took over."""
@@ -179,6 +214,8 @@ class Measurements:
     """The changes to links' rates, delays, loss and buffers, by the scenario or by hand."""
     skipped: list[tuple[float, float]] = field(default_factory=list)
     """The start and end of each stretch without traffic that the simulator left out."""
+    out_of_reach_s: dict[int, float] = field(default_factory=dict)
+    """By terminal: how long it had a satellite, but no way to its PoP or to a gateway."""
 
     def without_skips(self, time_s: float) -> float:
         """Return how much of the run up to this time was really run."""

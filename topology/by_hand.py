@@ -35,10 +35,12 @@ class ByHand:
 
     def shape(self, links: Sequence[OneWayLink], parameters: Mapping[str, Any]) -> None:
         """Gives the links these parameters of TCLink, in place of any that were set by hand."""
-        rates = self._emulation.world.rates
+        world = self._emulation.world
+        rates = world.rates
         shape = Shape.of(_settings_from(parameters), rates)
+        links = [radio for link in links for radio in self._radios(link)]
         for link in links:
-            if caveat := rate_caveat(link, shape, rates):
+            if not world.is_antenna(link) and (caveat := rate_caveat(link, shape, rates)):
                 warnings.warn(caveat, InputWarning, stacklevel=3)
         shapes = dict.fromkeys(links, shape)
         self._emulation.orbits.change(lambda motion, now: motion.reshape(now, shapes))
@@ -50,14 +52,25 @@ class ByHand:
             far = self._emulation.world.constellation.neighbour_lists[near][column]
             self._emulation.orbits.cut_or_restore(near, far, cut=not up)
         else:
-            self._emulation.engine.tables.terminals["is_cut"][link.number] = not up
+            radios = [radio.number for radio in self._radios(link)]
+            self._emulation.engine.tables.terminals["is_cut"][radios] = not up
+
+    def _radios(self, link: OneWayLink) -> list[OneWayLink]:
+        """The link itself, or for a gateway that of each antenna."""
+        terminals = self._emulation.world.terminals
+        if link.kind == "isl":
+            return [link]
+        if link.number in terminals.pops:
+            raise InputError(f"{terminals.names[link.number]} is a PoP, whose fibre cannot change")
+        return [link._replace(number=n) for n in terminals.radios(link.number)]
 
     def is_up(self, link: OneWayLink) -> bool:
         """Whether the link carries packets now."""
         if link.kind == "isl":
             return bool(self._emulation.orbits.motion.link_up[divmod(link.number, PORTS)])
         is_cut = self._emulation.engine.tables.terminals["is_cut"][link.number]
-        return not is_cut and self.serving(link.number) is not None
+        is_pop = link.number in self._emulation.world.terminals.pops
+        return is_pop or (not is_cut and self.serving(link.number) is not None)
 
     def serving(self, terminal: int) -> int | None:
         """The satellite through which the terminal sends now, if it has one."""

@@ -10,6 +10,7 @@ from typing import Self
 from miniorbit.apps import App
 from miniorbit.ground.addresses import FIRST_IP
 from miniorbit.ipc.clock import Clock
+from miniorbit.routing import Policy
 from miniorbit.routing.notices import warm_up_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
@@ -82,16 +83,18 @@ class Emulation(EmulationParts):
             engine_tables=self.engine.tables if sees_every_hop else None,
         )
         stack.callback(control.close)
-        motion = Motion(world)
+        choice = (self._app.policy() or Policy).gateway_choice() if world.scenario.relays else None
+        motion = Motion(world, choice, self.topo.host_names)
+        radios = [*self.topo.host_names, *world.terminals.antennas.ravel().tolist()]
         first_news = motion.advance()
         assert first_news is not None
         control.set_delays(motion)
-        control.describe_ports(motion, self.topo.host_names)
+        control.describe_ports(motion, dict.fromkeys(radios))
 
         instances = self.backend.wire()
         stack.callback(self.backend.close)
         if not control.runs_only_a_policy:
-            local_ports = not control.has_policy and len(self.topo.host_names) > 1
+            local_ports = not control.has_policy and len(radios) > 1
             self.backend.fit_for_ordinary_apps(instances, local_ports=local_ports)
         self.databases = {
             bridge.satellite: instance.socket
@@ -118,7 +121,7 @@ class Emulation(EmulationParts):
         self.connected_s = time.monotonic() - self._began
         control.prepare(motion, first_news)
         if not control.runs_only_a_policy:
-            self._announce_hosts()
+            self._announce_hosts(radios)
         self.setup_s = time.monotonic() - self._began
 
         self.clock = Clock(time.monotonic() + START_NOTICE_S * slowdown, slowdown)
@@ -130,9 +133,9 @@ class Emulation(EmulationParts):
         stack.callback(self.orbits.stop)
         time.sleep(max(0.0, self.clock.zero - time.monotonic()))
 
-    def _announce_hosts(self) -> None:
+    def _announce_hosts(self, terminals: list[int]) -> None:
         """Has each host announce itself, now and after each handover, and gives the apps time to
         react before the traffic starts."""
-        self.engine.announced_ips |= {terminal: FIRST_IP + terminal for terminal in self.hosts}
+        self.engine.announced_ips |= {terminal: FIRST_IP + terminal for terminal in terminals}
         self.engine.announce_moved_hosts()
         time.sleep(warm_up_s(self.world) * self.options.slowdown)

@@ -83,7 +83,8 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
             steps.append(f"ethtool -K {interface.name} tx off >/dev/null")
         else:
             emulation.engine.tables.terminals["offloads"][terminal_of[host.name]] = True
-        if emulation.control_plane.runs_only_a_policy and len(hosts) <= MOST_IN_ARP:
+        is_quiet = emulation.control_plane.runs_only_a_policy and len(hosts) <= MOST_IN_ARP
+        if is_quiet or world.scenario.relays:  # gateways and fibre pass no broadcast on
             steps.append(_fill_arp_cache(host, hosts))
         host.sendCmd(" && ".join(steps) + " || echo failed")
     for host in hosts:

@@ -34,11 +34,12 @@ def medium_interface(terminal: int) -> str:
 
 
 def default_hosts(world: World) -> list[int]:
-    """The terminals that run programs: every site, and the gateways that flows and pings name."""
+    """The terminals that run programs: sites, PoPs, and the gateways that flows and pings name."""
     scenario = world.scenario
     transfers = [*world.flows, *scenario.traffic.pings]
     named = [name for transfer in transfers for name in (transfer.source, transfer.destination)]
-    return sorted({*world.terminals.sites.tolist(), *map(world.terminals.number, named)})
+    always = [*world.terminals.sites.tolist(), *world.terminals.pops.tolist()]
+    return sorted({*always, *map(world.terminals.number, named)})
 
 
 def host_names(world: World, terminals: Iterable[int]) -> dict[int, str]:

@@ -7,9 +7,10 @@ import numpy as np
 
 from miniorbit.arrays import Floats
 from miniorbit.ground.areas import AREAS
-from miniorbit.ground.coverage import seconds_uncovered
+from miniorbit.ground.coverage import by_name, uncovered_by_name
 from miniorbit.routing import signalling
 from miniorbit.scenario import Scenario
+from miniorbit.scenario.model import PLACE_KINDS
 from miniorbit.space.constellation import NOBODY, Constellation
 from miniorbit.space.fleet import Fleet
 from miniorbit.space.ports import FORE, LEFT
@@ -37,13 +38,12 @@ def describe_world(world: World) -> dict[str, Any]:
                 clusters.of, np.arange(constellation.size)
             ]
             control_ms = max(control_ms, float(to_own_controller_ms.max()))
-    uncovered = seconds_uncovered(motion.handovers, world.terminals.size, survey_s)
     table = scenario.traffic_table()
     blocked = (constellation.neighbours != NOBODY) & ~world.ephemeris.links(0).up
     return {
         "satellites": constellation.size,
         "planes": constellation.planes,
-        "pattern": "star" if constellation.has_seam else "delta",
+        "pattern": " and ".join(sorted({_pattern(shell) for shell in constellation.parts})),
         "clusters": clusters.count,
         "areas": AREAS,
         "terminals": len(world.terminals.users),
@@ -59,9 +59,45 @@ def describe_world(world: World) -> dict[str, Any]:
         "max_controller_delay_ms": round(control_ms, 2),
         "in_plane_links_blocked_by_earth": int(blocked[:, FORE - 1].sum()),
         "surveyed_s": survey_s,
-        "uncovered_s": {world.terminals.names[n]: round(s, 3) for n, s in uncovered.items()},
+        "uncovered_s": uncovered_by_name(motion.handovers, world.terminals, survey_s),
+        **_relay_facts(world, motion.out_of_reach_s(survey_s)),
         **_first_places(scenario),
         **_fleet_facts(constellation),
+    }
+
+
+def _pattern(shell: Constellation) -> str:
+    return "star" if shell.has_seam else "delta"
+
+
+def _relay_facts(world: World, out_of_reach_s: dict[int, float]) -> dict[str, Any]:
+    """Return the extra facts of a scenario whose gateways relay."""
+    if not world.scenario.relays:
+        return {}
+    terminals, constellation = world.terminals, world.constellation
+    homes = terminals.home[terminals.sites].tolist() if len(terminals.pops) else []
+    shells = []
+    for number, shell in enumerate(constellation.parts):
+        shells.append(
+            {
+                "shell": number,
+                "first_satellite": constellation.first_satellites[number],
+                "satellites": shell.size,
+                "planes": shell.planes,
+                "altitude_km": round(shell.altitude_km),
+                "inclination_deg": round(shell.inclination_deg, 1),
+                "isls": int((shell.neighbours != NOBODY).sum()) // 2,
+                "clusters": int((world.clusters.shell == number).sum()),
+            }
+        )
+    return {
+        "shells_in_use": shells,
+        "antennas_per_gateway": terminals.antennas.shape[1],
+        "pops": len(terminals.pops),
+        "fibres": len(terminals.fibres[2]),
+        "fibre_delay_ms": _min_and_max(terminals.fibres[2]),
+        "home_pops": {terminals.names[n]: terminals.names[pop] for n, pop in enumerate(homes)},
+        "out_of_reach_s": by_name(out_of_reach_s, terminals),
     }
 
 
@@ -71,21 +107,23 @@ def _min_and_max(values: Floats) -> list[float] | None:
 
 def _first_places(scenario: Scenario) -> dict[str, Any]:
     """Return the first few places of each file, as they were read."""
-    facts, kinds = {}, list[Any](["sites", "gateways", "terminals"])
-    for kind in (kind for kind in kinds if getattr(scenario.ground, f"{kind}_file")):
-        listed = scenario.places(kind)[len(scenario.ground.sites) * (kind == "sites") :]
+    facts, ground = {}, scenario.ground
+    inline = {"sites": ground.sites, "gateways": ground.gateway_sites, "pops": ground.pops}
+    for kind in (kind for kind in PLACE_KINDS if getattr(ground, f"{kind}_file")):
+        listed = scenario.places(kind)[len(inline.get(kind, ())) :]
         facts[f"first_{kind}"] = [place._asdict() for place in listed[:SHOWN_PLACES]]
     return facts
 
 
-def _fleet_facts(fleet: Constellation) -> dict[str, Any]:
+def _fleet_facts(constellation: Constellation) -> dict[str, Any]:
     """Return the extra facts of a constellation that was read from an orbits file."""
-    if not isinstance(fleet, Fleet):
+    if not (fleets := [shell for shell in constellation.parts if isinstance(shell, Fleet)]):
         return {}
+    fleet = fleets[0]
     return {
-        "objects_in_file": fleet.size + len(fleet.left_out),
+        "objects_in_file": len(fleet.object_names),
         "start_time": fleet.start_time.isoformat(),
-        "satellites_in_planes": np.bincount(fleet.plane).tolist(),
+        "satellites_in_planes": np.bincount(constellation.plane).tolist(),
         "shells": [
             {
                 "shell": number,
@@ -99,5 +137,5 @@ def _fleet_facts(fleet: Constellation) -> dict[str, Any]:
         ],
         "left_out": dict(Counter(reason for _, reason in fleet.left_out).most_common()),
         "left_out_objects": [item._asdict() for item in fleet.left_out],
-        "satellite_names": fleet.names,
+        "satellite_names": [name for shell in fleets for name in shell.names],
     }

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from miniorbit.errors import InputError
 from miniorbit.files.places import Place, locate
 from miniorbit.scenario import Scenario, load_scenario
+from miniorbit.scenario.model import PLACE_KINDS
 from miniorbit.world.shortest_paths import Route, ShortestPaths
 
 if TYPE_CHECKING:
@@ -29,14 +30,15 @@ def path(
 
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
-        source: The name of a site, a gateway, a listed terminal or a city, or `LAT,LON`.
+        source: The name of a site, a gateway, a PoP, a listed terminal or a city, or `LAT,LON`.
         destination: The other end, given in the same way.
         duration_s: The scenario seconds to cover. The default is the length of a run.
         step_s: The seconds between routes. The default is the scenario's `motion.step_s`.
 
     Returns:
         An iterator of `Route(time_s, rtt_ms, satellites)`. The RTT counts only propagation. While
-            there is no route, the RTT is None and the list of satellites is empty.
+            there is no route, the RTT is None and the list of satellites is empty. A route's
+            `stops` also names the gateways on the way.
     """
     loaded = load_scenario(scenario)
     duration_s = loaded.run_s if duration_s is None else duration_s
@@ -45,7 +47,7 @@ def path(
         raise InputError(
             f"--duration and --step must be above 0, and make at most {MAX_STEPS:,} steps"
         )
-    named = [*loaded.places("terminals"), *loaded.places("gateways"), *loaded.places("sites")]
+    named = [place for kind in PLACE_KINDS[::-1] for place in loaded.places(kind)]
     ends = [
         _find_place(text, {p.name.casefold(): p for p in named}) for text in (source, destination)
     ]
@@ -65,8 +67,9 @@ def snapshot(scenario: str | Path | Scenario, time_s: float = 0) -> "networkx.Gr
         time_s: The instant, in scenario seconds.
 
     Returns:
-        A graph whose nodes are satellites' numbers and ground nodes' names. Nodes have `kind` and
-            `position_km`. Edges have `delay_ms` and a `kind` of "isl" or "ground".
+        A graph whose nodes are satellites' numbers and ground nodes' names. Nodes have `kind`,
+            `position_km` and `forwards`. Edges have `delay_ms` and a `kind` of "isl", "ground" or
+            "fibre".
     """
     return ShortestPaths(load_scenario(scenario)).snapshot(time_s)
 

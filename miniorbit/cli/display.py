@@ -22,6 +22,7 @@ SHELL = (
     "{shell}: {satellites} satellites in {planes} planes at {altitude_km} km, {inclination_deg}°"
 )
 LOOSE_SHELL = SHELL.replace("{planes}", "no regular")
+SHELL_IN_USE = SHELL + "; numbered from {first_satellite}, {isls} links, {clusters} clusters"
 PLACE = "{name} at latitude {latitude_deg:g}, longitude {longitude_deg:g}"
 
 
@@ -119,10 +120,15 @@ def show_facts(facts: Mapping[str, Any]) -> None:
             value = next_line.join(
                 (SHELL if s["is_grid"] else LOOSE_SHELL).format(**s) for s in value
             )
+        elif key == "shells_in_use":
+            value = next_line.join(SHELL_IN_USE.format(**shell) for shell in value)
         elif key.startswith("first_"):
             value = next_line.join(PLACE.format(**place) for place in value)
         elif isinstance(value, dict):
-            shown = [f"{name} ({n:,g})" for name, n in list(value.items())[:8]]
+            shown = [
+                f"{name} ({item if isinstance(item, str) else format(item, ',g')})"
+                for name, item in list(value.items())[:8]
+            ]
             value = "; ".join(shown) + (f" and {len(value) - 8} more" if len(value) > 8 else "")
         elif isinstance(value, list):
             value = f"{min(value)} to {max(value)}"

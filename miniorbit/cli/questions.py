@@ -1,7 +1,10 @@
 """The commands that run no traffic."""
 
+import csv
 import importlib
+import itertools
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -50,12 +53,15 @@ def path(
     """Print the least-delay route between two places over time, as CSV."""
     loaded = shared.scenario_from(scenario, settings)
     routes = miniorbit.path(loaded, source, destination, duration_s=duration, step_s=step)
-    print("time_s,rtt_ms,hops,path")
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    table.writerow(["time_s", "rtt_ms", "hops", "path"])
     steps = unreachable = 0
-    for time_s, rtt_ms, satellites in routes:
-        steps, unreachable = steps + 1, unreachable + (rtt_ms is None)
-        cells = ",," if rtt_ms is None else f"{rtt_ms:.6f},{len(satellites) - 1},"
-        print(f"{time_s:.12g},{cells}{' '.join(map(str, satellites))}")
+    for route in routes:
+        steps, unreachable = steps + 1, unreachable + (route.rtt_ms is None)
+        hops = sum(type(a) is type(b) is int for a, b in itertools.pairwise(route.stops))
+        cells = ("", "") if route.rtt_ms is None else (f"{route.rtt_ms:.6f}", hops)
+        stops = (f"[{stop}]" if isinstance(stop, str) else str(stop) for stop in route.stops)
+        table.writerow([f"{route.time_s:.12g}", *cells, " ".join(stops)])
     if unreachable:
         warn(f"no route at {unreachable:,} of {steps:,} steps; their rtt_ms is empty")
 

@@ -2,6 +2,9 @@
 
 Its layer 2 address is 02:AA:AA:TT:TT:TT, with the area in A and the terminal's number in T.
 Routing handles that address as an integer. Its IP address is 10.0.0.1 plus its number.
+
+The top three bits of T are a serial. It goes up when a terminal hands over between satellites that
+cannot reach each other, so that each of its two links has an address of its own meanwhile.
 """
 
 from ipaddress import IPv4Address
@@ -10,6 +13,7 @@ from miniorbit.ground.areas import AREAS
 
 LOCAL_UNICAST = 0x02 << 40
 AREA_BITS = 0xFFFF << 24
+SERIAL_SHIFT, SERIAL_MASK = 21, 7
 FIRST_IP = int(IPv4Address("10.0.0.1"))
 IP_PREFIX_BITS = 8
 
@@ -26,7 +30,7 @@ def area_of(address: int) -> int:
 
 def terminal_of(address: int) -> int:
     """The terminal number in a layer 2 address."""
-    return address & 0xFFFFFF
+    return address & (1 << SERIAL_SHIFT) - 1
 
 
 def is_address(address: int, terminals: int) -> bool:

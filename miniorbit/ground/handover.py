@@ -19,7 +19,7 @@ SWITCH_SHARE = 1 / 3
 RELEASE_SHARE = 2 / 3
 BATCH = 1000  # terminals compared with all satellites at a time, to bound memory
 LOOKS_PER_ORBIT = 300  # samples per orbit when estimating how long a satellite stays in view
-BEST_RANK = 3
+LASTING_RANK, BEST_RANK = 2, 3
 PASSES_BEFORE, STEPS_PER_PASS = 3, 8  # the length and resolution of the warm-up before time 0
 
 
@@ -57,9 +57,10 @@ class HandoverPlanner:
         self._scenario = scenario
         self._policy, self._overlap_s = scenario.ground.handover, scenario.ground.handover_overlap_s
         self._overload = scenario.routing.overload
-        self._everyone = np.arange(terminals.size)
+        self._everyone, self._best_rank = terminals.dishes, BEST_RANK
+        self._shells = list(map(ephemeris.of_shell, range(len(ephemeris.constellation.parts))))
         self._overlap_ends_s = np.full(terminals.size, -np.inf)
-        self._home: Ints | None = None
+        self._home: dict[int, Ints] = {}  # for each shell with a seam: the terminals' home planes
         self._load = np.zeros(ephemeris.constellation.size + 1)  # index -1 is for NOBODY
         self.serving: Ints = np.full(terminals.size, NOBODY)
 
@@ -72,30 +73,14 @@ class HandoverPlanner:
         ephemeris, areas = self._ephemeris, self._terminals.area
         self._step, self._alive = step, alive
         now = step * ephemeris.step_s if failure_s is None else failure_s
-        if ephemeris.constellation.has_seam:
-            sides = seam.sides(ephemeris, step, areas)
-            self._home = seam.home_planes(ephemeris, step, areas, sides)
+        for number, shell in enumerate(self._shells):
+            if shell.constellation.has_seam:
+                sides = seam.sides(shell, step, areas)
+                self._home[number] = seam.home_planes(shell, step, areas, sides)
         begins = step == 0 and failure_s is None and self._scenario.motion.orbit_speed > 0
         if begins:
             self.serving = self._serving_before()
-        rank = self._rank(self._everyone, self.serving)
-        rank[self.serving == NOBODY] = -np.inf
-        free = (self._overlap_ends_s <= now + 1e-9) & (failure_s is None)
-        if self._policy == "load":
-            self._demand = self._demand_at(now)
-            self._load[:] = 0
-            np.add.at(self._load, self.serving, self._demand)
-        looking = np.flatnonzero((free & (rank < BEST_RANK)) | np.isinf(rank))
-        changes = []
-        for start in range(0, len(looking), BATCH):
-            batch = looking[start : start + BATCH]
-            best, best_rank = self._best(batch)
-            moves = (best_rank > rank[batch]) | np.isinf(rank[batch])
-            moves &= best != self.serving[batch]
-            changes += self._move(now, batch[moves], best[moves])
-        if self._policy == "load":
-            free[[change.terminal for change in changes]] = False
-            changes += self._relieve(now, free, rank)
+        changes = self._hand_over(now, (self._overlap_ends_s <= now + 1e-9) & (failure_s is None))
         if begins:  # the run knows nothing of the links before it
             self._overlap_ends_s[:] = now
             first = enumerate(self.serving.tolist())
@@ -103,6 +88,33 @@ class HandoverPlanner:
                 Change(now, terminal, NOBODY, new, 0.0) for terminal, new in first if new != NOBODY
             ]
         return changes
+
+    def _hand_over(self, now: float, free: Bools) -> list[Change]:
+        """A terminal that is not `free` hands over only if it has no usable satellite."""
+        if self._policy == "load":
+            self._demand = self._demand_at(now)
+            self._load[:] = 0
+            np.add.at(self._load, self.serving[self._everyone], self._demand[self._everyone])
+        changes, rank = self._improve(now, free, self._everyone)
+        if self._policy == "load":
+            free[[change.terminal for change in changes]] = False
+            changes += self._relieve(now, free & np.isfinite(rank), rank)
+        return changes
+
+    def _improve(self, now: float, free: Bools, terminals: Ints) -> tuple[list[Change], Floats]:
+        """Moves terminals to satellites of a better rank. Also returns the ranks before that."""
+        rank = np.full(len(self.serving), -np.inf)
+        rank[terminals] = self._rank(terminals, self.serving[terminals])
+        rank[self.serving == NOBODY] = -np.inf
+        looking = terminals[((free & (rank < self._best_rank)) | np.isinf(rank))[terminals]]
+        changes = []
+        for start in range(0, len(looking), BATCH):
+            batch = looking[start : start + BATCH]
+            best, best_rank = self._best(batch)
+            moves = (best_rank > rank[batch]) | np.isinf(rank[batch])
+            moves &= best != self.serving[batch]
+            changes += self._move(now, batch[moves], best[moves])
+        return changes, rank
 
     def _serving_before(self) -> Ints:
         """The satellites that the terminals hold at time 0, after a few passes in coarse steps.
@@ -160,10 +172,12 @@ class HandoverPlanner:
             np.isfinite(self._height(terminals, satellites, time_s))
             for time_s in (begin_s, end_s, end_s + self._overlap_s)
         )
-        on_side = self._home is None or seam.same_side(
-            self._ephemeris, self._home[terminals], satellites
-        )
-        return np.where(begin & end, 2.0 * later + on_side, -np.inf)
+        constellation, on_side = self._ephemeris.constellation, np.ones(len(terminals))
+        for shell, home in self._home.items():
+            inside = (constellation.shell[satellites] == shell) & (satellites != NOBODY)
+            within = satellites[inside] - constellation.first_satellites[shell]
+            on_side[inside] = seam.same_side(self._shells[shell], home[terminals[inside]], within)
+        return np.where(begin & end, LASTING_RANK * later + on_side, -np.inf)
 
     def _best(self, batch: Ints) -> tuple[Ints, Floats]:
         """Each terminal's best satellite, by rank, then merit, then elevation; and its rank."""
@@ -205,7 +219,8 @@ class HandoverPlanner:
         self.serving[terminals] = new
         self._overlap_ends_s[terminals] = time_s + overlap_s
         if self._policy == "load":
-            np.subtract.at(self._load, old, self._demand[terminals])
-            np.add.at(self._load, new, self._demand[terminals])
+            demand = self._demand[terminals] * ~self._terminals.is_antenna[terminals]
+            np.subtract.at(self._load, old, demand)
+            np.add.at(self._load, new, demand)
         columns = (terminals.tolist(), old.tolist(), new.tolist(), overlap_s.tolist())
         return [Change(time_s, *row) for row in zip(*columns, strict=True)]

@@ -3,21 +3,27 @@
 import numpy as np
 from skyfield.toposlib import wgs84
 
-from miniorbit.arrays import Floats, Ints
+from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.ground import addresses
 from miniorbit.ground.areas import area_at, unit_vectors
 from miniorbit.ground.population import population_from
 from miniorbit.ground.reach import height_of, highest_latitude_deg
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.load import complaint
-from miniorbit.space.constellation import EARTH_RADIUS_KM
+from miniorbit.scenario.model import USUAL_ANTENNAS
+from miniorbit.space.constellation import EARTH_RADIUS_KM, NOBODY
 from miniorbit.space.ephemeris import Ephemeris
+
+KINDS = ("site", "gateway", "user", "pop", "antenna")
+MEAN_RADIUS_KM = 6371
 
 
 class Terminals:
     """The names, positions and addresses of all terminals.
 
     Terminals are numbered from 0: first the sites, then the gateways, then the user terminals.
+    Where gateways relay, the points of presence (PoPs) follow. All these are *ground nodes*. Last
+    come the gateways' further antennas; a gateway's first antenna has the gateway's own number.
     """
 
     def __init__(self, scenario: Scenario, ephemeris: Ephemeris | None = None) -> None:
@@ -25,8 +31,6 @@ class Terminals:
         sites, gateways = scenario.places("sites"), scenario.places("gateways")
         listed = scenario.places("terminals")
         places: list[tuple[str, float, float]] = [*sites, *gateways, *listed]
-        # A site hides a gateway of the same name, and a gateway a terminal.
-        self._numbers = {place[0].casefold(): n for n, place in reversed(list(enumerate(places)))}
         self.sites: Ints = np.arange(len(sites))
         self.gateways: Ints = len(sites) + np.arange(len(gateways))
         self.users: Ints = len(sites) + len(gateways) + np.arange(len(listed) or ground.terminals)
@@ -35,19 +39,63 @@ class Terminals:
             # The pool is in random order already, so its start is a random choice from it.
             places += zip((f"terminal{n}" for n in self.users), *pool, strict=False)
 
+        named = [*sites, *gateways, *listed]
+        self.pops: Ints = len(places) + np.arange(len(pops := scenario.places("pops")))
+        places += pops
+        # A site hides a PoP of the same name, a PoP a gateway, and a gateway a terminal.
+        order = [*self.sites.tolist(), *self.pops.tolist(), *range(len(sites), len(named))]
+        self._numbers: dict[str, int] = {places[n][0].casefold(): n for n in reversed(order)}
+        self.nodes = len(places)
+        self._add_antennas(scenario, places)
         self.size = len(places)
         self.names = [place[0] for place in places]
-        self.kinds = (
-            ["site"] * len(sites) + ["gateway"] * len(gateways) + ["user"] * len(self.users)
-        )
+        counts = [len(sites), len(gateways), len(self.users), len(pops), self.size - self.nodes]
+        self.kinds: list[str] = np.repeat(KINDS, counts).tolist()
         self._place(*(np.array([place[axis] for place in places], float) for axis in (1, 2)))
         self.addresses = [addresses.address(n, area) for n, area in enumerate(self.area.tolist())]
         """Each terminal's layer 2 address at time 0."""
         self._plan_journeys(scenario)
         mask_deg = np.full(self.size, float(ground.terminal_elevation_deg))
-        mask_deg[self.gateways] = ground.gateway_elevation_deg
+        mask_deg[np.isin(self.node, self.gateways)] = ground.gateway_elevation_deg
         self._sin_mask = np.sin(np.radians(mask_deg))
         self._max_range_km = ground.max_range_km
+        self._lay_fibres(scenario)
+
+    def _add_antennas(self, scenario: Scenario, places: list[tuple[str, float, float]]) -> None:
+        relays = self.gateways if scenario.relays else self.gateways[:0]
+        more = (scenario.ground.gateway_antennas or USUAL_ANTENNAS) - 1
+        further = self.nodes + np.arange(len(relays) * more).reshape(len(relays), more)
+        self.antennas: Ints = np.column_stack([relays, further])
+        """The antennas of each gateway. It has no rows unless gateways relay."""
+        self.node: Ints = np.concatenate([np.arange(self.nodes), relays.repeat(more)])
+        """The ground node that each terminal belongs to: itself, or an antenna's gateway."""
+        self.is_antenna: Bools = np.isin(self.node, relays)
+        self.dishes: Ints = np.setdiff1d(np.arange(self.nodes), [*relays, *self.pops])
+        """The terminals that choose their satellites themselves."""
+        for gateway in relays.tolist():
+            name, *place = places[gateway]
+            if self.number(name) != gateway:  # routes name it, so it needs a name of its own
+                places[gateway] = f"{name} (gateway)", place[0], place[1]
+            places += [(f"{name} antenna {n + 2}", place[0], place[1]) for n in range(more)]
+
+    def _lay_fibres(self, scenario: Scenario) -> None:
+        ground, pops = scenario.ground, self._zenith[self.pops]
+        apart = np.linalg.norm(self._zenith[self.gateways, None] - pops, axis=2)
+        length_km = 2 * MEAN_RADIUS_KM * np.arcsin(np.minimum(apart / 2, 1))
+        reach_km = np.inf if ground.fibre_range_km is None else ground.fibre_range_km
+        gateway, pop = np.nonzero(length_km <= reach_km)
+        delay_ms = length_km[gateway, pop] * ground.fibre_us_per_km / 1000
+        self.fibres: tuple[Ints, Ints, Floats] = self.gateways[gateway], self.pops[pop], delay_ms
+        """The gateway, the PoP and the delay in ms of each fibre."""
+        self.home: Ints = np.full(self.size, NOBODY)
+        """The home PoP of each site and user terminal, if there are PoPs."""
+        if len(pops):
+            self.home[self.dishes] = self.pops[(self._zenith[self.dishes] @ pops.T).argmax(axis=1)]
+            by_name = {self.names[pop].casefold(): pop for pop in self.pops}
+            for number, site in enumerate(ground.sites):
+                self.home[number] = by_name.get(
+                    (site.pop or "").strip().casefold(), self.home[number]
+                )
 
     def _place(self, latitude_deg: Floats, longitude_deg: Floats) -> None:
         self.latitude_deg, self.longitude_deg = latitude_deg, longitude_deg
@@ -84,9 +132,14 @@ class Terminals:
         """The number of the terminal with this name, ignoring case."""
         return self._numbers[name.strip().casefold()]
 
+    def radios(self, node: int) -> list[int]:
+        """A gateway's antennas, or else the terminal itself."""
+        radios: list[int] = np.flatnonzero(self.node == node).tolist()
+        return radios
+
     def distinct(self) -> dict[int, str]:
         """The terminals' names by number, leaving out a terminal that an earlier namesake hides."""
-        names = enumerate(self.names)
+        names = enumerate(self.names[: self.nodes])
         return {n: name for n, name in names if self._numbers.get(name.casefold(), n) == n}
 
     def elevation_sine(self, terminals: Ints, satellites_km: Floats) -> Floats:

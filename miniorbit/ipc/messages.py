@@ -41,7 +41,7 @@ class Configure(NamedTuple):
     """Whether any app knows the network only by OpenFlow: see control/ordinary_channel.py."""
     disconnects_failed: bool
     """Whether a satellite's connection closes when it fails. A policy's stays, and falls silent."""
-    engine_tables: tuple[int, int, int, int] | None = None
+    engine_tables: tuple[int, ...] | None = None
     """The arguments that open the link engine's `Tables`, if the engine sees every frame."""
 
 

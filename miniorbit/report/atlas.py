@@ -37,8 +37,14 @@ def atlas(runs: dict[str, Run]) -> dict[str, Any] | None:
     ephemeris, constellation = world.ephemeris, world.constellation
     frames = max(1, min(MOST_FRAMES, MOST_POSITIONS // constellation.size, int(4 * duration_s)))
     times = (np.arange(frames) + 0.5) * duration_s / frames
-    seam = [constellation.seam_longitude_rad(ephemeris.orbit_s(time_s)) for time_s in times]
     flows = _flows(world, times, duration_s)
+    star = next((shell for shell in constellation.parts if shell.has_seam), None)
+    seam = [star.seam_longitude_rad(ephemeris.orbit_s(t)) for t in times] if star else []
+    paths = {app: _paths(run, flows) for app, run in runs.items()}
+    stops = {
+        stop for found in paths.values() for flow in found for _, path in flow for stop in path
+    }
+    shown = {~stop for stop in stops if stop < 0} | {end for flow in flows for end in flow["ends"]}
     return {
         "times": times.round(3).tolist(),
         "positions": _pack(
@@ -48,12 +54,14 @@ def atlas(runs: dict[str, Run]) -> dict[str, Any] | None:
         "clusters": world.clusters.of.tolist(),
         "clusterColours": _colour_clusters(world),
         "links": _pack(_link_states(world, times), "u1"),
-        "seam": np.degrees(seam).round(2).tolist() if constellation.has_seam else None,
+        "seam": np.degrees(seam).round(2).tolist() if star else None,
+        "shells": _shells(world),
+        "fibres": _shortest_fibres(world),
         "coast": _coast(),
-        "ground": _ground(world, times, {end for flow in flows for end in flow["ends"]}),
+        "ground": _ground(world, times, shown),
         "flows": flows,
         "apps": [
-            {"name": app, "loads": _pack(_loads(run, times), "u1"), "paths": _paths(run, flows)}
+            {"name": app, "loads": _pack(_loads(run, times), "u1"), "paths": paths[app]}
             for app, run in runs.items()
         ],
     }
@@ -69,6 +77,26 @@ def _degrees(positions_km: Floats) -> Floats:
     x, y, z = positions_km.T
     radians = np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
     return np.asarray(np.degrees(radians))
+
+
+def _shells(world: World) -> list[dict[str, Any]]:
+    """Return each shell's name, and the range of its satellites' numbers."""
+    firsts = world.constellation.first_satellites
+    return [
+        {
+            "name": f"{n}: {shell.altitude_km:.0f} km, {shell.inclination_deg:.1f}°",
+            "range": firsts[n : n + 2],
+        }
+        for n, shell in enumerate(world.constellation.parts)
+    ]
+
+
+def _shortest_fibres(world: World) -> list[tuple[int, int]]:
+    """Return the gateway and the PoP of each gateway's shortest fibre."""
+    gateway, pop, delay_ms = world.terminals.fibres
+    longest_first = np.argsort(-delay_ms)
+    ends = zip(gateway[longest_first].tolist(), pop[longest_first].tolist(), strict=True)
+    return [pair for pair in dict(ends).items() if pair[0] < MOST_DOTS]
 
 
 def _colour_clusters(world: World) -> list[int]:
@@ -135,21 +163,26 @@ def _flows(world: World, times: Floats, duration_s: float) -> list[dict[str, Any
 
 
 def _paths(run: Run, flows: list[dict[str, Any]]) -> list[list[Any]]:
-    """Return each flow's path changes, as the time and the new path's satellites."""
+    """Return each flow's path changes, as the time and the new path. Gateway n is ~n there."""
     table = run.tables["paths"]
     changes: dict[tuple[int, int], list[Any]] = {flow["ends"]: [] for flow in flows}
     for time_s, *ends, path in zip(
         *(table[c] for c in ("time_s", "source", "destination", "path")), strict=True
     ):
         if (found := changes.get((ends[0], ends[1]))) is not None:
-            found.append([round(time_s, 2), list(map(int, path.split()))])
+            found.append(
+                [
+                    round(time_s, 2),
+                    [~int(s[1:]) if s[0] == "g" else int(s) for s in str(path).split()],
+                ]
+            )
     return [found[:: 1 + len(found) // 2000] for found in changes.values()]
 
 
 def _ground(world: World, times: Floats, wanted: set[int]) -> dict[int, Any]:
     """Return each terminal's name, kind and track: one place, or one for each frame if it moves."""
     terminals = copy.copy(world.terminals)
-    numbers = sorted({*range(min(terminals.size, MOST_DOTS)), *wanted})
+    numbers = sorted({*range(min(terminals.nodes, MOST_DOTS)), *terminals.pops.tolist(), *wanted})
     moving = sorted(
         set(terminals.moving[:100].tolist()) | (set(terminals.moving.tolist()) & wanted)
     )

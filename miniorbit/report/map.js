@@ -4,6 +4,7 @@
   if (!atlas) return $("atlas").remove();
 
   const CLUSTER_COLOURS = ["#0072B2", "#009E73", "#56B4E9", "#CC79A7", "#E69F00", "#555555"];
+  const FIBRE_COLOUR = "#8250df";
   const LOAD_STOPS = [[255, 222, 140], [247, 148, 61], [207, 58, 75], [122, 23, 110], [40, 11, 84]];
   // OFF is a link state from atlas.py. FORE and RIGHT are columns among a satellite's four links.
   const OFF = 1, FORE = 0, RIGHT = 3, RADIAN = Math.PI / 180;
@@ -124,9 +125,9 @@
 
   // Draws the links between satellites, coloured by the load of their busier direction.
   // at(satellite) gives a satellite's place in this frame.
-  function drawLinks(painter, app, frame, at) {
+  function drawLinks(painter, app, frame, at, [from, until], hidesIdle) {
     const idle = [], off = [], failed = [], loaded = [], first = frame * size * 4;
-    for (let satellite = 0; satellite < size; satellite++) {
+    for (let satellite = from; satellite < until; satellite++) {
       for (const column of [FORE, RIGHT]) {
         const link = satellite * 4 + column, other = atlas.neighbours[link];
         if (other < 0) continue;
@@ -138,8 +139,8 @@
       }
     }
     const bold = size < 400 ? 1.7 : 0.8;
-    painter.lines(idle, size < 400 ? "#b9c4d0" : "#d3dbe4", 0.6);
-    painter.lines(off, "#8c959f", 0.8, [1, 3]);
+    painter.lines(hidesIdle ? [] : idle, size < 400 ? "#b9c4d0" : "#d3dbe4", 0.6);
+    painter.lines(hidesIdle ? [] : off, "#8c959f", 0.8, [1, 3]);
     painter.lines(failed, "#d55e00", 1.6, [1, 3]);
     for (const [load, line] of loaded.sort((a, b) => a[0] - b[0]))
       painter.lines([line], loadColour(load), bold * (1 + load / 30));
@@ -151,6 +152,8 @@
     const at = (s) => [positions[(frame * size + s) * 2] / 100, positions[(frame * size + s) * 2 + 1] / 100];
     const placeOf = ([, , track]) => track[frame] ?? track[0];
     const flow = atlas.flows[chosen], running = flow && flow.span[0] <= time && time <= flow.span[1];
+    const shell = $("shell").selectedIndex - 1, byShell = shell < 0 && atlas.shells.length > 1;
+    $("colouring").textContent = byShell ? "shell" : "cluster";
     $("clock").textContent = `${time.toFixed(atlas.times.at(-1) < 200 ? 1 : 0)} s`;
     for (const app of atlas.apps) {
       const painter = new Painter(app.canvas, $("view").value === "globe");
@@ -161,29 +164,43 @@
         const lon = ((((atlas.seam[frame] + side + 180) % 360) + 360) % 360) - 180;
         painter.lines([Array.from({ length: 37 }, (_, n) => [lon, 5 * n - 90])], "#57606a", 1.3, [7, 6]);
       }
-      drawLinks(painter, app, frame, at);
-      for (let s = 0; s < size; s++)
-        painter.mark(at(s), CLUSTER_COLOURS[atlas.clusterColours[atlas.clusters[s]]], size < 400 ? 3.2 : 1.2);
+      for (const [number, { range }] of atlas.shells.entries()) {
+        if (shell >= 0 && number !== shell) continue;
+        drawLinks(painter, app, frame, at, range, byShell && size >= 400);
+        for (let s = range[0]; s < range[1]; s++) {
+          const colour = byShell ? number : atlas.clusterColours[atlas.clusters[s]];
+          painter.mark(at(s), CLUSTER_COLOURS[colour % 6], size < 400 ? 3.2 : 1.2);
+        }
+      }
+      painter.lines(atlas.fibres.map((ends) => arc(...ends.map((end) => placeOf(atlas.ground[end])))), FIBRE_COLOUR, 0.7);
       for (const site of Object.values(atlas.ground))
-        if (site[1] !== "user") painter.mark(placeOf(site), "#3d444d", 2.6, true);
+        if (site[1] !== "user") painter.mark(placeOf(site), site[1] === "pop" ? FIBRE_COLOUR : "#3d444d", 2.6, site[1] !== "pop");
 
       const path = running ? app.paths[chosen].findLast(([since]) => since <= time)?.[1] : undefined;
-      app.caption.textContent = !flow ? "" : path ? `${path.length - 1} hops: satellites ${brief(path)}` : "no packets of this flow now";
+      app.caption.textContent = !flow ? "" : path ? `${hops(path)} hops: satellites ${brief(path)}` : "no packets of this flow now";
       const ends = flow ? flow.ends.map((end) => atlas.ground[end]) : [];
       if (path) {
-        const stops = [placeOf(ends[0]), ...path.map(at), placeOf(ends[1])];
-        const line = stops.slice(1).map((stop, n) => arc(stops[n], stop));
+        const stops = [~flow.ends[0], ...path, ~flow.ends[1]];
+        const places = stops.map((stop) => (stop < 0 ? placeOf(atlas.ground[~stop]) : at(stop)));
+        const line = places.slice(1).map((place, n) => arc(places[n], place));
         painter.lines(line, "#fff", 3.2);
         painter.lines(line, "#000", 1.8);
+        painter.lines(line.filter((_, n) => stops[n] < 0 && stops[n + 1] < 0), FIBRE_COLOUR, 2.2);
       }
-      for (const end of ends) {
+      const gateways = (path ?? []).filter((stop) => stop < 0).map((stop) => atlas.ground[~stop]);
+      for (const end of [...gateways, ...ends]) {
         painter.mark(placeOf(end), "#000", 5, true);
         painter.label(placeOf(end), end[0]);
       }
     }
   }
 
-  const brief = (path) => (path.length > 12 ? [...path.slice(0, 5), "…", ...path.slice(-5)] : path).join(" ");
+  // In a path, a negative stop is a gateway: the ground node with the number ~stop.
+  const hops = (path) => path.filter((stop, n) => stop >= 0 && path[n + 1] >= 0).length;
+  const brief = (path) =>
+    (path.length > 12 ? [...path.slice(0, 5), "…", ...path.slice(-5)] : path)
+      .map((stop) => (stop < 0 ? `[${atlas.ground[~stop][0]}]` : stop))
+      .join(" ");
 
   // Shows the selected flow. If it is not running at the slider's time, moves to its last frame.
   function chooseFlow() {
@@ -208,6 +225,9 @@
     };
   }
   for (const name of ["none", ...atlas.flows.map((flow) => flow.name)]) $("flow").add(new Option(name));
+  for (const name of ["all", ...atlas.shells.map((shell) => shell.name)]) $("shell").add(new Option(name));
+  $("shell").parentElement.hidden = atlas.shells.length < 2;
+  $("fibre").hidden = !atlas.fibres.length;
   $("scale").style.background = `linear-gradient(to right, ${[0, 25, 50, 75, 100].map(loadColour)})`;
   $("time").max = atlas.times.length - 1;
   $("time").value = Math.floor(atlas.times.length / 2);
@@ -222,7 +242,7 @@
       draw();
     }, 150);
   };
-  $("time").oninput = $("view").onchange = window.onresize = draw;
+  $("time").oninput = $("view").onchange = $("shell").onchange = window.onresize = draw;
   $("flow").onchange = chooseFlow;
   chooseFlow();
   $("atlas").dataset.ready = "yes";

@@ -37,27 +37,21 @@ def write_shell_plot(world: World, file: Path) -> None:
 
 
 def _charts(constellation: Constellation) -> list[Chart]:
-    if not isinstance(constellation, Fleet) or not constellation.shells:
-        nodes, phases = _angles(constellation)
-        planes = [np.flatnonzero(constellation.plane == p) for p in range(constellation.planes)]
-        names = [str(number) for number in range(constellation.size)]
-        data = [
-            *_links(constellation.neighbours, nodes, phases),
-            _planes(planes, nodes, phases, names),
-        ]
-        return [Chart("shell", f"{constellation.size:,} satellites", "", data, AXES)]
-    charts, fleet = [], constellation
+    fleet = constellation.parts[0]
+    if not isinstance(fleet, Fleet) or not fleet.shells:
+        return [_chart(number, shell) for number, shell in enumerate(constellation.parts)]
+    charts, in_use = [], dict(zip(fleet.numbers, constellation.parts, strict=True))
     nodes, phases = fleet.elements.node_deg, fleet.elements.angle_deg
     for number, shell in enumerate(fleet.shells):
         data = [_planes(shell.planes, nodes, phases, fleet.object_names)]
-        if used := fleet.members[0] in np.concatenate(shell.planes):
-            data[:0] = _links(fleet.neighbours, nodes[fleet.members], phases[fleet.members])
+        if isinstance(part := in_use.get(number), Fleet):
+            data[:0] = _links(part.neighbours, nodes[part.members], phases[part.members])
         if left_out := list(shell.left_out):
             reasons = [f"{fleet.object_names[n]}: {shell.left_out[n]}" for n in left_out]
             marker = {"color": "#000", "symbol": "x-thin-open", "size": 7}
             data.append(_points("left out", nodes[left_out], phases[left_out], reasons, marker))
         orbit = f"{shell.altitude_km:.0f} km, {shell.inclination_deg:.2f}°"
-        title = f"Shell {number}{' (in use)' * used}: {orbit}"
+        title = f"Shell {number}{' (in use)' * (number in in_use)}: {orbit}"
         layout = (
             f"in {len(shell.planes)} planes"
             if shell.is_grid
@@ -66,6 +60,15 @@ def _charts(constellation: Constellation) -> list[Chart]:
         note = f"{shell.size:,} satellites {layout}. {len(left_out):,} left out."
         charts.append(Chart(f"shell{number}", title, note, data, AXES))
     return charts
+
+
+def _chart(number: int, shell: Constellation) -> Chart:
+    """Return the chart of a shell whose planes were given, and not found by sorting."""
+    nodes, phases = _angles(shell)
+    planes = [np.flatnonzero(shell.plane == plane) for plane in range(shell.planes)]
+    names = list(map(str, range(shell.size)))
+    data = [*_links(shell.neighbours, nodes, phases), _planes(planes, nodes, phases, names)]
+    return Chart(f"shell{number}", f"Shell {number}: {shell.size:,} satellites", "", data, AXES)
 
 
 def _angles(constellation: Constellation) -> tuple[Floats, Floats]:

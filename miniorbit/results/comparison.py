@@ -79,11 +79,13 @@ def caveats(summary: Summary) -> list[str]:
             "the rest; motion.skip_idle_s = 0 simulates it all"
         )
     notes += _app_caveats(summary)
-    if uncovered := summary.get("uncovered_s"):
-        worst = sorted(uncovered, key=uncovered.get, reverse=True)
-        named = ", ".join(f"{name} ({uncovered[name]:g} s)" for name in worst[:5])
-        more = f" and {len(worst) - 5} more" if len(worst) > 5 else ""
-        notes.append(f"no satellite in view of {named}{more}")
+    for key, lack in (("uncovered_s", "no satellite in view"), ("out_of_reach_s", "out of reach")):
+        if seconds := summary.get(key):
+            worst = sorted(seconds, key=seconds.get, reverse=True)
+            named = ", ".join(f"{name} ({seconds[name]:g} s)" for name in worst[:5])
+            more = f" and {len(worst) - 5} more" if len(worst) > 5 else ""
+            whom = "of" if key == "uncovered_s" else "of a gateway or the home PoP:"
+            notes.append(f"{lack} {whom} {named}{more}")
     if summary["drops"].get("no_route", 0) > summary["packets_sent"] / 2:
         notes.append("the app gave most packets no route")
     if lost := lookup(summary, "failures.lost_after_healing"):

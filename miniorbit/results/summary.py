@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from miniorbit.ground.coverage import seconds_uncovered
+from miniorbit.ground.coverage import by_name, uncovered_by_name
 from miniorbit.measurements import LATENCY_BIN_MS, FlowResult, Measurements, PingResult, quantile
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.results.recovery import lost_after_healing, recoveries
@@ -52,7 +52,6 @@ def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> 
     if measured.skipped:
         moved = {time_s: measured.without_skips(time_s) for time_s in {c.time_s for c in handovers}}
         handovers = [change._replace(time_s=moved[change.time_s]) for change in handovers]
-    uncovered = seconds_uncovered(handovers, world.terminals.size, run_s)
     return {
         **opening_summary(world, measured.engine, app),
         "complete": measured.complete,
@@ -73,7 +72,8 @@ def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> 
         "handovers": sum(NOBODY not in (c.old, c.new) for c in measured.handovers),
         "setup_s": round(measured.setup_s, 3),
         "wall_s": round(wall_s, 3),
-        "uncovered_s": {world.terminals.names[n]: round(s, 3) for n, s in uncovered.items()},
+        "uncovered_s": uncovered_by_name(handovers, world.terminals, run_s),
+        "out_of_reach_s": by_name(measured.out_of_reach_s, world.terminals),
         "sessions": session_summary(world, measured),
         "failures": _failures(world, measured),
         "signalling": _signalling(world, measured),

@@ -98,8 +98,8 @@ def _handovers(_: World, measured: Measurements) -> Rows:
 
 
 def _paths(_: World, measured: Measurements) -> Rows:
-    for time_s, source, destination, satellites in sorted(measured.paths):
-        yield time_s, source, destination, " ".join(map(str, satellites))
+    for path in sorted(measured.paths):
+        yield *path[:3], " ".join(str(stop) if stop >= 0 else f"g{~stop}" for stop in path.stops)
 
 
 def _flows(_: World, measured: Measurements) -> Rows:

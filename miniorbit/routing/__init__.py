@@ -27,6 +27,7 @@ from miniorbit.routing.table_rules import (
     TableRule,
     connection_of,
 )
+from miniorbit.world.gateway_choice import GatewayChoice, PossibleLinks
 
 __all__ = [
     "ANY_LABEL",
@@ -36,6 +37,7 @@ __all__ = [
     "CapacityChange",
     "Event",
     "FlowKey",
+    "GatewayChoice",
     "Handover",
     "LinkChange",
     "Match",
@@ -43,6 +45,7 @@ __all__ = [
     "NewFlow",
     "Pattern",
     "Policy",
+    "PossibleLinks",
     "Remove",
     "RemoveTableRule",
     "Reports",

@@ -112,7 +112,7 @@ class FailureFlags:
 
     def announce_anew(self) -> Send:
         """The message that tells all other controllers of this cluster's failed links."""
-        others = [c for c in range(self._knowledge.clusters.count) if c != self._cluster]
+        others = [c for c in self._knowledge.shell_clusters if c != self._cluster]
         return Send(others, Flagged(self._flags[self._cluster]))
 
     def _announce(self) -> list[Send]:

@@ -130,8 +130,11 @@ class Forecast:
     Controllers in one process may share a Forecast, because it holds only predictions.
     """
 
-    def __init__(self, ephemeris: Ephemeris, cluster_of: list[int]) -> None:
+    def __init__(self, ephemeris: Ephemeris, cluster_of: list[int], shell: int = 0) -> None:
+        """The anchors are satellites of this shell."""
         self._ephemeris, self._cluster_of = ephemeris, cluster_of
+        self._shell = ephemeris.of_shell(shell)
+        self._first = ephemeris.constellation.first_satellites[shell]
         self.changing_areas = lru_cache(2)(self._changing_areas)
         self.topology = lru_cache(16)(self._topology)
         self._areas: set[int] = set()
@@ -198,6 +201,7 @@ class Forecast:
 
     def _survey(self, step: int, areas: list[int]) -> dict[int, tuple[int, int, int]]:
         array = np.array(areas, np.int64)
-        north, south = (seam.anchors(self._ephemeris, step, array, s).tolist() for s in seam.SIDES)
-        sides = seam.sides(self._ephemeris, step, array).tolist()
+        anchors = (seam.anchors(self._shell, step, array, side) for side in seam.SIDES)
+        north, south = ((self._first + within_shell).tolist() for within_shell in anchors)
+        sides = seam.sides(self._shell, step, array).tolist()
         return dict(zip(areas, zip(north, south, sides, strict=True), strict=True))

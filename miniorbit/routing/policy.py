@@ -10,6 +10,7 @@ from miniorbit.routing import events
 from miniorbit.routing.actions import Action, Remove
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.space.clusters import Clusters
+from miniorbit.world.gateway_choice import GatewayChoice
 
 Actions = Iterable[Action]
 
@@ -30,10 +31,13 @@ class Policy:
     tells_connections_apart: ClassVar[bool] = False
     """Whether flows between one pair of terminals differ by their protocol and ports."""
 
+    gateway_choice: ClassVar[type[GatewayChoice]] = GatewayChoice
+    """What chooses the gateways that traffic passes, in a scenario whose gateways relay."""
+
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self.knowledge = knowledge
         self.cluster = cluster
-        self.others = [other for other in range(knowledge.clusters.count) if other != cluster]
+        self.others = [other for other in knowledge.shell_clusters if other != cluster]
         self._handlers: dict[type, Callable[[Any, float], Actions]] = {
             events.Tick: self.on_tick,
             events.NewFlow: self.on_new_flow,

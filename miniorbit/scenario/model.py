@@ -2,7 +2,7 @@
 
 import codecs
 from datetime import UTC, date, datetime, time
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import tomli_w
@@ -15,24 +15,26 @@ from miniorbit.files.elements import FIRST_YEAR, LAST_YEAR
 from miniorbit.files.places import MAX_NAME, MAX_PLACES, Place, read_places
 from miniorbit.files.selection import Selection, Value
 from miniorbit.files.text import is_printable
+from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
+from miniorbit.scenario.constellation import Constellation as Constellation
 from miniorbit.scenario.gateways import GATEWAYS
 from miniorbit.scenario.names import check_names
-from miniorbit.scenario.tables import YEAR_S, Conflict, Table, check_selections
+from miniorbit.scenario.tables import YEAR_S, Conflict, FileName, Table, check_selections
 
 ETHERNET_MTU_BYTES = 1500
-MAX_SATELLITES = 16_000
 QOS_CLASSES = 3
 ALGORITHM_NAME = r"^[a-z0-9_]{1,15}$"  # of a TCP congestion control, as Linux spells it
 # The (table, key) pairs whose values are names of data files.
 FILE_KEYS = (
     ("constellation", "orbits_file"),
+    ("constellation", "isls_file"),
+    ("ground", "pops_file"),
     ("ground", "sites_file"),
     ("ground", "gateways_file"),
     ("ground", "terminals_file"),
     ("ground", "population_file"),
     ("traffic", "sessions_file"),
 )
-FileName = Annotated[str, Field(min_length=1)]
 PlaceColumns = dict[Literal["name", "latitude", "longitude"], str | int]
 SessionColumns = dict[
     Literal[
@@ -41,73 +43,12 @@ SessionColumns = dict[
     str | int,
 ]
 Filter = dict[str, Value | list[Value]]
+PlaceKind = Literal["sites", "pops", "gateways", "terminals"]
+PLACE_KINDS: tuple[PlaceKind, ...] = get_args(PlaceKind)
+"""Where two places have the same name, the one of the earlier kind is meant."""
 MAX_FLOWS = 1000
-
-
-class Constellation(Table):
-    """The `[constellation]` table: a Walker star or delta, or real orbits from a file."""
-
-    orbits_file: FileName | None = None
-    shell: int | None = Field(default=None, ge=0)
-    sorting: Literal["by_data", "fixed_gaps"] = "by_data"
-    pattern: Literal["star", "delta"] = "star"
-    planes: int = Field(default=6, ge=1, le=500)
-    satellites_per_plane: int = Field(default=12, ge=1, le=500)
-    altitude_km: float = Field(default=1400, ge=160, le=40_000)
-    inclination_deg: float = Field(default=86.4, gt=0, lt=180)
-    plane_spacing_deg: float | None = Field(default=None, gt=0, le=180)
-    seam_spacing_deg: float | None = Field(default=None, gt=0, lt=180)
-    phase_offset_deg: float | None = Field(default=None, ge=-360, le=360)
-    phasing_factor: int | None = Field(default=None, ge=0, le=MAX_SATELLITES)
-    half_slot_shift: bool = False
-    shutdown_latitude_deg: float = Field(default=80, gt=0, le=90)
-    shutdown_warning_s: float = Field(default=3, gt=0, le=600)
-
-    @property
-    def spacing_deg(self) -> float:
-        """The angle between the ascending nodes of neighbouring planes.
-
-        In a star, the rest of 180° is the seam, the gap between the last plane and the first.
-        """
-        if self.pattern == "delta":
-            return 360 / self.planes
-        if self.plane_spacing_deg is not None:
-            return self.plane_spacing_deg
-        if self.seam_spacing_deg is not None and self.planes > 1:
-            return (180 - self.seam_spacing_deg) / (self.planes - 1)
-        return 180 / self.planes
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.planes * self.satellites_per_plane > MAX_SATELLITES:
-            raise Conflict(("planes",), f"makes more than {MAX_SATELLITES:,} satellites")
-        if self.shell is not None and self.orbits_file is None:
-            raise Conflict(("shell",), "needs an orbits_file")
-        phasings = ("phase_offset_deg", "phasing_factor", "half_slot_shift")
-        given = [
-            key
-            for key in phasings
-            if (value := getattr(self, key)) is not None and value is not False
-        ]
-        if len(given) > 1:
-            raise Conflict((given[1],), f"and {given[0]} both set the phasing; keep one")
-        if self.pattern == "delta":
-            for key in ("plane_spacing_deg", "seam_spacing_deg"):
-                if getattr(self, key) is not None:
-                    raise Conflict((key,), "is for a star; a delta's planes are evenly spaced")
-            return self
-        seam = 180 - self.spacing_deg * (self.planes - 1)
-        if seam <= 0:
-            raise Conflict(
-                ("plane_spacing_deg",),
-                f"{self.planes} planes this far apart do not fit into a star's 180°",
-            )
-        if self.seam_spacing_deg is not None and abs(seam - self.seam_spacing_deg) > 1e-6:
-            raise Conflict(
-                ("seam_spacing_deg",),
-                f"the planes leave {seam:g}° for the seam; set only one of the two spacings",
-            )
-        return self
+USUAL_ANTENNAS = 8
+MAX_RELAYED_NODES = 10_000  # the table of legs has a row and a column for each
 
 
 class Motion(Table):
@@ -140,6 +81,7 @@ class Links(Table):
     isl_mbps: float = Field(default=10, ge=0.001, le=1e6)
     downlink_mbps: float = Field(default=10, ge=0.001, le=1e6)
     uplink_mbps: float = Field(default=50, ge=0.001, le=1e6)
+    antenna_mbps: float | None = Field(default=None, ge=0.001, le=1e6)
     packet_bytes: int = Field(default=ETHERNET_MTU_BYTES, ge=64, le=10_000_000)
     buffer_packets: int = Field(default=30, ge=1, le=100_000)
     priority_queues: bool = False
@@ -162,6 +104,7 @@ class Site(Table):
     longitude_deg: float = Field(ge=-180, le=180)
     speed_km_h: float = Field(default=0, ge=0, le=5000)
     heading_deg: float = Field(default=90, ge=0, le=360)
+    pop: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -169,7 +112,7 @@ class Site(Table):
         site = {"name": site} if isinstance(site, str) else site
         if not isinstance(site, dict) or not isinstance(site.get("name"), str):
             return site
-        if site.keys() <= {"name", "speed_km_h", "heading_deg"}:
+        if site.keys() <= {"name", "speed_km_h", "heading_deg", "pop"}:
             latitude, longitude = cities.locate(site["name"])
             return site | {"latitude_deg": latitude, "longitude_deg": longitude}
         return site
@@ -195,6 +138,14 @@ class Ground(Table):
     terminals_file: FileName | None = None
     terminals_columns: PlaceColumns | None = None
     terminals_filter: Filter | None = None
+    pops: list[Site] = Field(default=[], max_length=MAX_PLACES)
+    pops_file: FileName | None = None
+    pops_columns: PlaceColumns | None = None
+    pops_filter: Filter | None = None
+    gateway_sites: list[Site] = Field(default=[], max_length=MAX_PLACES)
+    gateway_antennas: int | None = Field(default=None, ge=1, le=64)
+    fibre_us_per_km: float = Field(default=5, ge=0, le=100)
+    fibre_range_km: float | None = Field(default=None, ge=0)
     population_file: FileName | None = None
     terminals: int = Field(default=100, ge=0, le=100_000)
     terminal_pool: int = Field(default=10_000, ge=0, le=1_000_000)
@@ -209,12 +160,16 @@ class Ground(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_selections(self, "sites", "gateways", "terminals")
-        seen: set[str] = set()
-        for index, site in enumerate(self.sites):
-            if site.name.casefold() in seen:
-                raise Conflict(("sites", index, "name"), f"there are two sites '{site.name}'")
-            seen.add(site.name.casefold())
+        check_selections(self, "sites", "gateways", "terminals", "pops")
+        for key in ("sites", "gateway_sites", "pops"):
+            seen: set[str] = set()
+            for index, site in enumerate(getattr(self, key)):
+                if site.name.casefold() in seen:
+                    raise Conflict((key, index, "name"), f"there are two sites '{site.name}'")
+                seen.add(site.name.casefold())
+                for only in ("speed_km_h", "pop") if key != "sites" else ():
+                    if getattr(site, only):
+                        raise Conflict((key, index, only), "is only for ground.sites")
         return self
 
 
@@ -412,18 +367,25 @@ class Scenario(Table):
         """Return the scenario as TOML text, including its default values."""
         return tomli_w.dumps(self.model_dump(exclude_none=True))
 
-    def places(self, kind: Literal["sites", "gateways", "terminals"]) -> list[Place]:
-        """Return the named sites, gateways or terminals. Randomly drawn terminals are left out."""
+    @property
+    def relays(self) -> bool:
+        """Whether gateways pass traffic on. Otherwise they are only its ends, like any terminal."""
+        ground = self.ground
+        asked = ground.gateway_antennas or ground.pops or ground.pops_file
+        return bool(asked) or self.constellation.needs_gateways
+
+    def places(self, kind: PlaceKind) -> list[Place]:
+        """Return the named places of this kind. Randomly drawn terminals are left out."""
         ground, file = self.ground, getattr(self.ground, f"{kind}_file")
         selection = Selection.of(
             *(getattr(ground, f"{kind}_{key}") for key in ("columns", "filter"))
         )
-        listed = [] if file is None else read_once(read_places, file, self.encoding, selection)
-        if kind == "sites":
-            return [Place(s.name, s.latitude_deg, s.longitude_deg) for s in ground.sites] + listed
-        if kind == "gateways" and not listed:
+        inline = {"sites": ground.sites, "gateways": ground.gateway_sites, "pops": ground.pops}
+        places = [Place(s.name, s.latitude_deg, s.longitude_deg) for s in inline.get(kind, ())]
+        places += [] if file is None else read_once(read_places, file, self.encoding, selection)
+        if kind == "gateways" and not places:
             return [Place(*gateway) for gateway in GATEWAYS[: ground.gateways]]
-        return listed
+        return places
 
     def demands(self) -> list[Demand]:
         """Return the traffic sessions that `traffic.sessions_file` lists, if it is set."""
@@ -440,8 +402,8 @@ class Scenario(Table):
 
     def place_names(self) -> frozenset[str]:
         """Return the names that traffic can use, in lower case."""
-        places = (*self.places("sites"), *self.places("gateways"), *self.places("terminals"))
-        return frozenset(place.name.casefold() for place in places)
+        lists = map(self.places, PLACE_KINDS)
+        return frozenset(place.name.casefold() for places in lists for place in places)
 
     def flows(self) -> list[Flow]:
         """Return `traffic.flows`, and then a flow for each TCP row of the sessions file."""
@@ -471,6 +433,22 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         check_names(self, MAX_FLOWS)
+        return self
+
+    @model_validator(mode="after")
+    def _check_relays(self) -> Self:
+        ground, has_pops = self.ground, bool(self.places("pops"))
+        if has_pops and not self.places("gateways"):
+            raise Conflict(("ground", "gateways"), "is 0, so nothing can reach the PoPs")
+        if ground.fibre_range_km is not None and not has_pops:
+            raise Conflict(("ground", "fibre_range_km"), "needs ground.pops or ground.pops_file")
+        if self.links.antenna_mbps and not self.relays:
+            raise Conflict(("links", "antenna_mbps"), "needs ground.gateway_antennas")
+        if self.relays:
+            drawn = 0 if ground.terminals_file else ground.terminals
+            if drawn + sum(len(self.places(kind)) for kind in PLACE_KINDS) > MAX_RELAYED_NODES:
+                cause = f"where gateways relay, the ground has at most {MAX_RELAYED_NODES:,} places"
+                raise Conflict(("ground", "terminals"), cause)
         return self
 
     @model_validator(mode="after")

@@ -16,7 +16,14 @@ def check_names(scenario: Any, most_flows: int) -> None:
         raise Conflict(("ground", "sites_file"), f"'{min(twice)}' is in ground.sites too")
     names = scenario.place_names()
     _check_table(scenario, names, most_flows)
+    pops = {place.name.casefold() for place in scenario.places("pops")}
+    for index, site in enumerate(scenario.ground.sites):
+        if site.pop is not None and site.pop.strip().casefold() not in pops:
+            hint = suggest(site.pop, pops) if pops else "add it to ground.pops"
+            raise Conflict(("ground", "sites", index, "pop"), f"no PoP '{site.pop}'; {hint}")
     for index, change in enumerate(scenario.link_changes):
+        if (change.host or "").strip().casefold() in pops - set(sites):
+            raise Conflict(("link_changes", index, "host"), "is a PoP, whose fibre cannot change")
         if change.host is not None and (cause := unknown(change.host, names)):
             raise Conflict(("link_changes", index, "host"), cause)
     for kind in ("flows", "pings"):

@@ -1,8 +1,11 @@
 """What all tables of a scenario have in common."""
 
-from pydantic import BaseModel, ConfigDict
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
 
 YEAR_S = 366 * 86_400
+FileName = Annotated[str, Field(min_length=1)]
 
 
 class Conflict(ValueError):

@@ -26,6 +26,7 @@ from miniorbit.routing import (
     TableRule,
     Wake,
 )
+from miniorbit.routing.bent_pipe import policy_for
 from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE, Controller
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.routing.notices import briefing, notices
@@ -150,7 +151,7 @@ class ControlPlane:
         self._world, self._motion, self.network, self.timeline = world, motion, network, timeline
         clusters, knowledge = world.clusters, Knowledge(world.scenario, world.ephemeris)
         self._cluster_of = knowledge.cluster_of
-        self._new_policy = partial(policy, knowledge)
+        self._new_policy = partial(policy_for, policy, knowledge)
         self.outlets = [ClusterOutlet(self, self._new_policy(c)) for c in range(clusters.count)]
         self.takeovers: list[Succession] = []
         self._vacant: dict[int, tuple[float, float]] = {}  # by cluster: an outage's start and end

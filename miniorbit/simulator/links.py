@@ -50,7 +50,7 @@ def drop(state: State, index: int, cause: int) -> None:
     NO_ROUTE and LINK_DOWN count as NO_COVERAGE if the destination terminal has no satellite.
     """
     header = state.header[0]
-    destination = state.terminals[state.streams[state.events[index]["stream"]]["destination"]]
+    destination = state.terminals[state.events[index]["receiver"]]
     unreachable = destination["satellite"][0] == NONE and destination["satellite"][1] == NONE
     header["drops"][NO_COVERAGE if unreachable and cause in (NO_ROUTE, LINK_DOWN) else cause] += 1
     header["loops"] += crossed_a_link_twice(state, index)
@@ -102,12 +102,11 @@ def leave_own_queue(state: State, index: int, own_link: int, now: int) -> int:
 
 
 @outlined
-def _cross_shaped_beam(state: State, index: int, kind: int, now: int, delay: int) -> None:
-    """Carries a packet between a satellite and a terminal whose own link has been changed."""
-    stream = state.streams[state.events[index]["stream"]]
-    own_link = 2 * stream["source"]
+def cross_shaped_beam(state: State, index: int, kind: int, now: int, delay: int) -> None:
+    """Carries a packet between a satellite and a terminal that has a link of its own."""
+    own_link = 2 * state.events[index]["sender"]
     if kind == AT_TERMINAL:
-        own_link = 2 * stream["destination"] + 1
+        own_link = 2 * state.events[index]["receiver"] + 1
         now = leave_own_queue(state, index, own_link, now)
     if now != NONE:
         link = state.own_links[own_link]
@@ -194,12 +193,11 @@ def _transmit(state: State, index: int, number: int, now: int) -> None:
             _propagate_in_order(state, index, link, kind, now + sending, delay)
             return
     else:
-        stream = state.streams[packet["stream"]]
         if peer == TO_TERMINAL:
             satellite, kind = number // PORTS, AT_TERMINAL
-            terminal = state.terminals[stream["destination"]]
+            terminal = state.terminals[packet["receiver"]]
         else:
-            satellite, terminal = number - header["first_uplink"], state.terminals[stream["source"]]
+            satellite, terminal = number - header["first_uplink"], state.terminals[packet["sender"]]
             packet["key"] |= satellite * PORTS + GROUND - 1 << LINK_SHIFT
         beam = int(terminal["satellite"][1] == satellite)
         if terminal["satellite"][beam] != satellite:
@@ -208,7 +206,7 @@ def _transmit(state: State, index: int, number: int, now: int) -> None:
         delay = terminal["delay"][beam]
         if terminal["is_shaped"]:
             packet["transmission"] += sending
-            _cross_shaped_beam(state, index, kind, now + sending, delay)
+            cross_shaped_beam(state, index, kind, now + sending, delay)
             return
     packet["transmission"] += sending
     packet["propagation"] += delay

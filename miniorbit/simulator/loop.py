@@ -11,6 +11,7 @@ import numba
 from miniorbit.routing.table_rules import DROP, MAX_TABLE
 from miniorbit.simulator import rule_table
 from miniorbit.simulator.agenda import allocate, release, schedule, take
+from miniorbit.simulator.gateways import choose_leg, cross_feeder_link
 from miniorbit.simulator.links import (
     HOP_LIMIT,
     NO_COVERAGE,
@@ -65,12 +66,67 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
     packet["first_satellite"] = satellite
     for word in range(PATH_WORDS):
         packet["path"][word] = 0
-    if satellite == NONE:
+    packet["sender"], packet["receiver"] = stream["source"], stream["destination"]
+    packet["earlier"] = packet["legs"] = packet["earlier_hops"] = 0
+    if state.header[0]["relays"]:
+        _take_leg(state, index, stream["source"], now)
+    elif satellite == NONE:
         drop(state, index, NO_COVERAGE)
     elif terminal["is_shaped"]:
         _enter_own_link(state, index, stream["source"], now)
     else:
         offer(state, index, state.header[0]["first_uplink"] + satellite, now)
+
+
+@outlined
+def _take_leg(state: State, index: int, node: int, now: int) -> None:
+    """Sends a packet on its next leg from this ground node."""
+    if choose_leg(state, index, node, now):
+        sender = state.events[index]["sender"]
+        if state.terminals[sender]["is_shaped"]:
+            _enter_own_link(state, index, sender, now)
+        else:
+            _enter_uplink(state, index, now)
+
+
+@outlined
+def _relay(state: State, index: int, gateway: int, now: int) -> None:
+    """Takes a packet that has reached a gateway on its way to somewhere else."""
+    packet = state.events[index]
+    digest = (_digest(packet) ^ gateway) * 0x100000001B3 | 1
+    slot = digest >> 20 & len(state.logged_legs) - 1
+    if state.logged_legs[slot] != digest:
+        state.logged_legs[slot] = digest
+        _log_path(state, packet, digest, gateway)
+    state.header[0]["loops"] += crossed_a_link_twice(state, index)
+    packet["earlier"], packet["due"] = digest, now
+    packet["earlier_hops"] += packet["hops"]
+    packet["hops"] = 0
+    for word in range(PATH_WORDS):
+        packet["path"][word] = 0
+    _take_leg(state, index, gateway, now)
+
+
+@inlined
+def _digest(packet: Any) -> int:
+    """A hash of the packet's path so far."""
+    digest: int = packet["earlier"] * 0x1000193 ^ (
+        1 + packet["first_satellite"] << 8 | packet["hops"]
+    )
+    for word in range((packet["hops"] >> 5) + 1):
+        digest = (digest * 0x100000001B3 ^ packet["path"][word]) * 0x100000001B3
+    return digest
+
+
+@inlined
+def _log_path(state: State, packet: Any, digest: int, gateway: int) -> None:
+    change = state.path_log[state.header[0]["logged"]]
+    state.header[0]["logged"] += 1
+    change["born"], change["stream"] = packet["born"], packet["stream"]
+    change["first_satellite"], change["hops"] = packet["first_satellite"], packet["hops"]
+    change["earlier"], change["digest"], change["gateway"] = packet["earlier"], digest, gateway
+    for word in range(PATH_WORDS):
+        change["path"][word] = packet["path"][word]
 
 
 @outlined
@@ -85,10 +141,14 @@ def _enter_own_link(state: State, index: int, terminal: int, now: int) -> None:
 def _enter_uplink(state: State, index: int, now: int) -> None:
     """Offers a packet that has left its terminal's own queue to the satellite's uplink."""
     packet = state.events[index]
-    terminal = state.terminals[state.streams[packet["stream"]]["source"]]
-    satellite = packet["first_satellite"] = terminal["satellite"][terminal["sending_beam"]]
+    terminal = state.terminals[packet["sender"]]
+    if not packet["legs"]:  # a leg keeps the satellite that it was chosen for
+        packet["first_satellite"] = terminal["satellite"][terminal["sending_beam"]]
+    satellite = packet["first_satellite"]
     if satellite == NONE:
         drop(state, index, NO_COVERAGE)
+    elif terminal["is_antenna"]:
+        cross_feeder_link(state, index, satellite, AT_SWITCH, now)
     else:
         offer(state, index, state.header[0]["first_uplink"] + satellite, now)
 
@@ -125,7 +185,10 @@ def _switch(state: State, index: int, now: int) -> bool:
     else:
         satellite = satellite_of(packet["key"])
         packet["key"] &= ~(LINK_MASK << LINK_SHIFT)
-        offer(state, index, satellite * PORTS + port - 1, now)
+        if port == GROUND and state.terminals[packet["receiver"]]["is_antenna"]:
+            cross_feeder_link(state, index, satellite, AT_TERMINAL, now)
+        else:
+            offer(state, index, satellite * PORTS + port - 1, now)
     return True
 
 
@@ -140,19 +203,13 @@ def _deliver(state: State, index: int, now: int) -> None:
     stream["propagation"] += packet["propagation"]
     stream["transmission"] += packet["transmission"]
     stream["queueing"] += packet["queueing"]
-    stream["hops"] += packet["hops"]
+    stream["hops"] += packet["hops"] + packet["earlier_hops"]
     state.latency[min(latency // header["latency_bin_ns"], len(state.latency) - 1)] += 1
 
-    digest = 1 + packet["first_satellite"] << 8 | packet["hops"]
-    for word in range((packet["hops"] >> 5) + 1):
-        digest = (digest ^ packet["path"][word]) * 0x100000001B3
+    digest = _digest(packet)
     if digest != stream["last_path"]:
-        stream["last_path"], change = digest, state.path_log[header["logged"]]
-        header["logged"] += 1
-        change["born"], change["stream"] = packet["born"], packet["stream"]
-        change["first_satellite"], change["hops"] = packet["first_satellite"], packet["hops"]
-        for word in range(PATH_WORDS):
-            change["path"][word] = packet["path"][word]
+        stream["last_path"] = digest
+        _log_path(state, packet, digest, NONE)
         stream["last_path_loops"] = crossed_a_link_twice(state, index)
     header["loops"] += stream["last_path_loops"]
 
@@ -182,6 +239,8 @@ def _run(state: State, order_words: int, until: int) -> int:
     while True:
         if header["free"] < SPARE_EVENTS or header["rules"] + SPARE_RULES > len(state.rules):
             return NEEDS_ROOM
+        if header["flows"] == len(state.flows) and header["relays"]:
+            return NEEDS_ROOM
         index = take(state, until)
         if index == NONE:
             return DONE
@@ -196,7 +255,11 @@ def _run(state: State, order_words: int, until: int) -> int:
         elif kind == SEND:
             _send(state, index, now)
         elif kind == AT_TERMINAL:
-            _deliver(state, index, now)
+            node = state.terminals[event["receiver"]]["node"]
+            if node == state.streams[event["stream"]]["destination"]:
+                _deliver(state, index, now)
+            else:
+                _relay(state, index, node, now)
             if header["logged"] == len(state.path_log):
                 return NEEDS_ROOM
         elif kind == QUEUED:

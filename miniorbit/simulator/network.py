@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from miniorbit.arrays import Floats, Ints
-from miniorbit.measurements import LATENCY_BIN_MS, LATENCY_BINS, LinkCounts, PathChange
+from miniorbit.measurements import LATENCY_BIN_MS, LATENCY_BINS, LinkCounts, PathChange, PathLog
 from miniorbit.routing import Match
 from miniorbit.simulator import agenda, loop, rule_table
 from miniorbit.simulator import state as layout
@@ -17,7 +17,7 @@ from miniorbit.simulator.switches import Switches
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
-from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, queue_of
+from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, own_links
 
 FIRST_RULE_ROWS = 512
 
@@ -33,7 +33,9 @@ class Network(Switches):
         self._world, size = world, world.constellation.size
         self._connections = connections
         self._flow_numbers: dict[tuple[int, int, int], int] = {}
-        self._paths: list[PathChange] = []
+        self._paths = PathLog()
+        self._legs: Ints | None = None
+        nodes = world.terminals.nodes * world.scenario.relays
         self.state = State(
             header=np.zeros(1, layout.HEADER),
             events=np.zeros(0, layout.EVENT),
@@ -57,6 +59,9 @@ class Network(Switches):
             rtts=streams.rtts,
             path_log=np.zeros(1024, layout.PATH_CHANGE),
             own_links=np.zeros(2 * world.terminals.size, layout.OWN_LINK),
+            legs=np.zeros((nodes, nodes), np.int64),
+            flow_slots=np.zeros(0, np.int32),
+            logged_legs=np.zeros(1 << 16, np.int64),
         )
         self.state.cache["key"], self.state.switches["last_due"] = NONE, start_ns
         self.header = header = self.state.header[0]
@@ -65,13 +70,17 @@ class Network(Switches):
         header["latency_bin_ns"] = round(LATENCY_BIN_MS * 1e6)
         header["counter_idle_ns"] = world.scenario.routing.idle_timeout_s * 10**9
         header["random"] = world.scenario.random("loss").integers(2**63)
+        header["relays"], header["tells_connections_apart"] = world.scenario.relays, connections
+        self.state.terminals["is_antenna"] = world.terminals.is_antenna
+        self.state.terminals["node"] = world.terminals.node
         self.state.own_links["delay"] = NONE
         self._shapes_applied = 0
         self._shaped = np.zeros((size, GROUND - 1), bool)
         self._offered_before_s = np.zeros((size, PORTS))  # corrects `offered_s` for earlier rates
         self._free, self._free_orders = (self.state.header[n] for n in ("free", "free_orders"))
         self._set_up_links()
-        for link in {timed.link for timed in world.timed_shapes}:
+        antennas = map(own_links, world.terminals.antennas.ravel().tolist())
+        for link in {timed.link for timed in world.timed_shapes}.union(*antennas):
             self._reshape(link, Shape())  # so that the link keeps its packets in order from now on
         self._add_events(1024)
         self._addresses: list[int] = []
@@ -103,13 +112,21 @@ class Network(Switches):
                 self._reshape(change.link, change.shape)
                 self._shapes_applied += 1
             self._isls["up"][motion.link_up & self._shaped] = layout.SHAPED
-        if beams.addresses is not self._addresses:
+        if motion.legs:
+            if self._legs is not motion.legs.table:
+                self._legs = self.state.legs[motion.legs.destinations] = motion.legs.table
+                terminals["address"] = beams.addresses
+        elif beams.addresses is not self._addresses:
             self._readdress(beams.addresses)
 
     def _reshape(self, link: OneWayLink, shape: Shape) -> None:
-        offered_s, (bps, buffer_bytes) = self.offered_s(), queue_of(link, shape, self._world.rates)
+        bps, buffer_bytes = self._world.queue_of(link, shape)
         if link.kind == "isl":
             row = self.state.links[link.number]
+            faster_s = (row["ps_per_byte"] - round(8e12 / bps)) * 1e-12
+            self._offered_before_s.flat[link.number] += (
+                row["bytes"] + row["dropped_bytes"]
+            ) * faster_s
             self._shaped[divmod(link.number, PORTS)] = True
             row["backlog"] = row["backlog"] * (8e12 / bps / row["ps_per_byte"])
         else:
@@ -119,7 +136,6 @@ class Network(Switches):
         row["ps_per_byte"] = round(8e12 / bps)
         row["buffer"] = round(8e12 / bps) * buffer_bytes // 1000
         row["loss"] = (shape.loss or 0) * layout.CERTAIN_LOSS
-        self._offered_before_s += offered_s - self.offered_s()
 
     def _readdress(self, addresses: list[int]) -> None:
         """Updates the flow number of each stream whose source or destination has a new address."""
@@ -201,16 +217,25 @@ class Network(Switches):
         self.header["logged"] = 0
         neighbours = self._world.constellation.neighbour_lists
         ends = (streams[end][log["stream"]].tolist() for end in ("source", "destination"))
-        columns = (log[name].tolist() for name in ("born", "first_satellite", "hops", "path"))
-        for source, destination, born, here, hops, words in zip(*ends, *columns, strict=True):
-            path = [here]
+        names = "born", "first_satellite", "hops", "path", "earlier", "digest", "gateway"
+        for row in zip(*ends, *(log[name].tolist() for name in names), strict=True):
+            source, destination, born, here, hops, words, earlier, digest, gateway = row
+            path = [here] * (here != NONE)
             for hop in range(hops):
                 path.append(neighbours[path[-1]][words[hop >> 5] >> (hop & 31) * 2 & 3])
-            self._paths.append(PathChange(born / 1e9, source, destination, path))
-        return self._paths
+            if gateway == NONE:
+                self._paths.add_arrival(PathChange(born / 1e9, source, destination, path), earlier)
+            else:
+                self._paths.add_leg(digest, earlier, path, gateway)
+        return self._paths.changes
 
     def _make_room(self) -> None:
         self.paths()
+        if self.header["relays"] and self.header["flows"] == len(self.state.flows):
+            # The hash table starts empty again, so a running flow just gets a second row.
+            more = np.zeros(max(len(self.state.flows), 1024), layout.FLOW)
+            flows, slots = np.concatenate([self.state.flows, more]), 2 * len(more)
+            self.state = self.state._replace(flows=flows, flow_slots=np.full(slots, NONE, np.int32))
         if self._free[0] < loop.SPARE_EVENTS:
             self._add_events(max(1024, len(self.state.events) // 4))
         if self.header["rules"] + loop.SPARE_RULES > len(self.state.rules):

@@ -34,7 +34,7 @@ class Simulation:
             (round(from_s * 1e9), round(until_s * 1e9)) for from_s, until_s in self._skipped
         ]
         self.timeline = Timeline(-round(warm_up_s(world) * 1e9), skipped_ns)
-        self.motion, self.streams = Motion(world), Streams(world)
+        self.motion, self.streams = Motion(world, policy.gateway_choice()), Streams(world)
         self.network = Network(
             world, self.streams, self.timeline.now_ns, connections=policy.tells_connections_apart
         )
@@ -112,6 +112,7 @@ class Simulation:
             pings=streams.pings(end_s),
             link_changes=[c for c in self.motion.shapes.history if c.time_s < end_s],
             details={"loops": network.loops()},
+            out_of_reach_s=self.motion.out_of_reach_s(end_s),
             skipped=[
                 (from_s, min(until_s, end_s)) for from_s, until_s in self._skipped if from_s < end_s
             ],

@@ -102,17 +102,22 @@ def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
 HEADER = _record(
     "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged "
     "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks "
-    "random",
+    "random relays flows tells_connections_apart",
     drops=len(CAUSES),
 )
 EVENT = _in_cache_lines(
     [(name, np.int64) for name in ("due", "key", "propagation", "transmission")]
     + [(name, np.int32) for name in ("next", "kind", "bytes", "hops", "stream", "priority")]
     + [("path", np.int64, (PATH_WORDS,))]
-    + [(name, np.int64) for name in ("born", "queueing", "number")]
-    + [(name, np.int32) for name in ("target", "first_satellite")]
+    + [(name, np.int64) for name in ("born", "queueing", "number", "earlier")]
+    + [(name, np.int32) for name in ("target", "first_satellite", "sender", "receiver")]
+    + [(name, np.int32) for name in ("legs", "earlier_hops")]
 )
-"""A packet, a timer or an order. `target` is the link or satellite that it concerns."""
+"""A packet, a timer or an order. `target` is the link or satellite that it concerns.
+
+`sender`, `receiver`, `path` and `hops` are those of a packet's present leg: see world/legs.py.
+`earlier` is a digest of its earlier legs.
+"""
 LINK = _in_cache_lines(
     _record(
         "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes "
@@ -146,7 +151,7 @@ CACHE_ENTRY = np.dtype(
 )
 """What a switch did with the packet with this key, and the rows of the rules that counted it."""
 FLOW = _record("source destination connection")
-TERMINAL = _record("sending_beam is_shaped", satellite=2, delay=2)
+TERMINAL = _record("sending_beam is_shaped is_antenna node address", satellite=2, delay=2)
 OWN_LINK = _record("ps_per_byte buffer loss delay busy_until last_ps_per_byte last_sent last_exit")
 """One direction of a terminal's own link, once that has been changed. `delay` is NONE if unset."""
 STREAM = _record(
@@ -159,7 +164,8 @@ STREAM = _record(
 For ping requests, `reply` is the stream of the replies. That stream's round-trip times begin at
 index `first_sample` of `State.rtts`.
 """
-PATH_CHANGE = _record("born stream first_satellite hops", path=PATH_WORDS)
+PATH_CHANGE = _record("born stream first_satellite hops earlier digest gateway", path=PATH_WORDS)
+"""The last leg of a stream's new path, or else a new leg that ends at a `gateway`."""
 
 
 class State(NamedTuple):
@@ -194,3 +200,9 @@ class State(NamedTuple):
     path_log: Records
     own_links: Records
     """Terminal n's own link is at 2n upwards, and at 2n + 1 downwards."""
+    legs: NDArray[np.int64]
+    """By destination and ground node: the next leg. It is empty unless gateways relay."""
+    flow_slots: NDArray[np.int32]
+    """A hash table of the rows of `flows` that the loop has added for legs."""
+    logged_legs: NDArray[np.int64]
+    """A cache of the digests of legs that are in the path log already."""

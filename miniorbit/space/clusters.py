@@ -14,20 +14,21 @@ from miniorbit.space.graph import link_matrix
 class Clusters:
     """The division of the constellation into clusters, and each cluster's controller.
 
-    Where the cluster size does not divide the constellation, the rectangles shrink evenly.
+    A cluster lies in one shell. Where the cluster size does not divide the shell, the rectangles
+    shrink evenly.
     """
 
     def __init__(self, constellation: Constellation, size: model.Clusters) -> None:
-        plane, slot = constellation.plane, constellation.slot
-        columns = math.ceil(constellation.planes / size.planes)
-        rows = math.ceil(constellation.slots / size.slots)
-        cell = plane * columns // constellation.planes * rows + slot * rows // constellation.slots
-        self.of: Ints = np.unique(cell, return_inverse=True)[1]
+        cells = np.concatenate([_cells(part, size) for part in constellation.parts])
+        cells += constellation.shell * (cells.max() + 1)
+        self.of: Ints = np.unique(cells, return_inverse=True)[1]
         """The cluster of each satellite."""
         self.count = int(self.of.max()) + 1
         self.members: list[Ints] = [np.flatnonzero(self.of == c) for c in range(self.count)]
         self.controller: Ints = np.array([_centre(constellation, m) for m in self.members])
         """The satellite that carries each cluster's controller."""
+        self.shell: Ints = constellation.shell[self.controller]
+        """The shell of each cluster."""
         self.interface_nodes: list[Ints] = [
             np.setdiff1d(constellation.neighbours[members], [NOBODY, *members])
             for members in self.members
@@ -49,6 +50,12 @@ class Clusters:
         return sorted(
             {*beside, *(other for other in second if second.count(other) > 1)} - {cluster}
         )
+
+
+def _cells(shell: Constellation, size: model.Clusters) -> Ints:
+    """A number for the rectangle that each of a shell's satellites lies in."""
+    columns, rows = math.ceil(shell.planes / size.planes), math.ceil(shell.slots / size.slots)
+    return shell.plane * columns // shell.planes * rows + shell.slot * rows // shell.slots
 
 
 def _centre(constellation: Constellation, members: Ints) -> int:

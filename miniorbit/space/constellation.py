@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from miniorbit.arrays import Floats, Ints
-from miniorbit.space.ports import ISL_PORTS, OPPOSITE, PORTS, link_id
+from miniorbit.arrays import Bools, Floats, Ints
+from miniorbit.space.ports import ISL_PORTS, LEFT, OPPOSITE, PORTS, link_id
 
 EARTH_RADIUS_KM = 6378.137  # WGS84, at the equator
 EARTH_GM_KM3_S2 = 398_600.4418
@@ -31,11 +31,34 @@ class Constellation(ABC):
         """
         self.plane = plane
         self.slot = slot
-        self.neighbours = neighbours
-        """(satellites, 4): the satellite at the other end of each ISL port, or NOBODY."""
         self.size = len(plane)
         self.planes = int(plane.max()) + 1
         self.slots = int(slot.max()) + 1
+        self.parts: list[Constellation] = [self]
+        """Each shell as a constellation of its own, whose satellites are numbered from 0."""
+        self.first_satellites = [0, self.size]
+        """The number of each shell's first satellite, and then the number of satellites."""
+        self.shell: Ints = np.zeros(self.size, np.int64)
+        """The shell of each satellite."""
+        self.between_planes: Bools = np.tile(np.array(ISL_PORTS) >= LEFT, (self.size, 1))
+        """(satellites, 4): the links that are shut down near the poles."""
+        self.hops_across = self.planes / (1 if has_seam else 2) + self.slots / 2
+        """About the most hops between two satellites."""
+        self._wire(neighbours)
+
+    def rewire(self, neighbours: Ints) -> None:
+        """Replaces the links by those of another pattern."""
+        self._wire(neighbours)
+        self.between_planes = self.plane[neighbours] != self.plane[:, None]
+        reached, front, hops = {0}, {0}, 0
+        while front := {other for here in front for other in self.wiring[here]} - reached:
+            reached |= front
+            hops += 1
+        self.hops_across = max(self.hops_across, hops)
+
+    def _wire(self, neighbours: Ints) -> None:
+        self.neighbours = neighbours
+        """(satellites, 4): the satellite at the other end of each ISL port, or NOBODY."""
         self.neighbour_lists: list[list[int]] = neighbours.tolist()
         far_columns = np.array([OPPOSITE[port] - 1 for port in ISL_PORTS])
         self.far_link_ids: Ints = neighbours * PORTS + far_columns
@@ -50,6 +73,16 @@ class Constellation(ABC):
             for satellite, ports in enumerate(self.wiring)
         ]
         """For each satellite: its neighbours, each with the link id that leads there."""
+
+    @property
+    def altitude_km(self) -> float:
+        """The satellites' mean altitude at orbit time 0."""
+        return float(np.linalg.norm(self.positions_km(0), axis=1).mean()) - EARTH_RADIUS_KM
+
+    @property
+    def inclination_deg(self) -> float:
+        """The planes' mean inclination."""
+        return float(np.degrees(np.arccos(self.normals(0)[:, 2])).mean())
 
     @abstractmethod
     def positions_km(self, orbit_s: float) -> Floats:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from miniorbit.arrays import Bools, Floats
 from miniorbit.scenario import Scenario
+from miniorbit.space.assembly import constellation_of
 from miniorbit.space.constellation import (
     ATMOSPHERE_KM,
     EARTH_RADIUS_KM,
@@ -16,10 +18,7 @@ from miniorbit.space.constellation import (
     NOBODY,
     Constellation,
 )
-from miniorbit.space.fleet import Fleet
 from miniorbit.space.graph import Search, scipy_search
-from miniorbit.space.ports import LEFT
-from miniorbit.space.walker import Walker
 
 
 @dataclass(frozen=True)
@@ -43,9 +42,7 @@ class Ephemeris:
         self.search: Search = scipy_search
         """The shortest-path search. An engine may replace it with a faster search."""
         motion, settings = scenario.motion, scenario.constellation
-        self.constellation: Constellation = (
-            Walker(settings) if settings.orbits_file is None else Fleet(scenario)
-        )
+        self.constellation: Constellation = constellation_of(scenario)
         self.step_s = motion.step_s
         self._speed = motion.orbit_speed
         self._start_s = motion.start_s + scenario.random("start").uniform(0, motion.start_jitter_s)
@@ -55,7 +52,7 @@ class Ephemeris:
 
     def _make_caches(self) -> None:
         self.positions_km = lru_cache(16)(self._positions_km)
-        self.links = lru_cache(8)(self._links)
+        self.links: Callable[[int], LinkStates] = lru_cache(8)(self._links)
         self._possible = lru_cache(self._warning_steps + 10)(self._links_possible)
 
     @cached_property
@@ -67,9 +64,37 @@ class Ephemeris:
     @cached_property
     def crossing_s(self) -> float:
         """About the longest that a message takes from one satellite to another."""
-        constellation = self.constellation
-        across = constellation.planes / (1 if constellation.has_seam else 2)
-        return (across + constellation.slots / 2) * self.long_hop_s
+        return self.constellation.hops_across * self.long_hop_s
+
+    def of_shell(self, shell: int) -> "Ephemeris":
+        """The orbits of one shell alone, with its satellites numbered from 0."""
+        if len(self.constellation.parts) == 1:
+            return self
+        other = copy.copy(self)
+        other.constellation = self.constellation.parts[shell]
+        other._make_caches()
+        return other
+
+    def watching(self, shell: int) -> "Ephemeris":
+        """The same orbits, in which the links of all other shells are taken to be always up.
+
+        A controller needs no more, and this spares it work whenever those links change.
+        """
+        other, own = copy.copy(self), self.of_shell(shell)
+        rows = slice(*self.constellation.first_satellites[shell : shell + 2])
+        wired, delay_ms = self.constellation.neighbours != NOBODY, self.delays_ms(0)
+
+        def links(step: int) -> LinkStates:
+            states, true = (
+                LinkStates(wired.copy(), np.zeros_like(wired), delay_ms.copy()),
+                own.links(step),
+            )
+            states.up[rows], states.warned[rows] = true.up, true.warned
+            states.delay_ms[rows] = true.delay_ms
+            return states
+
+        other.links = lru_cache(8)(links)
+        return other
 
     def in_steps_of(self, orbit_s: float) -> "Ephemeris":
         """The same orbits from the same start, at their true speed, in steps of this length."""
@@ -113,5 +138,5 @@ class Ephemeris:
             lowest2 >= (EARTH_RADIUS_KM + ATMOSPHERE_KM) ** 2
         )
         polar = here[:, 2] ** 2 > radius2 * self._sin_shutdown**2
-        possible[:, LEFT - 1 :] &= ~polar[:, None] & ~polar[neighbours[:, LEFT - 1 :]]
+        possible &= ~(self.constellation.between_planes & (polar[:, None] | polar[neighbours]))
         return possible

@@ -43,29 +43,43 @@ class Fleet(Constellation):
     Its planes and links are fixed as they are at the start time.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(
+        self, scenario: Scenario, number: int | None = None, sibling: "Fleet | None" = None
+    ) -> None:
+        """`number` picks a shell, in place of the scenario's first. A `sibling` is another shell of
+        the same file, whose sorting is used again."""
         self._file = scenario.constellation.orbits_file or ""
         catalogue = read_once(read_catalogue, self._file, scenario.encoding)
-        objects = catalogue.objects
+        objects, by_data = catalogue.objects, scenario.constellation.sorting == "by_data"
         self._set_start(objects, scenario.motion.start_time)
-        elements, unusable = _mean_elements(objects, self._start_s, scenario.motion.start_s)
+        self._sorted: tuple[MeanElements, dict[int, str], list[Shell]]
+        if sibling:
+            self._sorted = sibling._sorted
+        else:
+            elements, unusable = _mean_elements(objects, self._start_s, scenario.motion.start_s)
+            usable = np.setdiff1d(np.arange(len(objects)), list(unusable))
+            find = find_shells if by_data else fixed_gaps.find_shells
+            self._sorted = elements, unusable, [] if catalogue.grid else find(elements, usable)
+        elements, unusable, shells = self._sorted
         self.elements = elements
         """The mean elements of every object in the file, at the start time."""
-        by_data = scenario.constellation.sorting == "by_data"
-        self.shells: list[Shell] = []
+        self.shells = shells
         """All the shells found in the file, the largest first."""
+        self.numbers = self._chosen_shells(scenario, is_grid=bool(catalogue.grid))
+        """The shells that the scenario uses."""
         if catalogue.grid:
             planes = list(np.arange(len(objects)).reshape(catalogue.grid))
             for index, reason in unusable.items():
                 raise InputError(f"{self._file}, {objects[index].where}: {reason}")
         else:
-            usable = np.setdiff1d(np.arange(len(objects)), list(unusable))
-            self.shells = (find_shells if by_data else fixed_gaps.find_shells)(elements, usable)
-            shell = self._choose_shell(scenario)
-            planes, unusable = (
-                shell.planes,
-                reason_for_absence(elements, self.shells, shell) | unusable,
-            )
+            shell = shells[self.numbers[0] if number is None else number]
+            chosen = [shells[n] for n in self.numbers]
+            reasons = reason_for_absence(elements, shells, shell)
+            for other in chosen:
+                reasons |= other.left_out
+            in_use = {n for other in chosen for plane in other.planes for n in plane.tolist()}
+            planes = shell.planes
+            unusable = {n: why for n, why in (reasons | unusable).items() if n not in in_use}
         members = np.concatenate(planes)
         if len(members) > MAX_SATELLITES:
             raise InputError(f"{self._file}: the shell has over {MAX_SATELLITES:,} satellites")
@@ -92,22 +106,25 @@ class Fleet(Constellation):
             wiring = grid_links(plane, angles, wraps=not has_seam)
             wiring = _mended(wiring, elements, shell) if by_data else wiring
         super().__init__(plane, slot, wiring, has_seam=bool(has_seam))
-        self._say_what_is_used(len(objects), None if catalogue.grid else shell)
+        if not sibling:
+            self._say_what_is_used(len(objects))
 
-    def _say_what_is_used(self, objects: int, shell: Shell | None) -> None:
-        used = f"{self._file}: using {self.size:,} of its {objects:,} objects"
-        if shell is None:
+    def _say_what_is_used(self, objects: int) -> None:
+        size = objects - len(self.left_out)
+        used = f"{self._file}: using {size:,} of its {objects:,} objects"
+        if not self.shells:
             note(used)
             return
+        shell, *others = chosen = [self.shells[number] for number in self.numbers]
         layout = f"in {len(shell.planes)} planes" if shell.is_grid else "in no regular planes"
-        used += f", {layout} at {shell.altitude_km:.0f} km and {shell.inclination_deg:.1f}°"
+        layout += f" at {shell.altitude_km:.0f} km and {shell.inclination_deg:.1f}°"
+        used += f", in {len(chosen)} shells" if others else f", {layout}"
         reasons = Counter(reason for _, reason in self.left_out).most_common(4)
         why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons)
-        if 10 * len(shell.left_out) > self.size + len(shell.left_out):
-            caution(
-                f"{used}, and leaving out {len(shell.left_out):,} of that shell. Left out: {why}"
-            )
-        elif 2 * self.size < objects:
+        if 10 * (missing := sum(len(shell.left_out) for shell in chosen)) > size + missing:
+            whose = "those shells" if others else "that shell"
+            caution(f"{used}, and leaving out {missing:,} of {whose}. Left out: {why}")
+        elif 2 * size < objects:
             caution(f"{used}, which leaves out most of the file: {why}")
         else:
             note(used)
@@ -126,17 +143,20 @@ class Fleet(Constellation):
                 f"({self.epoch:%Y-%m-%d}), so the positions are not to be trusted"
             )
 
-    def _choose_shell(self, scenario: Scenario) -> Shell:
-        if not self.shells:
+    def _chosen_shells(self, scenario: Scenario, *, is_grid: bool) -> list[int]:
+        count, wanted = 1 if is_grid else len(self.shells), scenario.constellation.shell or 0
+        if not count:
             raise InputError(
                 f"{self._file}: at the start time no three working satellites share an "
                 "altitude and inclination"
             )
-        number = scenario.constellation.shell or 0
-        if number >= len(self.shells):
-            cause = f"the file has shells 0 to {len(self.shells) - 1}; `describe` lists them"
+        if wanted == "all":
+            return list(range(count))
+        numbers = wanted if isinstance(wanted, list) else [wanted]
+        if max(numbers) >= count:
+            cause = f"the file has shells 0 to {count - 1}; `describe` lists them"
             raise complaint(scenario, ("constellation", "shell"), cause)
-        return self.shells[number]
+        return numbers
 
     def _propagate(self, orbit_s: float) -> tuple[Floats, Floats]:
         """The satellites' positions and inertial velocities, both along the Earth's axes."""
@@ -166,6 +186,12 @@ class Fleet(Constellation):
         normals = self.normals(orbit_s)[[0, -1]]
         first, last = np.arctan2(normals[:, 0], -normals[:, 1])
         return float(first + ((last - first) % (2 * np.pi) - np.pi) / 2)
+
+
+def fleets_of(scenario: Scenario) -> list[Fleet]:
+    """Returns the shells that a scenario uses of its orbits file."""
+    first = Fleet(scenario)
+    return [first, *(Fleet(scenario, number, first) for number in first.numbers[1:])]
 
 
 def _mended(grid: Ints, elements: MeanElements, shell: Shell) -> Ints:

@@ -37,7 +37,7 @@ class Walker(Constellation):
 
     A star's ascending nodes span half a circle, a delta's the whole.
 
-    At time 0, satellite 0 crosses the equator northwards at longitude 0.
+    At time 0, satellite 0 crosses the equator northwards at the longitude `first_node_deg`.
     """
 
     def __init__(self, settings: model.Constellation) -> None:
@@ -49,7 +49,9 @@ class Walker(Constellation):
         self._radius_km = EARTH_RADIUS_KM + settings.altitude_km
         self.period_s = float(2 * np.pi * np.sqrt(self._radius_km**3 / EARTH_GM_KM3_S2))
         self._phase = 2 * np.pi * (slot + ahead[plane]) / slots
-        self._node = np.radians(np.arange(planes) * settings.spacing_deg)
+        self._node = np.radians(
+            (settings.first_node_deg or 0) + np.arange(planes) * settings.spacing_deg
+        )
         self._inclination = np.radians(settings.inclination_deg)
 
     def positions_km(self, orbit_s: float) -> Floats:
@@ -69,7 +71,7 @@ class Walker(Constellation):
         )
 
     def seam_longitude_rad(self, orbit_s: float) -> float:
-        return float((self._node[-1] - np.pi) / 2 - EARTH_RATE_RAD_S * orbit_s)
+        return float((self._node[0] + self._node[-1] - np.pi) / 2 - EARTH_RATE_RAD_S * orbit_s)
 
 
 def _slots_ahead(settings: model.Constellation) -> Floats:

@@ -104,6 +104,8 @@ def _random(scenario: Scenario, terminals: Terminals) -> Floats:
     near, far = users[first], users[second]
     to_gateway = random.permutation(count) < round(count * traffic.gateway_share)
     far[to_gateway] = random.choice(terminals.gateways, to_gateway.sum())
+    if len(terminals.pops):
+        far[to_gateway] = terminals.home[near[to_gateway]]
     outbound = random.random(count) < 0.5
     ends = np.where(outbound, near, far), np.where(outbound, far, near)
     mbps, no_class = np.full(count, traffic.session_mbps), np.zeros(count)

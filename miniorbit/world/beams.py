@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from miniorbit.arrays import Ints
-from miniorbit.ground.addresses import address, area_of
+from miniorbit.ground.addresses import SERIAL_MASK, SERIAL_SHIFT, address, area_of
 from miniorbit.ground.handover import SWITCH_SHARE, Change
 from miniorbit.space.constellation import NOBODY
 
@@ -40,6 +40,7 @@ class Beams:
         """The address that senders use for each terminal. Any change replaces the whole list."""
         self._serving = [NOBODY] * len(addresses)
         self._second_address: dict[int, int] = {}
+        self._serials = [0] * len(addresses)  # of the address that the serving satellite knows
         self._overlap_s = overlap_s
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
@@ -69,11 +70,21 @@ class Beams:
             for known in self._addresses_of(terminal)
         ]
 
-    def hand_over(self, change: Change) -> None:
-        """Starts a handover: make-before-break if it has an overlap, and immediate otherwise."""
+    def hand_over(self, change: Change, *, apart: bool = False) -> None:
+        """Starts a handover: make-before-break if it has an overlap, and immediate otherwise.
+
+        If the satellites are `apart`, with no path between them, no policy can move a flow from one
+        to the other. The terminal then attaches under a new address, and later withdraws the old.
+        """
         time_s, terminal, old, new, overlap_s = change
         beams, self._serving[terminal] = self.satellite[terminal], new
-        self._news += [Attachment(a, old, new, overlap_s) for a in self._addresses_of(terminal)]
+        if apart:
+            gone = [Attachment(a, old, NOBODY, 0.0) for a in self._addresses_of(terminal)]
+            self._serials[terminal] = self._serials[terminal] + 1 & SERIAL_MASK
+            self._news += [Attachment(a, NOBODY, new, 0.0) for a in self._addresses_of(terminal)]
+            self._at(time_s + overlap_s, lambda: self._news.extend(gone))
+        else:
+            self._news += [Attachment(a, old, new, overlap_s) for a in self._addresses_of(terminal)]
         if overlap_s:
             beams[int(beams[0] == old)] = new
             self._at(
@@ -83,12 +94,14 @@ class Beams:
         else:
             beams[:] = NOBODY
             beams[self.sending[terminal]] = new
+            self._use_serial(terminal)
 
     def lose(self, terminal: int, beam: int) -> None:
         """Takes a beam down. The terminal then sends on its other beam, if that is up."""
         self.satellite[terminal, beam] = NOBODY
         if self.satellite[terminal, 1 - beam] != NOBODY:
             self.sending[terminal] = 1 - beam
+            self._use_serial(terminal)
 
     def enter_area(self, now: float, terminal: int, area: int) -> None:
         """Starts a change of address if the terminal is in a new area.
@@ -96,7 +109,9 @@ class Beams:
         As in a handover, the new address is announced, then used, and then the old is withdrawn.
         """
         if terminal not in self._second_address and area != area_of(self.addresses[terminal]):
-            new = self._second_address[terminal] = address(terminal, area)
+            new = self._second_address[terminal] = self._with_serial(
+                terminal, address(terminal, area)
+            )
             if self._serving[terminal] != NOBODY:
                 self._news.append(Attachment(new, NOBODY, self._serving[terminal], 0.0))
             self._at(now + self._overlap_s * SWITCH_SHARE, partial(self._use_new_address, terminal))
@@ -104,7 +119,18 @@ class Beams:
 
     def _addresses_of(self, terminal: int) -> list[int]:
         second = self._second_address.get(terminal)
-        return [self.addresses[terminal], *([second] if second else [])]
+        return [self._with_serial(terminal, a) for a in (self.addresses[terminal], second) if a]
+
+    def _with_serial(self, terminal: int, known: int) -> int:
+        return known & ~(SERIAL_MASK << SERIAL_SHIFT) | self._serials[terminal] << SERIAL_SHIFT
+
+    def _use_serial(self, terminal: int) -> None:
+        """Has senders use the address that the serving satellite knows."""
+        if (new := self._with_serial(terminal, self.addresses[terminal])) != self.addresses[
+            terminal
+        ]:
+            self.addresses = list(self.addresses)
+            self.addresses[terminal] = new
 
     def _at(self, time_s: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._due, (time_s, next(self._order), action))
@@ -115,14 +141,16 @@ class Beams:
         if change.new in beams.tolist():  # unless the new satellite was lost meanwhile
             new_beam = int(beams[1] == change.new)
             self.sending[change.terminal] = new_beam
+            self._use_serial(change.terminal)
             if breaks and beams[1 - new_beam] == change.old:
                 beams[1 - new_beam] = NOBODY
 
     def _use_new_address(self, terminal: int) -> None:
         self.addresses, second = list(self.addresses), self._second_address
         self.addresses[terminal], second[terminal] = second[terminal], self.addresses[terminal]
+        self._use_serial(terminal)
 
     def _withdraw(self, terminal: int) -> None:
-        old = self._second_address.pop(terminal)
+        old = self._with_serial(terminal, self._second_address.pop(terminal))
         if self._serving[terminal] != NOBODY:
             self._news.append(Attachment(old, self._serving[terminal], NOBODY, 0.0))

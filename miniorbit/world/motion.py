@@ -3,22 +3,28 @@
 import copy
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from miniorbit.arrays import Bools, Floats, Ints
-from miniorbit.ground.handover import Change, HandoverPlanner
+from miniorbit.ground.handover import SWITCH_SHARE, Change, HandoverPlanner
+from miniorbit.ground.joint_handover import JointPlanner
 from miniorbit.space.constellation import LIGHT_KM_PER_MS, NOBODY
+from miniorbit.space.graph import link_matrix
 from miniorbit.space.ports import PORTS
 from miniorbit.world.beams import Attachment, Beams
 from miniorbit.world.failures import Kind, Outage
+from miniorbit.world.gateway_choice import GatewayChoice
+from miniorbit.world.legs import Legs
 from miniorbit.world.shaping import LinkShapes, OneWayLink, Shape
 from miniorbit.world.world import World
 
 REFRESH_ORBIT_S = 2.5  # a slant range changes by at most 0.06 ms in this much orbit time
 FASTEST_REFRESH_S = 0.05
+CLOSING_MS = 1e6  # added to a link that is about to shut down, so that it is a last resort
 SHORTEST_DELAY_MS = 1e-6  # the path searches would take a delay of 0 for a missing link
 
 
@@ -48,10 +54,13 @@ class Motion:
     Call `advance` whenever the clock reaches `next_s`. The arrays then hold the new state.
     """
 
-    def __init__(self, world: World) -> None:
+    def __init__(
+        self, world: World, choice: GatewayChoice | None = None, hosts: Iterable[int] = ()
+    ) -> None:
+        """Where gateways relay, `choice` picks them, and `hosts` may get traffic at any time."""
         self._world, scenario, size = world, world.scenario, world.constellation.size
         self._terminals = copy.copy(world.terminals)  # a copy, because some terminals move
-        self._planner = HandoverPlanner(
+        self._planner = (JointPlanner if scenario.relays else HandoverPlanner)(
             scenario, world.ephemeris, self._terminals, world.sessions.downlink_demand
         )
         step_s, speed = scenario.motion.step_s, scenario.motion.orbit_speed
@@ -81,12 +90,17 @@ class Motion:
         """From each controller to each satellite, along the fastest path of links."""
         self.handovers: list[Change] = []
         """All handovers so far."""
+        self.legs = Legs(world, choice or GatewayChoice(), hosts) if scenario.relays else None
+        """The way from gateway to gateway, if the scenario's gateways relay."""
+        self._known_up: Bools = self.link_up  # the links that the policies route over by now
+        self._tick_s = math.inf
+        self._legs_rest_on: object = None
 
     @property
     def next_s(self) -> float:
         """The time of the next change: a refresh of delays, a handover phase or an outage."""
         outage_s = self._outage_edges[-1][0] if self._outage_edges else math.inf
-        return min(self._refresh_s, self.beams.next_s, outage_s, self.shapes.next_s)
+        return min(self._refresh_s, self.beams.next_s, outage_s, self.shapes.next_s, self._tick_s)
 
     @property
     def _refresh_s(self) -> float:
@@ -113,7 +127,14 @@ class Motion:
         news = self._settle(now, begins_step) if begins_step or damaged else None
         if refreshes or damaged:
             self._measure_beams(now)
+        if self.legs and begins_step and self.step:
+            self._tick_s = now + self._world.scenario.ground.handover_overlap_s * SWITCH_SHARE
+        self._update_legs(now, forced=damaged)
         return news
+
+    def out_of_reach_s(self, end_s: float) -> dict[int, float]:
+        """See `Legs.out_of_reach_s`. It is empty unless gateways relay."""
+        return self.legs.out_of_reach_s(end_s) if self.legs else {}
 
     def skip_to(self, time_s: float) -> None:
         """Leaves out the steps before this time. Terminals then hand over without an overlap."""
@@ -124,22 +145,40 @@ class Motion:
         subject = tuple(sorted(link))
         self._out["link", subject] = 0 if cut else 1
         self._apply(Outage(now, math.inf, "link", subject), cut, now)
-        return self._settle(now, begins_step=False)
+        return self._settle_by_hand(now)
 
     def fail_or_repair(self, now: float, satellite: int, *, fail: bool) -> News:
         """Fails or repairs a satellite by hand, whatever the scenario's failures say."""
         self._out["satellite", (satellite,)] = 0 if fail else 1
         self._apply(Outage(now, math.inf, "satellite", (satellite,)), fail, now)
-        news = self._settle(now, begins_step=False)
-        self._measure_beams(now)
-        return news
+        return self._settle_by_hand(now)
 
     def reshape(self, now: float, shapes: Mapping[OneWayLink, Shape]) -> News:
         """Changes links by hand."""
         for link, shape in shapes.items():
             self.shapes.set_by_hand(now, link, shape)
         self.link_delay_ms = self._with_set_delays(self._world.ephemeris.delays_ms(now))
-        return self._settle(now, begins_step=False)
+        return self._settle_by_hand(now)
+
+    def _settle_by_hand(self, now: float) -> News:
+        news = self._settle(now, begins_step=False)
+        self._measure_beams(now)
+        self._update_legs(now, forced=True)
+        return news
+
+    def _update_legs(self, now: float, *, forced: bool) -> None:
+        """Chooses the gateways anew when the policies begin a step, or a link in use has gone."""
+        if not self.legs:
+            return
+        if forced := forced or self._tick_s <= now + 1e-9:
+            self._known_up = self.link_up
+        self._tick_s = math.inf if self._tick_s <= now + 1e-9 else self._tick_s
+        beams, sending = self.beams, self.beams.sending
+        in_use = beams.satellite[np.arange(len(sending)), sending].tobytes(), beams.addresses
+        if forced or in_use != self._legs_rest_on:
+            self._legs_rest_on, usable = in_use, self.link_up & self._known_up
+            delay_ms = np.where(usable, self.link_delay_ms + CLOSING_MS * self.link_warned, np.inf)
+            self.legs.update(now, delay_ms, beams, self.beam_delay_ms)
 
     def _with_set_delays(self, delays_ms: Floats) -> Floats:
         """The orbits' delays, but for the links that have been given a delay."""
@@ -194,10 +233,16 @@ class Motion:
             self.control_delay_ms = self._control_delays(self._with_set_delays(links.delay_ms))
         for terminal, beam in np.argwhere(~alive[self.beams.satellite]).tolist():
             self.beams.lose(terminal, beam)
+        island = np.zeros(len(alive), np.int64)
+        if isinstance(self._planner, JointPlanner):
+            lasting = np.where(self.link_up & ~self.link_warned, 1.0, np.inf)
+            island = connected_components(link_matrix(world.constellation, lasting))[1]
+            self._planner.island = island
         changes = self._planner.plan(self.step, alive, None if begins_step else now)
         self.handovers += changes
         for change in changes:
-            self.beams.hand_over(change)
+            apart = NOBODY not in change[2:4] and island[change.old] != island[change.new]
+            self.beams.hand_over(change, apart=apart)
         for terminal in self._terminals.moving.tolist():
             self.beams.enter_area(now, terminal, int(self._terminals.area[terminal]))
         lost, self._lost_controllers = self._lost_controllers, []
@@ -233,6 +278,7 @@ class Motion:
         distances = ephemeris.search(self._world.constellation, weights)
         delays = np.array([distances(satellite) for satellite in self.controller_at])
         # Sparse constellations fall apart into islands. Control then takes the straight line.
+        delays[self._world.clusters.shell[:, None] != self._world.constellation.shell] = 0  # unused
         cluster, satellite = np.nonzero(np.isinf(delays))
         positions = ephemeris.positions_km(self.step * ephemeris.step_s)
         span = positions[self.controller_at[cluster]] - positions[satellite]

@@ -69,6 +69,11 @@ class ShapeChange(NamedTuple):
     shape: Shape
 
 
+def own_links(terminal: int) -> list[OneWayLink]:
+    """The two directions of a terminal's own link."""
+    return [OneWayLink("up", terminal), OneWayLink("down", terminal)]
+
+
 def plan_shapes(
     scenario: Scenario, constellation: Constellation, terminals: Terminals, rates: Rates
 ) -> list[TimedShape]:
@@ -84,7 +89,7 @@ def plan_shapes(
             links = [OneWayLink("isl", link_id(a, constellation.wiring[a][b])) for a, b in ways]
         else:
             number = terminals.number(change.host or "")
-            links = [OneWayLink("up", number), OneWayLink("down", number)]
+            links = [link for radio in terminals.radios(number) for link in own_links(radio)]
             links = [link for link in links if change.direction in ("both", link.kind)]
         until_s, shape = change.at_s + (change.duration_s or math.inf), Shape.of(change, rates)
         planned += [TimedShape(change.at_s, until_s, link, shape) for link in links]

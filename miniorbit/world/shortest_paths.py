@@ -14,6 +14,7 @@ from miniorbit.scenario import Scenario
 from miniorbit.space.constellation import LIGHT_KM_PER_MS
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.space.graph import link_matrix
+from miniorbit.world.whole_graph import WholeGraph, possible_links
 
 if TYPE_CHECKING:
     import networkx
@@ -27,14 +28,25 @@ class Route(NamedTuple):
     """The round-trip propagation delay, or None if there is no path."""
     satellites: list[int]
 
+    @property
+    def stops(self) -> Sequence[int | str]:
+        """The satellites' numbers, and between them the names of any gateways on the way."""
+        return self.satellites
+
+
+class RelayedRoute(Route):
+    """A route in a scenario whose gateways relay."""
+
+    stops: Sequence[int | str] = ()
+
 
 class ShortestPaths:
-    """Finds a scenario's least-delay paths. Terminals are only ends of paths, and never relay."""
+    """Finds a scenario's least-delay paths. A gateway that relays may use any satellite in view."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.ephemeris = Ephemeris(scenario)
         self.terminals = Terminals(scenario, self.ephemeris)
-        self.constellation = self.ephemeris.constellation
+        self.constellation, self._relays = self.ephemeris.constellation, scenario.relays
 
     def routes_from(self, terminals: Sequence[int] | Ints, time_s: float) -> tuple[Floats, Ints]:
         """Finds the least-delay paths from these terminals to every satellite.
@@ -53,6 +65,8 @@ class ShortestPaths:
 
     def route(self, source: int, destination: int, time_s: float) -> Route:
         """The least-delay route between two terminals at this time."""
+        if self._relays:
+            return self._relayed_route(source, destination, time_s)
         (delays,), (before,) = self.routes_from([source], time_s)
         _, satellites, down_ms = self._in_view(np.array([destination]), time_s)
         total_ms = delays[satellites] + down_ms
@@ -63,24 +77,51 @@ class ShortestPaths:
             path.append(int(before[path[-1]]))
         return Route(time_s, 2 * float(total_ms.min()), path[::-1])
 
+    def _relayed_route(self, source: int, destination: int, time_s: float) -> Route:
+        ground, size = self.terminals, self.constellation.size
+        radios = np.setdiff1d([source, destination, *ground.gateways], ground.pops)
+        row, satellite, delay_ms = self._in_view(radios, time_s)
+        beams, isls = (radios[row], satellite, delay_ms), self._delays_ms(time_s)
+        links = possible_links(time_s, self.constellation, ground, isls, beams)
+        graph = WholeGraph(size, ground, links, links.delay_ms)
+        delays_ms, following = graph.towards(destination)
+        if delays_ms[size + source] == math.inf:
+            return Route(time_s, None, [])
+        path, vertex = [], following[size + source]
+        while vertex >= 0 and following[vertex] >= 0:
+            path.append(int(vertex))
+            vertex = following[vertex]
+        rtt_ms = 2 * float(delays_ms[size + source])
+        route = RelayedRoute(time_s, rtt_ms, [stop for stop in path if stop < size])
+        route.stops = [stop if stop < size else ground.names[stop - size] for stop in path]
+        return route
+
     def snapshot(self, time_s: float) -> "networkx.Graph[int | str]":
         """The satellites, terminals and possible links at this time, as a NetworkX graph."""
         import networkx  # slow to import, and needed by nothing else
 
         graph: networkx.Graph[int | str] = networkx.Graph(time_s=time_s)
         terminals, constellation = self.terminals, self.constellation
-        row, satellite, delay_ms = self._in_view(np.arange(terminals.size), time_s)
+        row, satellite, delay_ms = self._in_view(
+            np.arange(terminals.nodes - len(terminals.pops)), time_s
+        )
         for number, position in enumerate(self.ephemeris.positions_km(time_s).tolist()):
             place = {
                 "plane": constellation.plane.item(number),
                 "slot": constellation.slot.item(number),
+                "shell": constellation.shell.item(number),
             }
-            graph.add_node(number, kind="satellite", position_km=tuple(position), **place)
+            graph.add_node(
+                number, kind="satellite", position_km=tuple(position), forwards=True, **place
+            )
         shown = terminals.distinct()
         for number in shown:
             position_km = tuple(terminals.position_km[number].tolist())
             graph.add_node(
-                terminals.names[number], kind=terminals.kinds[number], position_km=position_km
+                terminals.names[number],
+                kind=terminals.kinds[number],
+                position_km=position_km,
+                forwards=bool(terminals.is_antenna[number]),
             )
         links = self._links(time_s).tocoo()
         for near, far, ms in zip(
@@ -92,14 +133,20 @@ class ShortestPaths:
         ):
             if number in shown:
                 graph.add_edge(terminals.names[number], far, kind="ground", delay_ms=ms)
+        for gateway, pop, ms in zip(*(part.tolist() for part in terminals.fibres), strict=True):
+            if pop in shown:
+                graph.add_edge(
+                    terminals.names[gateway], terminals.names[pop], kind="fibre", delay_ms=ms
+                )
         return graph
 
     def _links(self, time_s: float) -> Any:
-        possible, delays = (
-            self.ephemeris.links_possible_at(time_s),
-            self.ephemeris.delays_ms(time_s),
-        )
-        return link_matrix(self.constellation, np.where(possible, delays, np.inf))
+        return link_matrix(self.constellation, self._delays_ms(time_s))
+
+    def _delays_ms(self, time_s: float) -> Floats:
+        """(satellites, 4): each ISL's delay, which is infinite while the link is off."""
+        possible = self.ephemeris.links_possible_at(time_s)
+        return np.where(possible, self.ephemeris.delays_ms(time_s), np.inf)
 
     def _in_view(self, terminals: Ints, time_s: float) -> tuple[Ints, Ints, Floats]:
         """Lists the possible ground links: indices into `terminals`, satellites, delays in ms."""

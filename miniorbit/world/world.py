@@ -10,7 +10,7 @@ from miniorbit.space.clusters import Clusters
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.traffic.sessions import draw_sessions
 from miniorbit.world.failures import draw_outages
-from miniorbit.world.shaping import plan_shapes, rate_caveat
+from miniorbit.world.shaping import OneWayLink, Shape, plan_shapes, queue_of, rate_caveat
 
 
 class World:
@@ -28,6 +28,19 @@ class World:
         """The iperf3 flows: the scenario's own, and the TCP rows of its sessions file."""
         self.outages = draw_outages(scenario, self.constellation, self.clusters)
         self.timed_shapes = plan_shapes(scenario, self.constellation, self.terminals, self.rates)
-        for caveat in {rate_caveat(t.link, t.shape, self.rates) for t in self.timed_shapes}:
+        shared = [t for t in self.timed_shapes if not self.is_antenna(t.link)]
+        for caveat in {rate_caveat(t.link, t.shape, self.rates) for t in shared}:
             if caveat:
                 warnings.warn(f"link_changes: {caveat}", InputWarning, stacklevel=2)
+
+    def queue_of(self, link: OneWayLink, shape: Shape) -> tuple[float, int]:
+        """The rate and the buffer in bytes of a link. A gateway's antenna always has a queue."""
+        if self.is_antenna(link):
+            mbps = self.scenario.links.antenna_mbps
+            bps = None if mbps is None else self.rates.bps(mbps)
+            shape = shape.over(Shape(bps, buffer_bytes=self.rates.buffer_bytes))
+        return queue_of(link, shape, self.rates)
+
+    def is_antenna(self, link: OneWayLink) -> bool:
+        """Whether this is the link of a gateway's antenna."""
+        return link.kind != "isl" and bool(self.terminals.is_antenna[link.number])

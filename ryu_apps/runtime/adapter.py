@@ -28,6 +28,7 @@ from miniorbit.routing import (
     Tick,
     Wake,
 )
+from miniorbit.routing.bent_pipe import policy_for
 from miniorbit.routing.controller import Controller
 from miniorbit.routing.notices import Briefing
 
@@ -74,7 +75,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             here, self._switches, self._monitor, connections=self.policy.tells_connections_apart
         )
         self._controller: Controller[bytes] = Controller(
-            self.policy(here.knowledge, here.cluster), self
+            policy_for(self.policy, here.knowledge, here.cluster), self
         )
         here.signalling = self._signalling
         self._takeover = TakeoverState(here) if here.is_successor else None

@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 import geometry
 import numpy as np
@@ -167,10 +168,11 @@ def emulate_together(runs, folder, **options):
     return keeping_up(start)
 
 
-def emulate(scenario, app, folder, slowdown=SLOWDOWN):
+def emulate(scenario, app, folder, slowdown=SLOWDOWN, **options):
     def start(slowdown):
-        out = folder / f"{app}-{slowdown:g}"
-        return {app: miniorbit.emulate(scenario, app, out=out, **OPTIONS | {"slowdown": slowdown})}
+        out = folder / f"{Path(app).stem}-{slowdown:g}"
+        settings = OPTIONS | options | {"slowdown": slowdown}
+        return {app: miniorbit.emulate(scenario, app, out=out, **settings)}
 
     return keeping_up(start, slowdown)[app]
 

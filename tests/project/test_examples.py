@@ -25,6 +25,7 @@ def test_no_example_is_left_untested():
         "cut_a_link.py",
         "own_mininet.py",
         "shortest_path.py",  # in ryu_apps/test_discovery.py
+        "stay_in_space.py",  # in world/test_gateways.py
     }
     assert {file.name for file in EXAMPLES.glob("*.py")} == tested
 

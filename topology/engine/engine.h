@@ -11,6 +11,7 @@
 
 enum { VIRTIO_BYTES = 12, TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
 enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
+enum { SERIAL_SHIFT = 21, SERIAL_MASK = 7, TERMINAL_MASK = (1 << SERIAL_SHIFT) - 1 }; /* in a MAC address */
 #define NEVER INT64_MAX
 
 /* What happens to a frame when its time, `trailer.due_ns`, comes. A timer is an empty frame whose
@@ -18,7 +19,8 @@ enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
  * delivers to a Mininet host. TO_TERMINAL only records the arrival of a frame that no host
  * receives. */
 enum next_step {
-    FROM_HOST, NEXT_OF_BURST, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE, TO_TERMINAL, TO_HOST
+    FROM_HOST, NEXT_OF_BURST, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE, AT_GATEWAY, TO_TERMINAL,
+    TO_HOST
 };
 /* A host can tell when a frame really arrives, so deliveries to hosts
  * follow the real clock. All other events go by the model's time in the frame, so they can be run
@@ -79,7 +81,7 @@ static inline uint8_t *put_be(uint8_t *at, uint64_t value, int bytes)
 /* The number of the terminal with this MAC address, whatever area the address names, or NOBODY. */
 static inline int terminal_at(const uint8_t *address)
 {
-    int number = address[3] << 16 | address[4] << 8 | address[5];
+    int number = (address[3] << 16 | address[4] << 8 | address[5]) & TERMINAL_MASK;
     return address[0] == 2 && number < shared.header->terminals ? number : NOBODY;
 }
 
@@ -105,10 +107,17 @@ void serve_next(struct frame *timer);
 
 /* ground.c: between terminals and their satellites */
 void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns);
+void leave_terminal(struct frame *frame, int terminal);
 void enter_uplink(struct frame *frame);
+void enter_downlink(struct frame *frame, int satellite);
 void leave_uplink(struct frame *frame, int satellite);
 void leave_downlink(struct frame *frame, int satellite);
 void announce_hosts(int64_t now_ns);
+
+/* gateways.c: from one ground node to the next */
+int64_t travel_to(struct frame *frame, int terminal, int64_t delay_ns, int64_t floor_ns);
+void take_leg(struct frame *frame, int node);
+void relay(struct frame *frame);
 
 /* ledger.c: each link's recent transmissions. `entry_ns` is when a frame enters link `id`, and must
  * not be before ledger_earliest_ns(). */
@@ -150,6 +159,7 @@ bool continues_segment(const struct frame *last, const struct frame *next, int h
 struct virtio_net_hdr join_segments(struct frame *first, const struct frame *last, int length);
 
 /* records.c: statistics and paths of delivered frames */
+void record_leg(struct frame *frame, int gateway);
 void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
 
 /* sessions.c: the traffic generator */

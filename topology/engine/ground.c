@@ -35,6 +35,9 @@ static bool pass_own_queue(struct frame *frame, struct terminal *terminal, enum 
 {
     struct trailer *trailer = &frame->trailer;
     int64_t ps_per_byte = terminal->own_ps_per_byte[way];
+    if (ps_per_byte) /* a frame that is behind its time would take the later ones for a full queue */
+        trailer->due_ns = terminal->own_last_entry_ns[way] =
+            later(trailer->due_ns, terminal->own_last_entry_ns[way]);
     int64_t wait_ns = later(terminal->own_busy_until_ns[way] - trailer->due_ns, 0);
     /* After a change of rate, the frames that are still in the queue count at the new rate. They
      * have been given their times already, though, and no later frame may pass them. */
@@ -55,26 +58,28 @@ static bool pass_own_queue(struct frame *frame, struct terminal *terminal, enum 
     return true;
 }
 
+/* Carries a frame up to the switch port with the link id `target`, or down to terminal `target`. */
 static void cross_beam(struct frame *frame, struct terminal *terminal, int beam, enum direction way,
-                       enum next_step next_step, int target)
+                       int target)
 {
     int64_t *last_exit_ns = way == UP ? &terminal->last_up_ns[beam] : &terminal->last_down_ns[beam];
     int64_t own_delay_ns = terminal->own_delay_ns[way];
     int64_t delay_ns = own_delay_ns < 0 ? terminal->delay_ns[beam] : own_delay_ns;
-    if (is_lost(terminal->own_loss[way]))
+    if (is_lost(terminal->own_loss[way])) {
         drop(frame, RANDOM_LOSS);
-    else
-        *last_exit_ns =
-            later(*last_exit_ns, propagate(frame, delay_ns, *last_exit_ns, next_step, target));
+        return;
+    }
+    int64_t exit_ns = way == UP ? propagate(frame, delay_ns, *last_exit_ns, TO_SWITCH, target)
+                                : travel_to(frame, target, delay_ns, *last_exit_ns);
+    *last_exit_ns = later(*last_exit_ns, exit_ns);
 }
 
 static void beam_down(struct frame *frame, int number, int beam)
 {
     struct terminal *terminal = &shared.terminals[number];
-    bool for_host = terminal->ifindex && frame->trailer.burst == NOBODY;
     terminal->arp_answers += is_arp(frame, ARP_REPLY);
     if (pass_own_queue(frame, terminal, DOWN))
-        cross_beam(frame, terminal, beam, DOWN, for_host ? TO_HOST : TO_TERMINAL, number);
+        cross_beam(frame, terminal, beam, DOWN, number);
 }
 
 /* Copies a broadcast or multicast frame to every host under this satellite, except the sender. */
@@ -107,6 +112,17 @@ void leave_downlink(struct frame *frame, int satellite)
         beam_down(frame, number, beam);
 }
 
+/* Takes a frame that a switch has sent to the ground. A gateway's antenna has a link of its own, and
+ * all other terminals share the satellite's downlink. */
+void enter_downlink(struct frame *frame, int satellite)
+{
+    int number = terminal_at(frame->data);
+    if (number != NOBODY && shared.terminals[number].is_antenna)
+        leave_downlink(frame, satellite);
+    else
+        enqueue(frame, satellite * PORTS + GROUND_COLUMN, DOWNLINK);
+}
+
 /* Whether the frame is for another host under this satellite, or is an ARP request for one. */
 static bool stays_local(const struct frame *frame, int satellite)
 {
@@ -115,8 +131,10 @@ static bool stays_local(const struct frame *frame, int satellite)
         const uint8_t *ip = frame->data + ARP_TARGET_IP;
         number = ((int64_t)ip[0] << 24 | ip[1] << 16 | ip[2] << 8 | ip[3]) - FIRST_IP;
     }
-    return number >= 0 && number < shared.header->terminals && shared.terminals[number].ifindex &&
-           frame->trailer.burst == NOBODY && beam_towards(&shared.terminals[number], satellite) >= 0;
+    if (number < 0 || number >= shared.header->terminals || frame->trailer.burst != NOBODY)
+        return false;
+    const struct terminal *terminal = &shared.terminals[number];
+    return (terminal->ifindex || terminal->is_antenna) && beam_towards(terminal, satellite) >= 0;
 }
 
 /* Takes a frame that a satellite's uplink has sent, and carries it to the satellite's switch. A
@@ -131,26 +149,43 @@ void leave_uplink(struct frame *frame, int satellite)
     if (beam < 0)
         drop(frame, LINK_DOWN);
     else
-        cross_beam(frame, terminal, beam, UP, TO_SWITCH, link);
+        cross_beam(frame, terminal, beam, UP, link);
 }
 
 /* Queues a frame that has left its terminal on the uplink of the terminal's satellite. */
 void enter_uplink(struct frame *frame)
 {
     struct terminal *terminal = &shared.terminals[frame->target];
-    int64_t satellite = terminal->satellite[terminal->sending_beam];
-    frame->trailer.first_satellite = (uint16_t)satellite;
+    if (!frame->trailer.legs) /* a leg keeps the satellite that it was chosen for */
+        frame->trailer.first_satellite = (uint16_t)terminal->satellite[terminal->sending_beam];
+    int satellite = (int16_t)frame->trailer.first_satellite;
     if (satellite == NOBODY)
         drop(frame, NO_COVERAGE);
+    else if (terminal->is_antenna)
+        leave_uplink(frame, satellite);
     else
         enqueue(frame, shared.header->satellites * PORTS + satellite, UPLINK);
+}
+
+/* Sends a frame through a terminal's own queue, and on to its uplink. */
+void leave_terminal(struct frame *frame, int number)
+{
+    int64_t entry_ns = frame->trailer.due_ns;
+    frame->target = number;
+    if (!pass_own_queue(frame, &shared.terminals[number], UP))
+        return;
+    if (frame->trailer.due_ns == entry_ns) {
+        enter_uplink(frame);
+    } else {
+        frame->next_step = TO_UPLINK;
+        event_add(frame);
+    }
 }
 
 /* Gives a terminal's frame a fresh trailer, and sends it towards the terminal's satellite. */
 void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
 {
     struct terminal *terminal = &shared.terminals[number];
-    frame->target = number;
     frame->trailer = (struct trailer){
         .born_ns = now_ns,
         .due_ns = now_ns,
@@ -167,15 +202,14 @@ void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
     if (frame->trailer.counted && destination != NOBODY) {
         put_be(frame->data, shared.terminals[destination].address, 6);
         put_be(frame->data + 6, terminal->address, 6);
+        if (number < shared.header->nodes && destination < shared.header->nodes) {
+            frame->trailer.source = number;
+            frame->trailer.destination = destination;
+            take_leg(frame, number);
+            return;
+        }
     }
-    if (!pass_own_queue(frame, terminal, UP))
-        return;
-    if (frame->trailer.due_ns == now_ns) {
-        enter_uplink(frame);
-    } else {
-        frame->next_step = TO_UPLINK;
-        event_add(frame);
-    }
+    leave_terminal(frame, number);
 }
 
 /* Sends a gratuitous ARP request for each host that Python has marked. It does so after a handover,

@@ -218,7 +218,7 @@ void from_switch(struct frame *frame, int id)
     shared.links[id].offered++;
     if (local_satellite >= 0) { /* The local port is the ground port for the frames it brought. */
         if (frame->trailer.is_local && frame->trailer.first_satellite == local_satellite)
-            enqueue(frame, local_satellite * PORTS + GROUND_COLUMN, DOWNLINK);
+            enter_downlink(frame, local_satellite);
         else
             frame_free(frame);
     } else if (report == REPORT_TABLE_MISS) { /* a copy; the controller gets the packet itself */
@@ -227,7 +227,7 @@ void from_switch(struct frame *frame, int id)
     } else if (report == REPORT_NO_ROUTE || report == REPORT_HOP_LIMIT) {
         drop(frame, report == REPORT_NO_ROUTE ? NO_ROUTE : HOP_LIMIT);
     } else if (id % PORTS == GROUND_COLUMN) {
-        enqueue(frame, id, DOWNLINK);
+        enter_downlink(frame, id / PORTS);
     } else if (shared.links[id].up) {
         enqueue(frame, id, ISL_BUFFER);
     } else {

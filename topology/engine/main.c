@@ -69,7 +69,8 @@ static void map_tables(int file)
     shared.uplinks = shared.links + header->satellites * PORTS;
     shared.terminals = (struct terminal *)(shared.uplinks + header->satellites);
     shared.bursts = (struct burst *)(shared.terminals + header->terminals);
-    if ((char *)(shared.bursts + header->bursts) - (char *)header != size)
+    shared.legs = (int64_t *)(shared.bursts + header->bursts);
+    if ((char *)(shared.legs + header->nodes * header->nodes) - (char *)header != size)
         die("built for another version of miniorbit; install it again");
     shared_memory = map_file(header->memory_file, &size);
     if (header->uses_vhost)
@@ -126,6 +127,9 @@ static void run_due_events(int64_t now_ns)
             break;
         case LINK_FREE:
             serve_next(frame);
+            break;
+        case AT_GATEWAY:
+            relay(frame);
             break;
         default:
             /* TO_TERMINAL: no host receives this frame, so only record its arrival. That is when it

@@ -8,15 +8,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from miniorbit.arrays import Ints
 from miniorbit.errors import RunError
 from miniorbit.ipc.clock import Clock
-from miniorbit.measurements import LATENCY_BIN_MS, PathChange
+from miniorbit.measurements import LATENCY_BIN_MS, PathChange, PathLog
 from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.traffic.sessions import source_ports
 from miniorbit.world import World
+from miniorbit.world.legs import FIBRE_UNIT_NS
 from miniorbit.world.motion import Motion
-from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, queue_of
+from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, own_links
 
 from ..sandbox.machine import engine_library
 from ..sandbox.namespaces import Sandbox
@@ -40,7 +42,14 @@ class LinkEngine:
             world.sessions,
             world.sessions.bursts,
         )
-        self.tables = tables = Tables(world.constellation.size, world.terminals.size, len(session))
+        terminals, size = world.terminals, world.constellation.size
+        nodes = terminals.nodes * world.scenario.relays
+        self.tables = tables = Tables(size, terminals.size, len(session), nodes=nodes)
+        tables.header["fibre_unit_ps"] = round(FIBRE_UNIT_NS * 1000 * slowdown)
+        tables.terminals["node"], tables.terminals["is_antenna"] = (
+            terminals.node,
+            terminals.is_antenna,
+        )
         tables.header["priority_queues"] = world.scenario.links.priority_queues
         self.memory_file = tables.header["memory_file"] = os.memfd_create("frames")
         """The rings and frames that vhost.h describes. Only the pages in use take memory."""
@@ -69,7 +78,11 @@ class LinkEngine:
         tables.bursts["packets"] = packets
         tables.bursts["tos"] = np.take(TOS_OF_CLASS, sessions.qos_class[session] - 1)
         tables.bursts["source_port"] = source_ports(session)
-        self._paths: list[PathChange] = []
+        for antenna in terminals.antennas.ravel().tolist():
+            for link in own_links(antenna):
+                self._reshape(link, Shape())
+        self._paths = PathLog()
+        self._legs: Ints | None = None
         self._log_position = self._shapes_applied = 0
         self.announced_ips: dict[int, int] = {}
         """By terminal, the IP address of each host that announces itself after a handover."""
@@ -138,6 +151,8 @@ class LinkEngine:
         terminals["satellite"] = motion.beams.satellite
         terminals["sending_beam"] = motion.beams.sending
         terminals["address"] = motion.beams.addresses
+        if motion.legs and self._legs is not motion.legs.table:
+            self._legs = self.tables.legs[motion.legs.destinations] = motion.legs.table
         for change in motion.shapes.history[self._shapes_applied :]:
             self._reshape(change.link, change.shape)
             self._shapes_applied += 1
@@ -153,7 +168,7 @@ class LinkEngine:
                 self.tables.header["any_to_announce"] = True
 
     def _reshape(self, link: OneWayLink, shape: Shape) -> None:
-        bps, buffer_bytes = queue_of(link, shape, self._world.rates)
+        bps, buffer_bytes = self._world.queue_of(link, shape)
         values = {
             "ps_per_byte": round(8e12 * self.slowdown / bps),
             "buffer_ns": round(8e9 * self.slowdown / bps * buffer_bytes),
@@ -180,13 +195,19 @@ class LinkEngine:
                 if not line.endswith(b"\n"):
                     break
                 self._log_position += len(line)
-                sent_ns, source, destination, first, ports = line[:-1].decode().split(" ")
-                path = [int(first)]
+                head, *numbers, ports = line[:-1].decode().split(" ")
+                *subject, earlier, first = map(int, numbers)
+                path = [first] * (first >= 0)
                 for port in ports:
                     path.append(neighbours[path[-1]][int(port) - 1])
-                time_s = self._clock.at(int(sent_ns) / 1e9)
-                self._paths.append(PathChange(time_s, int(source), int(destination), path))
-        return self._paths
+                if head == "leg":
+                    self._paths.add_leg(subject[0], earlier, path, gateway=subject[1])
+                else:
+                    time_s = self._clock.at(int(head) / 1e9)
+                    self._paths.add_arrival(
+                        PathChange(time_s, subject[0], subject[1], path), earlier
+                    )
+        return self._paths.changes
 
 
 def _window_ms(world: World) -> float:

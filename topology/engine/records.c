@@ -18,25 +18,51 @@ static uint64_t connection_of(const struct frame *frame)
     return (uint64_t)ip[9] << 32 | ports;
 }
 
-/* Prints "sent_ns source destination first_satellite ports" whenever a flow's path changes. */
+static uint64_t digest_of(const struct trailer *trailer, uint64_t seed)
+{
+    uint64_t digest = seed ^ trailer->earlier * 0x1000193 ^ trailer->first_satellite << 8 ^ trailer->hops;
+    for (size_t i = 0; i < sizeof trailer->path; i++)
+        digest = (digest ^ trailer->path[i]) * 0x100000001b3ULL;
+    return digest;
+}
+
+/* Ends a line of the log with " earlier first_satellite ports". */
+static void log_last_leg(const struct trailer *trailer)
+{
+    printf(" %" PRIu64 " %d ", trailer->earlier, (int16_t)trailer->first_satellite);
+    for (int hop = 0; hop < trailer->hops && hop < PATH_HOPS; hop++)
+        putchar('1' + (trailer->path[hop / 4] >> hop % 4 * 2 & 3));
+    putchar('\n');
+}
+
+/* Adds the leg that ends at this gateway to the frame's digest. If the leg is new, it also logs a
+ * line that starts with "leg digest gateway". */
+void record_leg(struct frame *frame, int gateway)
+{
+    static uint64_t logged[1 << 16];
+    uint64_t digest = digest_of(&frame->trailer, (gateway + 1) * 0x9e3779b97f4a7c15ULL) | 1;
+    if (logged[digest >> 48] != digest) {
+        logged[digest >> 48] = digest;
+        printf("leg %" PRIu64 " %d", digest, gateway);
+        log_last_leg(&frame->trailer);
+    }
+    frame->trailer.earlier = digest;
+}
+
+/* Logs a line that starts with "sent_ns source destination" whenever a flow's path changes. */
 static void log_path_change(const struct frame *frame, int destination)
 {
     static uint64_t last_seen[1 << 20];
     const struct trailer *trailer = &frame->trailer;
-    uint64_t source = terminal_at(frame->data + 6);
+    uint64_t source = trailer->legs ? trailer->source : terminal_at(frame->data + 6);
     uint64_t flow = ((source << 24 | destination) * 0x9e3779b97f4a7c15ULL + connection_of(frame)) *
                     0x9e3779b97f4a7c15ULL;
-    uint64_t digest = flow ^ trailer->first_satellite << 8 ^ trailer->hops;
-    for (size_t i = 0; i < sizeof trailer->path; i++)
-        digest = (digest ^ trailer->path[i]) * 0x100000001b3ULL;
+    uint64_t digest = digest_of(trailer, flow);
     if (last_seen[flow >> 44] == digest)
         return;
     last_seen[flow >> 44] = digest;
-    printf("%" PRId64 " %" PRIu64 " %d %d ", trailer->born_ns, source, destination,
-           trailer->first_satellite);
-    for (int hop = 0; hop < trailer->hops && hop < PATH_HOPS; hop++)
-        putchar('1' + (trailer->path[hop / 4] >> hop % 4 * 2 & 3));
-    putchar('\n');
+    printf("%" PRId64 " %" PRIu64 " %d", trailer->born_ns, source, destination);
+    log_last_leg(trailer);
 }
 
 /* Adds a delivered packet to the statistics. `at_ns` is its arrival by the real clock, so if the
@@ -65,6 +91,6 @@ void record_delivery(const struct frame *frame, int terminal, int64_t at_ns)
         burst->propagation_ns += trailer->propagation_ns;
         burst->transmission_ns += trailer->transmission_ns;
         burst->queueing_ns += trailer->queueing_ns;
-        burst->hops += trailer->hops;
+        burst->hops += trailer->hops + trailer->earlier_hops;
     }
 }

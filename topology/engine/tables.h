@@ -8,9 +8,9 @@
 enum { PORTS = 5, GROUND_COLUMN = 4, PRIORITIES = 3, MAX_TRUNKS = 128, NOBODY = -1 };
 enum { LATENCY_BINS = 100000, LATENESS_BINS = 100000, LATENESS_BIN_NS = 10000 };
 enum { TOS_FIRST = 0xb8, TOS_SECOND = 0x48 }; /* DSCP EF and AF21 */
-/* On a trunk, a VLAN tag's id and priority field together name a link. MARKER_VLAN is for the
- * marker frames of flow control: see trunks.c. */
-enum { VLANS_USED = 4000, MARKER_VLAN = 4094 };
+/* On a trunk, a VLAN tag's id and priority field together give a link's id, modulo TAGS.
+ * MARKER_VLAN is for the marker frames of flow control: see trunks.c. */
+enum { VLANS_USED = 4000, TAGS = 32000, MARKER_VLAN = 4094 };
 /* Why a packet was dropped. The first three mean that a buffer was full. */
 enum cause {
     ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, RANDOM_LOSS, CAUSES
@@ -25,6 +25,7 @@ struct header {
      * between batches of work (see main.c). */
     int64_t window_ns, nap_ns;
     int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues;
+    int64_t nodes, fibre_unit_ps; /* the ground nodes, or 0 unless gateways relay: see gateways.c */
     int64_t uses_vhost, memory_file, signal_file; /* see vhost.h; the last is OVS's eventfd */
     int64_t may_flood;    /* a switch may send out more frames than it got */
     int64_t trunks_ready; /* how many have echoed a marker, and so carry frames */
@@ -64,6 +65,7 @@ struct link {
 /* A ground terminal. The first arrays have an element for each of its two beams to satellites. */
 struct terminal {
     int64_t address, host_address; /* MAC addresses: for the current area, and the host's own */
+    int64_t node, is_antenna;      /* an antenna's node is its gateway; any other's is itself */
     int64_t ifindex;               /* 0 unless the terminal is a host */
     int64_t offloads;              /* whether the host takes joined TCP segments: see offload.c */
     int64_t satellite[2], delay_ns[2], sending_beam;
@@ -73,6 +75,7 @@ struct terminal {
      * with a negative delay it takes the beam's. */
     int64_t own_ps_per_byte[2], own_buffer_ns[2], own_delay_ns[2], own_loss[2];
     int64_t own_busy_until_ns[2], own_last_ps_per_byte[2], own_last_sent_ns[2], is_cut;
+    int64_t own_last_entry_ns[2];
     int64_t ip_to_announce; /* if not 0, the engine sends a gratuitous ARP and clears it */
     int64_t arp_questions, arp_answers;
 };
@@ -91,4 +94,5 @@ struct tables {
     struct link *uplinks; /* one per satellite */
     struct terminal *terminals;
     struct burst *bursts;
+    int64_t *legs; /* by destination and ground node */
 };

@@ -24,15 +24,16 @@ class Tables:
     """Creates the shared memory, and shows each of its tables as a numpy record array."""
 
     def __init__(
-        self, satellites: int, terminals: int, bursts: int, file: int | None = None
+        self, satellites: int, terminals: int, bursts: int, file: int | None = None, nodes: int = 0
     ) -> None:
         """With `file`, it shows the shared memory that another process has created."""
-        parts = [
+        parts: list[tuple[np.dtype[Any], int]] = [
             (HEADER, 1),
             (LINK, satellites * PORTS),
             (LINK, satellites),
             (TERMINAL, terminals),
             (BURST, bursts),
+            (np.dtype(np.int64), nodes * nodes),
         ]
         offsets = np.cumsum([0] + [struct.itemsize * count for struct, count in parts]).tolist()
         self.file = os.memfd_create("link-engine") if file is None else file
@@ -42,12 +43,13 @@ class Tables:
             np.frombuffer(memory, struct, count, offset)
             for (struct, count), offset in zip(parts, offsets, strict=False)
         ]
-        header, links, self.uplinks, self.terminals, self.bursts = arrays
+        header, links, self.uplinks, self.terminals, self.bursts, legs = arrays
+        self.legs = legs.reshape(nodes, nodes)
         self.header = header[0]
         self.links = links.reshape(satellites, PORTS)
         self.header["satellites"], self.header["terminals"] = satellites, terminals
-        self.header["bursts"] = bursts
-        self.arguments = (satellites, terminals, bursts, self.file)
+        self.header["bursts"], self.header["nodes"] = bursts, nodes
+        self.arguments = (satellites, terminals, bursts, self.file, nodes)
         """What another process, which has inherited the file, passes to `Tables`."""
 
 

@@ -19,6 +19,9 @@ struct trailer {
     uint8_t looped : 1;   /* it has crossed a link twice in the same direction */
     uint8_t missed_turn : 1; /* it came too late for its true place in some queue */
     uint8_t is_local : 1; /* it entered its first switch by the local port */
+    /* Where gateways relay, `path` and `hops` are those of the present leg: see gateways.c. */
+    uint16_t source, destination, earlier_hops, legs;
+    uint64_t earlier;     /* a digest of the earlier legs */
     int64_t serial;       /* a sequence number, for the trunks' flow control */
     int64_t due_ns;       /* when the model says that the frame reaches the end of its link */
     uint64_t magic;

@@ -64,7 +64,7 @@ void to_switch(struct frame *frame, int link, int64_t now_ns)
     /* A frame that has been to a controller may be far behind its time, and must not hold back the
      * window. So it counts as due with the latest frame sent so far. See ledger.c. */
     int64_t due_ns = frame->trailer.detoured ? front_ns : frame->trailer.due_ns;
-    send_on_trunk(trunk, frame, link / VLANS_USED << 13 | (link % VLANS_USED + 1));
+    send_on_trunk(trunk, frame, link % TAGS / VLANS_USED << 13 | (link % VLANS_USED + 1));
     trunk->unacked[(trunk->first + trunk->count++) % MAX_UNACKED] =
         (struct sent_frame){serial, due_ns, now_ns};
     oldest_ns = earlier(oldest_ns, due_ns);
@@ -149,7 +149,10 @@ void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns)
         frame->trailer = (struct trailer){
             .born_ns = now_ns, .due_ns = now_ns, .burst = NOBODY, .magic = TRAILER_MAGIC};
     }
-    if (!vlan || vlan > VLANS_USED || link >= shared.header->satellites * (PORTS + 1) ||
+    int links = shared.header->satellites * (PORTS + 1);
+    while (link >= 0 && link + TAGS < links && shared.links[link].trunk != number)
+        link += TAGS;
+    if (!vlan || vlan > VLANS_USED || link >= links ||
         frame->length + sizeof frame->trailer > FRAME_BYTES) {
         frame_free(frame);
         return;

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from miniorbit.errors import InputError, suggest
-from miniorbit.routing.actions import MAX_LABEL
+from miniorbit.routing.knowledge import labels_fit_a_vlan_tag
+from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.world import World
 
 from ..options import Options
@@ -13,7 +14,6 @@ from .kernel import KernelBackend
 from .userspace import AFXDP, VHOST_USER, UserspaceBackend, VhostUserBackend
 from .vhost_user import vhost_user_problem
 
-MAX_SATELLITES = MAX_LABEL - 2  # a label must be able to name any satellite
 BACKENDS = ("auto", "kernel", "userspace")
 TRUNKS = ("auto", VHOST_USER, AFXDP)
 MAX_HOSTS = 500
@@ -33,9 +33,9 @@ def choose_backend(world: World, name: str, trunk: str = "auto") -> type[Backend
     """Raises InputError, with every reason, if the world cannot be emulated here."""
     if name not in BACKENDS:
         raise InputError(f"there is no back end '{name}'; {suggest(name, BACKENDS)}")
-    if world.constellation.size > MAX_SATELLITES:
-        raise InputError(f"the emulator takes at most {MAX_SATELLITES:,} satellites")
-    if len(world.terminals.sites) > MAX_HOSTS:
+    if not labels_fit_a_vlan_tag(world.clusters):
+        raise InputError("clusters: a VLAN tag has too few bits for their labels; try another size")
+    if len(world.terminals.sites) + len(world.terminals.pops) > MAX_HOSTS:
         raise InputError(
             f"ground.sites: each is a host, and the emulator takes at most {MAX_HOSTS}; "
             "list the others in ground.terminals_file"
@@ -60,6 +60,8 @@ def why_not_kernel(world: World) -> str | None:
     """Why `auto` does not pick the kernel back end for this world, or None if it does."""
     if world.constellation.size > MOST_ON_KERNEL:
         return f"the kernel back end is meant for at most {MOST_ON_KERNEL} satellites"
+    if world.scenario.relays:
+        return "the kernel back end cannot record paths that pass gateways"
     return kernel_problem()
 
 

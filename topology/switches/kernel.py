@@ -12,7 +12,7 @@ import subprocess
 import numpy as np
 
 from miniorbit.arrays import Ints
-from miniorbit.errors import RunError
+from miniorbit.errors import RunError, caution
 from miniorbit.measurements import LinkCounts, PathChange
 from miniorbit.space.ports import FORE, GROUND, ISL_PORTS, OPPOSITE, RIGHT, link_id
 from miniorbit.world.motion import Motion
@@ -129,6 +129,9 @@ class KernelBackend(Backend):
         return totals
 
     def paths(self) -> list[PathChange]:
+        if self.world.scenario.relays:
+            caution("the kernel back end records no paths where gateways relay")
+            return []
         return paths_by_rules(
             self.world.constellation,
             self.sandbox.logs,

@@ -2,6 +2,7 @@
 
 import subprocess
 
+from miniorbit.errors import RunError
 from miniorbit.space.ports import PORTS
 
 from ..engine.layout import constant
@@ -12,7 +13,7 @@ SWITCH_END = "trunk"
 MTU = 1700  # a full packet, its label and its trailer
 TRUNK_PORT = 0xFE00
 QUEUES = 2
-VLANS_USED, MARKER_VLAN = constant("VLANS_USED"), constant("MARKER_VLAN")
+VLANS_USED, TAGS, MARKER_VLAN = map(constant, ("VLANS_USED", "TAGS", "MARKER_VLAN"))
 NO_OFFLOADS = "tx off txvlan off rxvlan off"
 
 
@@ -23,7 +24,7 @@ def engine_end(trunk: int) -> str:
 
 def tag_of(link: int) -> tuple[int, int]:
     """The VLAN priority and VLAN id that stand for a link id on the trunk."""
-    return link // VLANS_USED, link % VLANS_USED + 1
+    return link % TAGS // VLANS_USED, link % VLANS_USED + 1
 
 
 class Fabric:
@@ -37,6 +38,7 @@ class Fabric:
             f"fabric{number}", f"{(1 << 64) - 1 - number:x}", datapath_type, [trunk]
         )
         self._flows = [f"in_port={TRUNK_PORT},dl_vlan={MARKER_VLAN},actions=in_port"]
+        self._links: dict[int, int] = {}  # by port number
         far = engine_end(number)
         self.cabling = (
             f"ip link add {SWITCH_END} mtu {MTU} numrxqueues {QUEUES} numtxqueues {QUEUES} up "
@@ -50,7 +52,9 @@ class Fabric:
 
     def attach(self, name: str, link: int, port: int | None = None) -> Port:
         """Adds a patch port and rules for a link, and returns the satellite bridge's end."""
-        (priority, vlan), peer, number = tag_of(link), f"to-{name}", link + 1
+        (priority, vlan), peer, number = tag_of(link), f"to-{name}", link % TAGS + 1
+        if self._links.setdefault(number, link) != link:
+            raise RunError(f"{name} has no tag of its own on the trunk; use fewer satellites")
         self.bridge.ports.append(Port(peer, number, "patch", {"peer": name}))
         self._flows += [
             f"in_port={number},actions=push_vlan:0x8100,set_field:{0x1000 | vlan}->vlan_vid,"

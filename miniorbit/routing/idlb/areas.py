@@ -16,7 +16,7 @@ class NearestClusters:
 
     def __init__(self, knowledge: Knowledge) -> None:
         self._forecast, self._grids = knowledge.forecast, knowledge.grids
-        self._cluster_of, self._clusters = knowledge.cluster_of, knowledge.clusters.count
+        self._cluster_of, self._clusters = knowledge.cluster_of, len(knowledge.shell_clusters)
         self._failures = NO_FAILURES
         self.step = 0
         self.grid = self._grids.grid(0, NO_FAILURES)
@@ -57,7 +57,8 @@ class NearestClusters:
         clusters, cluster_of = set(), self._cluster_of
         for step in range(max(self.step, last_step - 2), last_step + 1):  # steps may be skipped
             *overhead, side = self._forecast.over(area, step)
-            whole = len(self._grids.grid(step, self._failures).clusters_in) == 1
+            grid = self._grids.grid(step, self._failures)
+            whole = len(grid.clusters_in[grid.island_of(seen_from)]) == self._clusters
             for one in SIDES if side == EITHER else (side,):
                 clusters.add(
                     cluster_of[overhead[one]] if whole else self.nearest(area, one, seen_from, step)

@@ -25,7 +25,7 @@ class Borders:
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self._knowledge, self._cluster = knowledge, cluster
-        self._others = [other for other in range(knowledge.clusters.count) if other != cluster]
+        self._others = [other for other in knowledge.shell_clusters if other != cluster]
         self._announced = {cluster: NO_FAILURES}
         self._checked: object = None
         self.failures = NO_FAILURES

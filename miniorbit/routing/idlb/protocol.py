@@ -164,7 +164,7 @@ class PublishedIdlb(Policy):
         yield from self._follow_terminals(now, self.terminals.handover(event, now))
         if new is None:
             return
-        if not self.knowledge.constellation.has_seam and self.owns(new):
+        if not self.knowledge.has_seam and self.owns(new):
             side = self.areas.side_served_by(area_of(terminal), new, event.step)
             if self.sides.note(terminal, side, event.time_s):
                 yield Wake(now + self.knowledge.cluster_delay_s, SidesDue())

@@ -26,13 +26,14 @@ WHOLE_CLUSTER, FIRST_SATELLITE = 1, 2
 class Labels:
     """Converts between labels and the clusters or satellites that they name.
 
-    A label's high bits name a cluster. Its low bits are WHOLE_CLUSTER, or name one satellite.
-
-    A switch outside that cluster looks only at the high bits, so it needs one rule per cluster.
+    A label's high bits name a cluster of its shell. Its low bits are WHOLE_CLUSTER, or name one
+    satellite. A switch outside that cluster looks only at the high bits, so it needs one rule
+    per cluster.
     """
 
     def __init__(self, knowledge: Knowledge) -> None:
-        self._members: list[list[int]] = [m.tolist() for m in knowledge.clusters.members]
+        self._first, members_of = knowledge.shell_clusters[0], knowledge.clusters.members
+        self._members: list[list[int]] = [members_of[c].tolist() for c in knowledge.shell_clusters]
         self._shift = (FIRST_SATELLITE + max(map(len, self._members)) - 1).bit_length()
         self.low_bits = (1 << self._shift) - 1
         self.high_bits = knowledge.max_label ^ self.low_bits
@@ -43,11 +44,11 @@ class Labels:
 
     def of_cluster(self, cluster: int) -> int:
         """The label for packets to a cluster, whose serving satellite is not known yet."""
-        return cluster << self._shift | WHOLE_CLUSTER
+        return cluster - self._first << self._shift | WHOLE_CLUSTER
 
     def cluster(self, label: int) -> int:
         """The cluster that a label leads to."""
-        return label >> self._shift
+        return self._first + (label >> self._shift)
 
     def satellite(self, label: int) -> int | None:
         """The satellite that a label names; None for a cluster's label."""

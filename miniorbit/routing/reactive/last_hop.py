@@ -59,7 +59,7 @@ class LastHop:
 
     def __init__(self, knowledge: Knowledge, cluster: int, table: GeographicSwitchingTable) -> None:
         self._cluster, self._table = cluster, table
-        self._cluster_of, self._has_seam = knowledge.cluster_of, knowledge.constellation.has_seam
+        self._cluster_of, self._has_seam = knowledge.cluster_of, knowledge.has_seam
         self._serving: dict[int, Location] = {}  # the terminals that this cluster serves
         self._leaving: dict[int, int] = {}  # during a handover to another cluster: old satellite
         self._heard: dict[int, Location] = {}  # the latest known location of each terminal

@@ -1,0 +1,78 @@
+"""Builds a scenario's constellation: its shells, and the pattern of their links."""
+
+import numpy as np
+
+from miniorbit.arrays import Floats
+from miniorbit.errors import InputError
+from miniorbit.files.cache import read_once
+from miniorbit.files.isls import read_isls
+from miniorbit.scenario import Scenario
+from miniorbit.scenario.constellation import MAX_SATELLITES
+from miniorbit.scenario.load import complaint
+from miniorbit.space import link_patterns
+from miniorbit.space.constellation import NOBODY, Constellation
+from miniorbit.space.fleet import fleets_of
+from miniorbit.space.walker import Walker
+
+
+class SeveralShells(Constellation):
+    """Shells side by side, with no links between them.
+
+    Each shell's satellites and planes are numbered after those of the shell before.
+    """
+
+    def __init__(self, parts: list[Constellation]) -> None:
+        satellites = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        planes = np.cumsum([0, *(part.planes for part in parts)]).tolist()
+        neighbours = [
+            np.where(part.neighbours == NOBODY, NOBODY, part.neighbours + first)
+            for part, first in zip(parts, satellites, strict=False)
+        ]
+        super().__init__(
+            np.concatenate([p.plane + first for p, first in zip(parts, planes, strict=False)]),
+            np.concatenate([part.slot for part in parts]),
+            np.concatenate(neighbours),
+            has_seam=False,
+        )
+        self.parts, self.first_satellites = parts, satellites
+        self.shell = np.repeat(np.arange(len(parts)), np.diff(satellites))
+        self.between_planes = np.concatenate([part.between_planes for part in parts])
+        self.hops_across = max(part.hops_across for part in parts)
+        self.period_s = max(parts, key=lambda part: part.size).period_s
+
+    def positions_km(self, orbit_s: float) -> Floats:
+        return np.concatenate([part.positions_km(orbit_s) for part in self.parts])
+
+    def normals(self, orbit_s: float) -> Floats:
+        return np.concatenate([part.normals(orbit_s) for part in self.parts])
+
+    def seam_longitude_rad(self, orbit_s: float) -> float:
+        raise TypeError("each shell has a seam of its own; ask one of `parts`")
+
+
+def constellation_of(scenario: Scenario) -> Constellation:
+    """Returns the scenario's constellation. Raises InputError if it cannot be built."""
+    settings, parts = scenario.constellation, list[Constellation]()
+    if settings.orbits_file is None:
+        parts += map(Walker, shells := settings.walker_shells())
+    else:
+        parts += fleets_of(scenario)
+        shells = [settings] * len(parts)
+    if sum(part.size for part in parts) > MAX_SATELLITES:
+        raise InputError(
+            f"{settings.orbits_file}: the shells have over {MAX_SATELLITES:,} satellites"
+        )
+    for index, (part, shell) in enumerate(zip(parts, shells, strict=True)):
+        if shell.isls != "grid":
+            offsets = [] if shell.isls == "none" else shell.isls
+            try:
+                part.rewire(link_patterns.by_offsets(part.neighbours, offsets))
+            except ValueError as error:
+                own = ("shells", index) if shell.isls != settings.isls else ()
+                raise complaint(scenario, ("constellation", *own, "isls"), str(error)) from None
+    if file := settings.isls_file:
+        whole, listed = SeveralShells(parts), read_once(read_isls, file, scenario.encoding)
+        neighbours = link_patterns.from_list(file, listed, whole)
+        for part, first in zip(parts, whole.first_satellites, strict=False):
+            part.rewire(np.maximum(neighbours[first : first + part.size] - first, NOBODY))
+    return parts[0] if len(parts) == 1 else SeveralShells(parts)
