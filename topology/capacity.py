@@ -25,6 +25,11 @@ from .switches.userspace import BRIDGES_PER_DAEMON, VHOST_USER
 # The processor time of one hop: in all, and in the link engine, which has only one thread.
 SHARED_MEMORY_HOP_S, KERNEL_HOP_S = (1.2e-6, 0.6e-6), (8e-6, 4.5e-6)
 WAKING_CORES = 0.05  # for each OVS daemon, whose threads wake a thousand times a second
+FULL_DAEMONS, FURTHER_DAEMON = (
+    10,
+    0.2,
+)  # further ones cost this share: see REFRESHES_PER_S in ovs.py
+IDLE_SATELLITE = 0.07  # the share of the next two costs that a satellite without traffic causes
 RULES_CORES = 0.3 / 1000  # for each satellite, to keep its rules up to date
 POLL_S = 0.6e-3  # to poll one satellite; it counts double, since all polls come at the same instant
 USABLE = 0.7  # of a core; beyond that, the bursts of work make packets late
@@ -49,10 +54,12 @@ class Estimate:
 
 def estimate(world: World, app: App, backend: type[Backend]) -> Estimate:
     """Adds up the work of forwarding and of routing. Traffic started by hand is not known."""
-    satellites, hops_per_s = world.constellation.size, peak_hops_per_s(world)
+    size, (hops_per_s, on_paths) = world.constellation.size, _peaks(world)
+    satellites = min(size, on_paths + IDLE_SATELLITE * size)
+    daemons = math.ceil(size / BRIDGES_PER_DAEMON)
     hop_s, engine_hop_s = SHARED_MEMORY_HOP_S if backend.trunk == VHOST_USER else KERNEL_HOP_S
     cores = hops_per_s * hop_s + satellites * RULES_CORES
-    cores += math.ceil(satellites / BRIDGES_PER_DAEMON) * WAKING_CORES
+    cores += min(daemons, FULL_DAEMONS + FURTHER_DAEMON * (daemons - FULL_DAEMONS)) * WAKING_CORES
     if (policy := app.policy()) and policy.monitors != "nothing":
         cores += satellites * POLL_S / world.scenario.routing.update_interval_s
     busiest = max(cores / len(os.sched_getaffinity(0)), hops_per_s * engine_hop_s)
@@ -61,13 +68,18 @@ def estimate(world: World, app: App, backend: type[Backend]) -> Estimate:
 
 def peak_hops_per_s(world: World) -> float:
     """The hops that the sessions and flows ask for in their busiest two seconds."""
+    return _peaks(world)[0]
+
+
+def _peaks(world: World) -> tuple[float, float]:
+    """The most hops in a second, and the most switches on the paths of all running traffic."""
     sessions, rates, run_s = world.sessions, world.rates, world.scenario.run_s
     session, start_s, packets = sessions.bursts
     sample = slice(None, None, 1 + len(sessions) // SAMPLED_SESSIONS)
     hops = _hops(world, sessions.source[sample], sessions.destination[sample])
     interval_s = sessions.interval_s[session]
     starts, ends = [start_s], [start_s + packets * interval_s]
-    loads = [(hops.mean() if len(hops) else 0) / interval_s]
+    lengths, rates_pps = [np.full(len(session), hops.mean() if len(hops) else 0)], [1 / interval_s]
     fastest_bps = min(rates.isl_bps, rates.uplink_bps, rates.downlink_bps)
     for flow in world.flows:
         source, destination = map(world.terminals.number, (flow.source, flow.destination))
@@ -75,8 +87,10 @@ def peak_hops_per_s(world: World) -> float:
         packets_per_s = bps / 8 / rates.packet_bytes * (1.1 if flow.protocol == "tcp" else 1)
         starts.append(np.array([flow.start_s]))
         ends.append(np.array([max(flow.start_s, flow.end_s(run_s))]))
-        loads.append(packets_per_s * _hops(world, np.array([source]), np.array([destination])))
-    return _peak(np.concatenate(starts), np.concatenate(ends), np.concatenate(loads), run_s)
+        lengths.append(_hops(world, np.array([source]), np.array([destination])))
+        rates_pps.append(np.array([packets_per_s]))
+    start_s, end_s, length, pps = map(np.concatenate, (starts, ends, lengths, rates_pps))
+    return _peak(start_s, end_s, length * pps, run_s), _peak(start_s, end_s, length, run_s)
 
 
 @cache

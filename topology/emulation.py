@@ -106,7 +106,7 @@ class Emulation(EmulationParts):
             ovs.start_database(sandbox, instance)
         control.wait_until_listening()
         for instance in instances:
-            ovs.start_switches(sandbox, instance, slowdown)
+            ovs.start_switches(sandbox, instance, slowdown, len(instances))
         self.net = ConstellationNet(self)
         stack.callback(self.net.stop)
         self.hosts = {terminal: self.net[name] for terminal, name in self.topo.host_names.items()}

@@ -1,6 +1,6 @@
-"""The emulator at 72, 288 and 1,440 satellites, beside stock Mininet building the same graph.
+"""The emulator at 72 to 4,408 satellites, beside stock Mininet building the same graph.
 
-Needs root. Takes about seven minutes, most of them Mininet's.
+Needs root. Takes about ten minutes, most of them Mininet's.
 """
 
 import subprocess
@@ -15,8 +15,9 @@ from probes import PING, memory_mb, most_hops_per_s, rtts_and_geometry
 import miniorbit
 from miniorbit.scenario.gateways import GATEWAYS
 
-SHAPES = {"demo": 25, "scn288": 12, "p1440": 5}  # with the sessions that each second adds
+SHAPES = {"demo": 25, "scn288": 12, "p1440": 5, "starlink-gen1": 5}  # with the sessions that each second adds
 IDLE_S, RAMP_S = 4, 30
+MOST_FOR_MININET = 1440  # it takes six minutes for these, and its time grows with the square
 
 
 def staircase(file: Path, per_second: int) -> None:
@@ -51,13 +52,13 @@ def measure(preset: str, scratch: Path) -> list[str]:
         capacity, was_reached = most_hops_per_s(net, IDLE_S + RAMP_S)
     run = miniorbit.load_run(scratch / preset)
     _, rtts, expected = rtts_and_geometry(run).T
-    stock_s = stock_mininet_s(preset)
+    stock_s = stock_mininet_s(preset) if run.summary["satellites"] <= MOST_FOR_MININET else None
     return [
         f"{run.summary['satellites']:,}",
         f"{run.summary['connected_s']:.1f} s",
         f"{up_s:.1f} s",
-        f"{stock_s:.1f} s",
-        f"{stock_s / run.summary['connected_s']:.1f}",
+        f"{stock_s:.1f} s" if stock_s else "not run",
+        f"{stock_s / run.summary['connected_s']:.1f}" if stock_s else "",
         f"{megabytes:,.0f} MB",
         f"{run.summary['fidelity']['link_update_work_ms']['p50']:.1f} ms",
         f"{round(capacity, -3):,.0f}" + "+" * (not was_reached),

@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import itertools
 import os
 import time
 from collections import Counter
@@ -91,12 +92,12 @@ def rtts_and_geometry(run: Run) -> np.ndarray:
             continue
         positions, expected_ms = world.ephemeris.positions_km(time_s), 0.0
         for (_, path), way in zip(taken, (ends, ends[::-1]), strict=True):
-            near, far = world.terminals.position_km[way]
-            points = np.array([near, *positions[list(map(int, path.split()))], far])
+            stops = [f"g{way[0]}", *path.split(), f"g{way[1]}"]
+            ground = world.terminals.position_km
+            points = [ground[int(s[1:])] if s[0] == "g" else positions[int(s)] for s in stops]
             expected_ms += np.linalg.norm(np.diff(points, axis=0), axis=1).sum() / LIGHT_KM_PER_MS
-            per_bit = (
-                1 / rates.uplink_bps + path.count(" ") / rates.isl_bps + 1 / rates.downlink_bps
-            )
-            expected_ms += 84 * 8000 * per_bit
+            for near, far in itertools.pairwise(stop[0] == "g" for stop in stops):
+                bps = rates.uplink_bps if near else rates.downlink_bps if far else rates.isl_bps
+                expected_ms += 84 * 8000 / bps
         result.append((time_s, rtt_ms, expected_ms))
     return np.array(result)

@@ -14,6 +14,7 @@ from miniorbit.errors import RunError
 from ..sandbox.namespaces import NO_IPV6, RUN_DIR, Sandbox
 
 COUNTERS_MS = 100  # OpenFlow counters are only as fresh as this
+REFRESHES_PER_S = 100  # of the counters, in all daemons together; each is a pass over the bridges
 LOCAL_PORT = 0xFFFE
 SETTINGS = {
     "vlan-limit": "2",  # the trunk's tag goes on top of a routing label
@@ -107,12 +108,13 @@ def start_database(sandbox: Sandbox, instance: Instance) -> None:
     sandbox.daemon(f"ovsdb-server{instance.number or ''}", ["sh", "-ec", f"{script} -vsyslog:off"])
 
 
-def start_switches(sandbox: Sandbox, instance: Instance, slowdown: float) -> None:
+def start_switches(sandbox: Sandbox, instance: Instance, slowdown: float, daemons: int = 1) -> None:
     """Writes all the instance's bridges to its database, then starts its ovs-vswitchd.
 
     Adding bridges one by one to a running daemon would cost it a full pass for each.
     """
-    freshness = {"max-revalidator": str(min(round(COUNTERS_MS * slowdown), 500))}
+    refresh_ms = max(COUNTERS_MS * slowdown, 1000 * daemons / REFRESHES_PER_S)
+    freshness = {"max-revalidator": str(min(round(refresh_ms), 500))}
     _transact(
         sandbox,
         instance.socket,

@@ -25,6 +25,9 @@ WITHOUT_NEW_DEVICES = "setpriv --inh-caps=-net_admin --bounding-set=-net_admin"
 """A cheaper way than `_no_local_ports`. After each change of a rule, OVS looks up the device that
 has each bridge's name. If it finds any, it then checks the status of all its ports."""
 DATAPATH_TAP = "ip tuntap add ovs-netdev mode tap user 0; ip link set ovs-netdev up promisc on"
+SLEEP_LONGER = "{ echo 10000000 >/proc/self/timerslack_ns || true; } 2>/dev/null"
+"""Until `_tune`, so that the forwarding threads leave the processor to daemons that still start."""
+USUAL_SLACK_NS = 50_000
 
 
 class UserspaceBackend(Backend):
@@ -67,6 +70,7 @@ class UserspaceBackend(Backend):
                 settings, program = settings | DPDK_SETTINGS, str(DPDK_DAEMON)
                 if number:  # daemon 0 keeps its rights, for the ports that a user may add
                     preparation, program = DATAPATH_TAP, f"{WITHOUT_NEW_DEVICES} {program}"
+            preparation += f"; {SLEEP_LONGER}"
             all_bridges = [*bridges, fabric.bridge]
             instances.append(Instance(number, all_bridges, preparation, settings, program))
         return instances
@@ -135,6 +139,7 @@ def _tune(pid: int, slack_ns: int) -> None:
     for thread in Path(f"/proc/{pid}/task").iterdir():
         with contextlib.suppress(OSError):
             os.sched_setaffinity(int(thread.name), os.sched_getaffinity(0))
-            if (thread / "comm").read_text().startswith("pmd"):
+            if forwards := (thread / "comm").read_text().startswith("pmd"):
                 raise_priority(int(thread.name), HIGHEST_PRIORITY)
-                Path(f"/proc/{thread.name}/timerslack_ns").write_text(str(slack_ns))
+            own_ns = slack_ns if forwards else USUAL_SLACK_NS
+            Path(f"/proc/{thread.name}/timerslack_ns").write_text(str(own_ns))

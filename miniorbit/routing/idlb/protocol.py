@@ -118,7 +118,8 @@ class PublishedIdlb(Policy):
 
     def look_ahead(self, step: int) -> None:
         self.knowledge.forecast.prepare_areas(step)
-        self.knowledge.grids.grid(step, self.borders.failures)
+        for when in (step, step + 1):
+            self.knowledge.grids.grid(when, self.borders.failures)
 
     def on_reports(self, event: events.Reports, now: float) -> Actions:
         yield from self.network_update(now, event)
