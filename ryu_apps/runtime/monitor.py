@@ -60,6 +60,9 @@ class Monitor:
         self._context, self._switches = context, switches
         clusters, rates, me = context.knowledge.clusters, context.knowledge.rates, context.cluster
         self._interval_s = context.knowledge.settings.update_interval_s
+        # Shells share no loads, so they poll in turn, which spreads the machine's work.
+        shells = len(context.knowledge.constellation.parts)
+        self._phase_s = clusters.shell.item(me) / shells * self._interval_s
         self._capacity_bps = [rates.isl_bps] * (GROUND - 1) + [rates.downlink_bps]
         self._set_rates_bps: dict[tuple[int, int], float] = {}  # by satellite and port
         self._monitored: list[int] = policy.monitored(clusters, me).tolist()
@@ -96,8 +99,11 @@ class Monitor:
     def start(self, now: float) -> None:
         """Schedules the first poll, if the policy monitors any satellite."""
         if self._monitored:
-            first = max(0, int(now / self._interval_s)) + 1
-            self._context.wake(first * self._interval_s, Poll(first))
+            first = max(0, int((now - self._phase_s) / self._interval_s)) + 1
+            self._context.wake(self._time_s(first), Poll(first))
+
+    def _time_s(self, round: float) -> float:
+        return round * self._interval_s + self._phase_s
 
     def adopt(self, counters: Mapping[Match, tuple[int, int]], now: float) -> None:
         """After a takeover, starts from the byte and frame counts of the watched rules found."""
@@ -154,9 +160,10 @@ class Monitor:
         with_flows = {satellite for satellite, flows in self._flow_readings.items() if flows}
         unless_idle = frozenset(requests.keys() - with_rules - with_flows - self._silent)
         self._context.wire.send_message(PollCounters(requests, patience_s, unless_idle))
-        following = max(round, int(now / self._interval_s)) + 1  # skips rounds if we are behind
-        self._context.wake((following - 1 + DEADLINE) * self._interval_s, Deadline(round))
-        self._context.wake(following * self._interval_s, Poll(following))
+        latest = int((now - self._phase_s) / self._interval_s)
+        following = max(round, latest) + 1  # skips rounds if we are behind
+        self._context.wake(self._time_s(following - 1 + DEADLINE), Deadline(round))
+        self._context.wake(self._time_s(following), Poll(following))
         return self._finish_if_complete()
 
     def take_replies(self, answer: CounterReplies) -> Reports | None:
