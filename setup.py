@@ -1,4 +1,4 @@
-"""Builds the link engine. Everything else is declared in pyproject.toml."""
+"""Builds the link engine and two small preloaded libraries. See pyproject.toml for the rest."""
 
 from pathlib import Path
 
@@ -21,6 +21,12 @@ setup(
             sources=["topology/switches/idle_sockets.c"],
             extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
             optional=True,  # Open vSwitch is only slower without it
+        ),
+        Extension(
+            "miniorbit.topology.sandbox._patient_iperf3",
+            sources=["topology/sandbox/patient_iperf3.c"],
+            extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
+            optional=True,  # only some versions of iperf3 need it, and a run warns without it
         ),
     ]
 )

@@ -7,7 +7,6 @@ closes, that process exits, and the kernel removes all the others and every inte
 import ctypes
 import os
 import resource
-import shutil
 import subprocess
 import threading
 import time
@@ -17,6 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from miniorbit.errors import RunError
+
+from .wrappers import write_wrappers
 
 RUN_DIR = Path("/run/openvswitch")
 """The sandbox mounts a private tmpfs here, so OVS's tools find only the run's switches."""
@@ -42,14 +43,6 @@ echo "$outer_pid"
 read -r _
 """
 GUARDS_DIR = RUN_DIR / "bin"
-# OVS would accept `mod-port ... down` and do nothing, so this script stands before ovs-ofctl.
-OFCTL_GUARD = """#!/bin/sh
-case " $* " in *" mod-port "*" down "* | *" mod-port "*" up "*)
-    echo "ovs-ofctl cannot set an emulated link up or down; use the prompt's cut" >&2
-    exit 1
-esac
-exec '{program}' "$@"
-"""
 
 Process = subprocess.Popen[bytes]
 
@@ -98,9 +91,7 @@ class Sandbox:
             raise RunError(f"cannot make private namespaces: {reason}")
         self.pid = int(line)
         self.path(GUARDS_DIR).mkdir()
-        guard = self.path(GUARDS_DIR / "ovs-ofctl")
-        guard.write_text(OFCTL_GUARD.format(program=shutil.which("ovs-ofctl", path=search_path())))
-        guard.chmod(0o755)
+        write_wrappers(self.path(GUARDS_DIR), GUARDS_DIR, search_path())
 
     def path(self, inside: Path | str) -> Path:
         """How a file of the sandbox is reached from outside."""
