@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the system packages, then miniorbit into a virtual environment. Safe to repeat.
-#   --dev           also what scripts/test.sh needs: linters, a browser, QEMU, Vagrant
-#   --vm            only the programs that scripts/vm_test.sh needs
+#   --dev           also what scripts/test.sh needs: linters and a browser
+#   --vm, --libvirt, --podman   only the programs that the tests in a VM or container need
 #   MINIORBIT_VENV  where the environment goes (default: .venv in the checkout)
 #   PYTHON          the interpreter to use (default: the first suitable one found)
 set -euo pipefail
@@ -9,29 +9,51 @@ cd "$(dirname "$0")/.."
 venv=${MINIORBIT_VENV:-$PWD/.venv}
 packages=(ca-certificates ethtool gcc iperf3 iproute2 iputils-ping kmod libc6-dev mininet mount
     openvswitch-switch python3-venv tcpdump util-linux)
-vm_packages=(ca-certificates e2fsprogs git mmdebstrap qemu-system-x86)
-extra=test
+vm_packages=(ca-certificates e2fsprogs git mmdebstrap openssh-client qemu-system-x86 qemu-utils)
+extra=test only=()
 case ${1:-} in
-"" | --vm) ;;
+"") ;;
 --dev) extra=dev ;;
-*) echo "usage: scripts/setup.sh [--dev | --vm]" >&2 && exit 2 ;;
+--vm) only=("${vm_packages[@]}") ;;
+--libvirt) only=("${vm_packages[@]}" dnsmasq-base iptables libvirt-clients libvirt-daemon
+    libvirt-daemon-driver-qemu vagrant vagrant-libvirt) ;;
+--podman) only=(ca-certificates crun git mmdebstrap podman) ;;
+*) echo "usage: scripts/setup.sh [--dev | --vm | --libvirt | --podman]" >&2 && exit 2 ;;
 esac
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
+is_installed() {
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]
+}
+
+# A run starts its own Open vSwitch. Debian would start the system's too, now and at every boot.
+# So while apt runs, a policy script forbids starting these services, or restarting one that was
+# there before. Those that are new are then disabled.
+services=(openvswitch-switch dpdk)
+APT='policy=/usr/sbin/policy-rc.d
+if [ ! -e $policy ]; then
+    trap "rm $policy" EXIT && trap "exit 1" INT TERM HUP
+    printf "#!/bin/sh\ncase \$* in *openvswitch* | *ovs* | *dpdk*) exit 101; esac\n" >$policy
+    chmod +x $policy
+fi
+apt-get update -qq &&
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null'
+
 install_packages() {
-    local missing=() package
-    for package in "$@"; do
-        [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
-            missing+=("$package")
-    done
+    local missing=() absent=() package
+    for package in "$@"; do is_installed "$package" || missing+=("$package"); done
     [ ${#missing[@]} -gt 0 ] || return 0
+    for package in "${services[@]}"; do is_installed "$package" || absent+=("$package"); done
     echo "Installing ${missing[*]}" >&2
-    as_root apt-get update -qq &&
-        as_root env DEBIAN_FRONTEND=noninteractive \
-            apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    as_root sh -c "$APT" apt "${missing[@]}" || return
+    for package in "${absent[@]}"; do
+        is_installed "$package" || continue
+        as_root update-rc.d "$package" disable 2>/dev/null || true # it may have no init script
+        as_root rm -f /etc/systemd/system/*.wants/"$package.service"
+    done
 }
 
 find_python() {
@@ -45,8 +67,8 @@ find_python() {
     return 1
 }
 
-if [ "${1:-}" = --vm ]; then
-    ! command -v apt-get >/dev/null || install_packages "${vm_packages[@]}"
+if [ ${#only[@]} -gt 0 ]; then
+    ! command -v apt-get >/dev/null || install_packages "${only[@]}"
     exit
 elif command -v apt-get >/dev/null; then
     install_packages "${packages[@]}"
@@ -56,9 +78,9 @@ elif command -v apt-get >/dev/null; then
     fi
     find_python >/dev/null || install_packages python3.11-venv || true # Ubuntu 22.04
     if [ $extra = dev ]; then
-        install_packages curl "${vm_packages[@]}"
-        # Ubuntu packages neither of these. Their tests then skip.
-        ! grep -qx ID=debian /etc/os-release || install_packages chromium vagrant
+        install_packages curl git
+        # Ubuntu has no such package. The report's tests then skip.
+        ! grep -qx ID=debian /etc/os-release || install_packages chromium
     fi
 else
     echo "This is not Debian or Ubuntu. 'miniorbit doctor' will list the programs to install." >&2
@@ -74,6 +96,9 @@ if ! grep -qsxE "$stamp ($extra|dev)" "$venv/.installed" || [ ! -e "${engines[0]
     echo "Installing miniorbit into $venv" >&2
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
     rm -f topology/*/_*.so
-    "$venv/bin/pip" install --quiet --editable ".[$extra]" >&2
+    # Built without isolation, it needs no network once the dependencies are there, as in the box.
+    pip=("$venv/bin/pip" install --quiet --disable-pip-version-check)
+    "${pip[@]}" 'setuptools>=77' >&2
+    "${pip[@]}" --no-build-isolation --editable ".[$extra]" >&2
     echo "$stamp $extra" >"$venv/.installed"
 fi

@@ -1,10 +1,18 @@
 #!/usr/bin/env bash
-# Sets up if needed, then runs the linters and every test.
-# With arguments it runs only the tests on this machine, and passes them to pytest.
+# Sets up if needed, then runs the linters and the tests that this machine runs directly.
+#   --slow   also the tests marked slow, such as those that repeat others under Ryu 4.34
+#   --all    those, and the short test of the kernel back end in a virtual machine
+# Any other arguments go to pytest, and choose among the tests, slow ones too.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 bin=${MINIORBIT_VENV:-$PWD/.venv}/bin
 export OPENBLAS_NUM_THREADS=1 # its threads spin, which slows whatever runs beside a test
+with_vm= chosen=
+case ${1:-} in
+--all) with_vm=yes && shift ;;
+--slow) shift ;;
+"") chosen=" and not slow" ;;
+esac
 
 # Only the emulator's tests get root. Without it they skip, except in CI.
 as_root=()
@@ -14,7 +22,7 @@ fi
 
 # The VM takes longest, so it is built while this machine is set up.
 vm=
-if [ $# = 0 ] && { [ "$(id -u)" = 0 ] || [ ${#as_root[@]} -gt 0 ]; }; then
+if [ -n "$with_vm" ]; then
     scripts/setup.sh --vm
     vm_log=$(mktemp)
     "${as_root[@]}" scripts/vm_test.sh --short >"$vm_log" 2>&1 &
@@ -22,7 +30,8 @@ if [ $# = 0 ] && { [ "$(id -u)" = 0 ] || [ ${#as_root[@]} -gt 0 ]; }; then
     trap 'wait; rm -f "$vm_log"' EXIT
 fi
 scripts/setup.sh --dev
-scripts/install_ryu.sh >/dev/null || echo "The tests that need Ryu 4.34 cannot run." >&2
+[ -n "$chosen" ] || scripts/install_ryu.sh >/dev/null ||
+    echo "The tests that need Ryu 4.34 cannot run." >&2
 
 if [ $# = 0 ]; then
     "$bin/ruff" check .
@@ -30,8 +39,8 @@ if [ $# = 0 ]; then
     "$bin/lint-imports" --no-cache
     nice -n 19 "$bin/mypy" # the VM's test runs against a clock, so it goes first
 fi
-without_root=(nice -n 19 "$bin/pytest" -m "not emulator")
-emulator=("${as_root[@]}" "$bin/pytest" -m "emulator and not kernel" -p no:cacheprovider)
+without_root=(nice -n 19 "$bin/pytest" -m "not emulator$chosen")
+emulator=("${as_root[@]}" "$bin/pytest" -m "emulator and not kernel$chosen" -p no:cacheprovider)
 if [ $# -gt 0 ]; then
     "${without_root[@]}" "$@" || [ $? = 5 ] # 5: the arguments chose none of these
     "${emulator[@]}" "$@" || [ $? = 5 ]
@@ -40,7 +49,7 @@ fi
 
 running=()
 start() {
-    "$@" &
+    { "$@" || [ $? = 5 ]; } &
     running+=($!)
 }
 finish() { # Waits for all that were started, and fails if any of them did.
@@ -74,4 +83,5 @@ elsewhere=("${first[@]}" "${second[@]}" "${third[@]}" "${timed[@]}" "${alone[@]}
 start "${emulator[@]}" -q "${timed[@]}"
 start "${emulator[@]}" -q "${elsewhere[@]/#/--ignore=}"
 finish
-"${emulator[@]}" -q "${alone[@]}"
+start "${emulator[@]}" -q "${alone[@]}"
+finish

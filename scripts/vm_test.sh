@@ -5,46 +5,34 @@
 #   MINIORBIT_VM_DIR       keep the system there, and reuse it next time
 #   MINIORBIT_VM_SLOWDOWN  real seconds per scenario second (default 5: the processor is emulated)
 set -euo pipefail
-cd "$(dirname "$0")/.."
-[ "$(id -u)" = 0 ] || exec sudo --preserve-env=MINIORBIT_VM_DIR,MINIORBIT_VM_SLOWDOWN "$0" "$@"
+script=$(realpath "$0")
+cd "$(dirname "$script")/.."
+. scripts/machines/debian.sh
+need_root "$@"
 case ${1:-} in
 --short) set -- tests/topology/switches/test_kernel.py ;;
 "") set -- tests/topology/{switches,engine/test_priorities.py} tests/topology/test_{link_changes,mininet_calls}.py \
     tests/ryu_apps/test_{discovery,pipeline,ports}.py --deselect=tests/ryu_apps/test_discovery.py::test_the_example_carries_pings_through_handovers_and_a_polar_shutdown[ryu] ;;
 esac
+scripts/setup.sh --vm
 work=${MINIORBIT_VM_DIR:-$(mktemp -d)}
-[ -n "${MINIORBIT_VM_DIR:-}" ] || trap 'rm -rf --one-file-system "$work"' EXIT
+[ -n "${MINIORBIT_VM_DIR:-}" ] || remove_at_exit "$work"
 root=$work/root
 
-inside() { # Its mounts and processes end with the command.
-    unshare --mount --pid --fork bash -ec '
-        mount -t proc proc "$0/proc"; mount --rbind /dev "$0/dev"; exec chroot "$0" "$@"' "$root" \
-        env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root "$@"
-}
-
 if [ ! -e "$work/vmlinuz" ]; then
-    echo "Making a minimal Debian" >&2
     mkdir -p "$work"
-    mmdebstrap --quiet --variant=apt --skip=cleanup/apt/lists --dpkgopt=force-unsafe-io bookworm "$root"
-    printf '#!/bin/sh\nexit 101\n' >"$root/usr/sbin/policy-rc.d" # start no service on this machine
-    chmod +x "$root/usr/sbin/policy-rc.d"
-    cp /etc/hosts /etc/resolv.conf "$root/etc/"
+    make_debian
     # The cloud kernel boots from an NVMe disk with no initramfs.
     inside sh -ec 'cd /tmp; apt-get -qq download $(apt-cache depends linux-image-cloud-amd64 |
         sed -n "s/.*Depends: //p") 2>/dev/null; dpkg-deb -x linux-image-*.deb kernel'
-    cp -a "$root/tmp/kernel/lib/modules" "$root/lib/"
+    cp -a "$(find "$root/tmp/kernel" -type d -path '*/lib/modules')" "$root/lib/"
     mv "$root"/tmp/kernel/boot/vmlinuz-* "$work/vmlinuz"
     rm -r "$root"/tmp/{kernel,linux-image-*.deb}
 fi
 
 echo "Provisioning it" >&2
-mkdir -p "$root/miniorbit"
-find "$root/miniorbit" -mindepth 1 -maxdepth 1 ! -name .venv -exec rm -rf {} + # an earlier copy
-git -c safe.directory="$PWD" ls-files -z --cached --others --exclude-standard |
-    tar -c --null --ignore-failed-read -T - | tar -x -C "$root/miniorbit"
-cp /etc/ssl/certs/ca-certificates.crt "$root/tmp/trusted.crt" # pip trusts what this machine trusts
-inside PIP_CERT=/tmp/trusted.crt PIP_NO_CACHE_DIR=1 ${PIP_INDEX_URL:+"PIP_INDEX_URL=$PIP_INDEX_URL"} \
-    /miniorbit/scripts/setup.sh
+copy_checkout "$root/miniorbit"
+inside /miniorbit/scripts/setup.sh
 inside sh -ec 'depmod $(ls /lib/modules); apt-get clean'
 
 cat >"$root/run-tests" <<INIT

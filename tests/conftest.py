@@ -15,6 +15,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever needs Ryu 4.34 is slow, since that must be installed first."""
+    for item in items:
+        parameters = getattr(getattr(item, "callspec", None), "params", {}).values()
+        if "ryu" in item.fixturenames or any(p == "ryu" for p in parameters if isinstance(p, str)):
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("emulator"):
         problems = [check.problem for check in machine.checks() if check.problem]

@@ -15,7 +15,12 @@ from probes import PING, memory_mb, most_hops_per_s, rtts_and_geometry
 import miniorbit
 from miniorbit.scenario.gateways import GATEWAYS
 
-SHAPES = {"demo": 25, "scn288": 12, "p1440": 5, "starlink-gen1": 5}  # with the sessions that each second adds
+SHAPES = {
+    "demo": 25,
+    "scn288": 12,
+    "p1440": 5,
+    "starlink-gen1": 5,
+}  # with the sessions that each second adds
 IDLE_S, RAMP_S = 4, 30
 MOST_FOR_MININET = 1440  # it takes six minutes for these, and its time grows with the square
 

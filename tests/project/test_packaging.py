@@ -44,18 +44,3 @@ def test_with_nowhere_to_cache_a_function_is_compiled_all_the_same(monkeypatch):
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
     with pytest.warns(InputWarning, match="NUMBA_CACHE_DIR"):
         assert cached(lambda number: 2 * number)(21) == 42
-
-
-def test_the_vagrantfile_is_valid(tmp_path):
-    if not shutil.which("vagrant"):
-        cannot_run("needs vagrant")
-    shutil.copy(ROOT / "Vagrantfile", tmp_path)
-    offline = {"VAGRANT_HOME": str(tmp_path / "home"), "VAGRANT_CHECKPOINT_DISABLE": "1"}
-    words = [shutil.which("vagrant"), "validate", "--ignore-provider"]
-    said = subprocess.check_output(
-        words,
-        cwd=tmp_path,
-        env={"PATH": "/usr/bin:/bin", "HOME": str(tmp_path), **offline},
-        text=True,
-    )
-    assert "validated successfully" in said
