@@ -8,7 +8,15 @@ from miniorbit.errors import InputError, InputWarning, RunError
 
 if TYPE_CHECKING:
     from miniorbit.api.geometry import path, snapshot
-    from miniorbit.api.runs import compare, describe, emulate, network, repeat, simulate
+    from miniorbit.api.runs import (
+        compare,
+        describe,
+        emulate,
+        network,
+        repeat,
+        run_program,
+        simulate,
+    )
     from miniorbit.report import write_report
     from miniorbit.results.reading import load_run
     from miniorbit.scenario import load_scenario
@@ -28,6 +36,7 @@ __all__ = [
     "network",
     "path",
     "repeat",
+    "run_program",
     "simulate",
     "snapshot",
     "sweep",

@@ -81,6 +81,8 @@ def _peaks(world: World) -> tuple[float, float]:
     starts, ends = [start_s], [start_s + packets * interval_s]
     lengths, rates_pps = [np.full(len(session), hops.mean() if len(hops) else 0)], [1 / interval_s]
     fastest_bps = min(rates.isl_bps, rates.uplink_bps, rates.downlink_bps)
+    if world.scenario.access.downlink_mbps and world.scenario.access.is_on:
+        fastest_bps = min(fastest_bps, 2 * rates.bps(world.scenario.access.downlink_mbps))
     for flow in world.flows:
         source, destination = map(world.terminals.number, (flow.source, flow.destination))
         bps = min(rates.bps(flow.rate_mbps) if flow.rate_mbps else math.inf, fastest_bps)

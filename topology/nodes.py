@@ -37,7 +37,7 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
 
     def _popen(self, command: list[str], **options: Any) -> Process:
         # mnexec calls setsid() for the host's shell, and would fork if it led a process group.
-        return super()._popen(command, process_group=0 if self.pid else None, **options)
+        return super()._popen(command, **{"process_group": 0 if self.pid else None, **options})
 
     def config(self, **params: Any) -> Any:
         if params.keys() - {"mac", "ip", "defaultRoute", "lo"}:

@@ -1,16 +1,18 @@
 """The emulator as an engine: runs a world's traffic and returns what was measured."""
 
 import shutil
+import subprocess
 import sys
+import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from miniorbit.apps import App
-from miniorbit.errors import InputError, InputWarning, RunError
+from miniorbit.errors import InputError, InputWarning, RunError, suggest
 from miniorbit.measurements import Measurements, Progress, quiet
 from miniorbit.world import World
 
@@ -29,6 +31,7 @@ from .switches.choice import Choice, choose
 from .topo import default_hosts, host_names
 from .traffic.schedule import Traffic
 
+SERVERS_START_S = 1
 INTERACTIVE_GATEWAYS = 50  # with at most this many gateways, a prompt or script gets them as hosts
 
 
@@ -59,6 +62,41 @@ def check(world: World, app: App, **settings: Any) -> None:
             InputWarning,
             stacklevel=2,
         )
+
+
+def check_commands(world: World, commands: Sequence[Sequence[str]]) -> None:
+    """Raises InputError unless each command is a host's name, and then a program that exists."""
+    hosts = host_names(world, _hosts(world, interactive=True)).values()
+    for words in commands:
+        if len(words) < 2:
+            raise InputError(f"'{' '.join(words)}': give a host, and then a program")
+        if words[0] not in hosts:
+            raise InputError(f"there is no host '{words[0]}'; {suggest(words[0], hosts)}")
+        if not shutil.which(words[1], path=search_path()):
+            raise InputError(f"there is no program '{words[1]}'")
+
+
+def run_commands(
+    net: ConstellationNet, beside: Sequence[Sequence[str]], command: Sequence[str]
+) -> int:
+    """Starts the commands on their hosts, and returns the exit status of the last when it ends."""
+    addresses = {host.name: host.IP() for host in net.hosts}
+
+    def start(words: Sequence[str], **options: Any) -> Any:
+        arguments = [words[1], *(addresses.get(word, word) for word in words[2:])]
+        return net[words[0]].popen(arguments, stdout=None, stderr=None, **options)
+
+    for words in beside:
+        start(words)
+    time.sleep(SERVERS_START_S * bool(beside))
+    # In our own process group, it may read the terminal, and gets Ctrl-C.
+    program = start(command, stdin=None, process_group=None)
+    with suppress(KeyboardInterrupt):
+        program.wait()
+    try:
+        return int(program.wait(SERVERS_START_S))
+    except subprocess.TimeoutExpired:
+        raise RunError("interrupted") from None
 
 
 def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any) -> Measurements:

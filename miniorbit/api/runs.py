@@ -12,10 +12,11 @@ from typing import Any
 from miniorbit.api.description import describe_world
 from miniorbit.api.plan import Plan, Source, find_apps
 from miniorbit.apps import App, AppName
-from miniorbit.errors import InputError
+from miniorbit.errors import InputError, caution, note
 from miniorbit.measurements import Progress, quiet
 from miniorbit.report import write_report
 from miniorbit.report.shell_plot import write_shell_plot
+from miniorbit.results.comparison import caveats
 from miniorbit.results.folder import claim
 from miniorbit.results.inputs import located, stored_app_options
 from miniorbit.results.reading import Run, load_run
@@ -83,6 +84,43 @@ def network(
         live(plan.world, plan.app, folder / "logs", outcome, **options) as net,
     ):
         yield net
+
+
+def run_program(
+    scenario: Source,
+    command: Sequence[str],
+    app: AppName = "idlb",
+    *,
+    beside: Sequence[Sequence[str]] = (),
+    out: Folder = None,
+    **options: Any,
+) -> int:
+    """Start an emulation, run one program on a host, and stop when it ends. This needs root.
+
+    Args:
+        scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
+        command: A host's name, a program and its arguments. A host's name among the arguments
+            stands for that host's IP address.
+        app: The routing app.
+        beside: Further commands, such as servers, which start first and end with the emulation.
+        out: A new or empty folder for the results. The default is a new folder under ./runs.
+        **options: The emulator's options, as for `emulate`.
+
+    Returns:
+        The program's exit status.
+    """
+    plan = Plan(scenario, "emulate", _app_to_emulate(app, options), options)
+    plan.engine.check_commands(plan.world, [*beside, command])
+    folder = claim(out, plan.app.name)
+    with (
+        plan.recording(folder) as outcome,
+        plan.engine.live(plan.world, plan.app, folder / "logs", outcome, **options) as net,
+    ):
+        status: int = plan.engine.run_commands(net, beside, command)
+    for caveat in caveats(load_run(folder).summary):
+        caution(caveat)
+    note(f"the emulation's results are in {folder}")
+    return status
 
 
 def simulate(

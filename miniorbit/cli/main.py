@@ -30,6 +30,7 @@ commands.command(context_settings={"ignore_unknown_options": True})(questions.pa
 commands.command(
     "exec", context_settings={"ignore_unknown_options": True, "allow_interspersed_args": False}
 )(running.execute)
+commands.command("run", context_settings={"allow_interspersed_args": False})(running.run_on_host)
 
 
 def _show_warnings_plainly() -> None:

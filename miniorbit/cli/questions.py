@@ -21,9 +21,12 @@ def report(
     out: Annotated[
         Path | None, Option(metavar="FILE.html", help="[default: report.html in the first RUN]")
     ] = None,
+    measured: Annotated[
+        Path | None, Option(metavar="FILE", help="Real pings, to lay over the run's round trips.")
+    ] = None,
 ) -> None:
     """Write one HTML page that shows runs, and works offline."""
-    print(miniorbit.write_report(runs, out or runs[0] / "report.html"))
+    print(miniorbit.write_report(runs, out or runs[0] / "report.html", measured=measured))
 
 
 def describe(

@@ -1,6 +1,7 @@
 """The commands that run scenarios."""
 
 import importlib
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -181,6 +182,32 @@ def execute(
     if sys.platform != "linux":
         raise InputError(NEEDS_LINUX)
     importlib.import_module("miniorbit.topology.sandbox.exec_command").exec_in_run(run, command)
+
+
+def run_on_host(
+    scenario: shared.ScenarioName,
+    command: Annotated[list[str], Argument(metavar="HOST COMMAND...")],
+    beside: Annotated[
+        list[str] | None,
+        Option(metavar="'HOST COMMAND'", help="Start this first, such as a server. Repeatable."),
+    ] = None,
+    app: shared.AppNames = None,
+    backend: shared.Backend = "auto",
+    out: shared.Out = None,
+    seed: shared.Seed = None,
+    settings: shared.Settings = None,
+) -> None:
+    """Start an emulation, run one program on a host, and stop. Put options before SCENARIO."""
+    try:
+        others = [shlex.split(line) for line in beside or ()]
+    except ValueError as error:
+        raise InputError(f"--beside: {error}") from None
+    loaded = shared.scenario_from(scenario, settings, seed)
+    status = miniorbit.run_program(
+        loaded, command, _one_app(app), beside=others, out=out, backend=backend
+    )
+    if status:
+        raise RunError(f"{command[1]} ended with status {status}")
 
 
 def _emulator_options(arguments: dict[str, Any]) -> dict[str, Any]:

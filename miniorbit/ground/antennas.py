@@ -38,10 +38,13 @@ class Pointing:
             self._joined.add((sighting.gateway, sighting.island))
             self.fed.add(sighting.island)
 
-    def share_out(self, sightings: list[Sighting], users: Counter[int], sizes: list[int]) -> None:
+    def share_out(
+        self, sightings: list[Sighting], users: Counter[int], sizes: list[int], serving: set[int]
+    ) -> None:
         """Uses the antennas in order of need. The best of the `sightings` must come first.
 
-        `users` counts the terminals on each island, and `sizes` its satellites.
+        `users` counts the terminals on each island, and `sizes` its satellites. The satellites in
+        `serving` have a terminal.
         """
         in_use = [sighting for sighting in sightings if sighting.island in users]
         for sighting in sorted(in_use, key=lambda sighting: -users[sighting.island]):
@@ -52,7 +55,8 @@ class Pointing:
             if (sighting.gateway, sighting.island) not in self._joined:
                 self.take(sighting)
         self._make_chains(sighting for sighting in sightings if sizes[sighting.island] == 1)
-        for sighting in (*in_use, *sightings):
+        direct = [sighting for sighting in in_use if sighting.satellite in serving]
+        for sighting in (*direct, *in_use, *sightings):
             self.take(sighting)
 
     def _has_room(self, sighting: Sighting) -> bool:

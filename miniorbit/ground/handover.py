@@ -63,6 +63,13 @@ class HandoverPlanner:
         self._home: dict[int, Ints] = {}  # for each shell with a seam: the terminals' home planes
         self._load = np.zeros(ephemeris.constellation.size + 1)  # index -1 is for NOBODY
         self.serving: Ints = np.full(terminals.size, NOBODY)
+        self.closed: Bools = np.zeros(terminals.size, bool)
+        """The terminals that the weather keeps from every satellite."""
+        slot_s = scenario.access.reconfiguration_s if scenario.access.is_on else None
+        self._slot_steps = round((slot_s or 0) / ephemeris.step_s)
+        self._shunned = np.full(
+            terminals.size, NOBODY
+        )  # the satellites that terminals are to leave
 
     def plan(self, step: int, alive: Bools, failure_s: float | None = None) -> list[Change]:
         """Chooses the terminals' satellites and returns the handovers. Call it at each step.
@@ -80,6 +87,7 @@ class HandoverPlanner:
         begins = step == 0 and failure_s is None and self._scenario.motion.orbit_speed > 0
         if begins:
             self.serving = self._serving_before()
+        self._shunned = self._to_leave(step if failure_s is None else 0)
         changes = self._hand_over(now, (self._overlap_ends_s <= now + 1e-9) & (failure_s is None))
         if begins:  # the run knows nothing of the links before it
             self._overlap_ends_s[:] = now
@@ -88,6 +96,14 @@ class HandoverPlanner:
                 Change(now, terminal, NOBODY, new, 0.0) for terminal, new in first if new != NOBODY
             ]
         return changes
+
+    def _to_leave(self, step: int) -> Ints:
+        """At a reconfiguration, a share of the terminals with an access link change satellite."""
+        leaves = np.zeros(len(self.serving), bool)
+        if self._slot_steps and step and not step % self._slot_steps:
+            draws = self._scenario.random(f"access changes {step}").random(len(leaves))
+            leaves = draws < (self._scenario.access.satellite_change_share or 0)
+        return np.where(leaves & self._terminals.has_access_link, self.serving, NOBODY)
 
     def _hand_over(self, now: float, free: Bools) -> list[Change]:
         """A terminal that is not `free` hands over only if it has no usable satellite."""
@@ -137,7 +153,7 @@ class HandoverPlanner:
         earlier = HandoverPlanner(
             scenario, coarse, self._terminals, lambda _: np.zeros(len(self.serving))
         )
-        earlier._overlap_s = 0
+        earlier._overlap_s = earlier._slot_steps = 0
         for step in range(-PASSES_BEFORE * STEPS_PER_PASS, 0):
             earlier.plan(step, np.ones(constellation.size, bool))
         return earlier.serving
@@ -158,26 +174,34 @@ class HandoverPlanner:
         """The sine of each satellite's elevation; minus infinity if out of view or failed."""
         positions = self._ephemeris.positions_km(time_s)[satellites]
         height = self._terminals.elevation_sine(terminals, positions)
-        return np.where(self._alive[satellites], height, -np.inf)
+        return np.where(self._alive[satellites] & ~self.closed[terminals], height, -np.inf)
 
     def _rank(self, terminals: Ints, satellites: Ints) -> Floats:
         """Scores each pair of a terminal and a satellite; higher is better.
 
         A satellite gets 2 for staying in view long enough for a handover after this step, plus 1
         for being on the right side of the seam. It gets minus infinity unless it is in view
-        throughout the step.
+        throughout the step. Under an access link's slots, it must stay until the next slot.
         """
         begin_s, end_s = (step * self._ephemeris.step_s for step in (self._step, self._step + 1))
         begin, end, later = (
             np.isfinite(self._height(terminals, satellites, time_s))
             for time_s in (begin_s, end_s, end_s + self._overlap_s)
         )
+        if self._slot_steps:
+            until_s = (
+                (self._step // self._slot_steps + 1) * self._slot_steps * self._ephemeris.step_s
+            )
+            lasts = np.isfinite(self._height(terminals, satellites, until_s + self._overlap_s))
+            slotted = (self._terminals.has_access_link | self._terminals.is_antenna)[terminals]
+            later &= lasts | ~slotted
         constellation, on_side = self._ephemeris.constellation, np.ones(len(terminals))
         for shell, home in self._home.items():
             inside = (constellation.shell[satellites] == shell) & (satellites != NOBODY)
             within = satellites[inside] - constellation.first_satellites[shell]
             on_side[inside] = seam.same_side(self._shells[shell], home[terminals[inside]], within)
-        return np.where(begin & end, LASTING_RANK * later + on_side, -np.inf)
+        rank = LASTING_RANK * later + on_side - 0.5 * (satellites == self._shunned[terminals])
+        return np.where(begin & end, rank, -np.inf)
 
     def _best(self, batch: Ints) -> tuple[Ints, Floats]:
         """Each terminal's best satellite, by rank, then merit, then elevation; and its rank."""

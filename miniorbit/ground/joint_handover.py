@@ -38,7 +38,9 @@ class JointPlanner(HandoverPlanner):
 
     def _rank(self, terminals: Ints, satellites: Ints) -> Floats:
         rank = super()._rank(terminals, satellites)
-        soon_cut_off = self._fed[satellites] & ~self._fed_later[satellites] & (rank >= LASTING_RANK)
+        soon_cut_off = (
+            self._fed[satellites] & ~self._fed_later[satellites] & (rank >= LASTING_RANK - 0.5)
+        )
         rank += FED_RANK * self._fed[satellites] - LASTING_RANK * soon_cut_off
         return rank
 
@@ -58,7 +60,7 @@ class JointPlanner(HandoverPlanner):
             pointing.take(sighting)
         serving = self.serving[self._everyone]
         users = Counter(self.island[serving[serving != NOBODY]].tolist())
-        pointing.share_out(sightings, users, np.bincount(self.island).tolist())
+        pointing.share_out(sightings, users, np.bincount(self.island).tolist(), {*serving.tolist()})
         changes += self._point(now, pointing)
 
         if left_out := {sighting.island for sighting in sightings} & (users.keys() - pointing.fed):

@@ -60,6 +60,13 @@ class Terminals:
         self._sin_mask = np.sin(np.radians(mask_deg))
         self._max_range_km = ground.max_range_km
         self._lay_fibres(scenario)
+        self.has_access_link: Bools = np.zeros(self.size, bool)
+        """The terminals that the scenario's `[access]` table chooses."""
+        chosen = {name.strip().casefold() for name in scenario.access.hosts}
+        for n in (*self.sites, *self.users) if scenario.access.is_on else ():
+            self.has_access_link[n] = (
+                scenario.access.all_terminals or self.names[n].casefold() in chosen
+            )
 
     def _add_antennas(self, scenario: Scenario, places: list[tuple[str, float, float]]) -> None:
         relays = self.gateways if scenario.relays else self.gateways[:0]

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from miniorbit.arrays import Floats
+from miniorbit.errors import InputError
+from miniorbit.files.pings import Pings
 from miniorbit.measurements import CAUSES
 from miniorbit.report.study import Group, Study
 from miniorbit.results.comparison import lookup
@@ -19,6 +21,8 @@ DASHES = ("solid", "dash", "dot", "dashdot")
 SYMBOLS = ("circle", "square", "diamond", "triangle-up", "x")
 BIN_MS = 5
 MOST_SERIES, MOST_POINTS = 6, 4000
+STARLINK_UTC_S = 12  # Starlink reconfigures at this second of each minute, and every 15 s after
+UNIX_TIMES_FROM_S = 1e9
 Trace = dict[str, Any]
 
 
@@ -32,8 +36,11 @@ class Chart(NamedTuple):
     layout: dict[str, Any]
 
 
-def charts(study: Study) -> list[Chart]:
-    """Return all the charts for which the study has data, in the order of the page."""
+def charts(study: Study, measured: Pings | None = None) -> list[Chart]:
+    """Return all the charts for which the study has data, in the order of the page.
+
+    The `measured` pings are laid over the first chart of round trips.
+    """
     runs = {app: run for app, run in study.shown.items() if "latency" in run.tables}
     found = [
         _latency(study, runs),
@@ -43,7 +50,31 @@ def charts(study: Study) -> list[Chart]:
         _signalling(study),
         *_over_time(study, runs),
     ]
+    if measured is not None:
+        _lay_over(measured, found, runs)
     return [chart for chart in found if chart.data]
+
+
+def _lay_over(measured: Pings, found: list[Chart], runs: dict[str, Run]) -> None:
+    """Add measured round trips to the first ping's chart, with the two clocks' slots in step."""
+    chart = next((chart for chart in found if chart.name.startswith("ping") and chart.data), None)
+    if chart is None:
+        raise InputError("--measured needs a run with pings")
+    run, (sent_s, rtt_ms) = next(iter(runs.values())), measured
+    times_s, note = sent_s - sent_s[0], " The measured pings start at time 0."
+    if (marks := _reconfigurations(run, None)) and sent_s[0] > UNIX_TIMES_FROM_S:
+        slot_s = run.scenario.access.reconfiguration_s or 1
+        times_s -= (STARLINK_UTC_S - sent_s[0] - marks[0]) % slot_s
+        note = " The measured pings are shifted so that Starlink's reconfigurations fall on ours."
+    shown = np.flatnonzero(
+        (times_s >= 0) & (times_s <= run.summary["duration_s"]) & np.isfinite(rtt_ms)
+    )
+    shown = shown[:: 1 + len(shown) // MOST_POINTS]
+    points = {"x": times_s[shown].round(3).tolist(), "y": rtt_ms[shown].tolist()}
+    chart.data.append(
+        {"name": "measured", "mode": "markers", "marker": {"color": "#000", "size": 3}, **points}
+    )
+    found[found.index(chart)] = chart._replace(note=chart.note + note)
 
 
 def latency_shares(run: Run, bin_ms: float = BIN_MS) -> Floats:
@@ -248,8 +279,7 @@ def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
                     trace |= {"mode": "markers", "marker": trace["marker"] | {"size": 4}}
                 data += [trace] if rows else []
             layout = _axes("Time (s)", label, rangemode="tozero")
-            layout["shapes"] = _handover_marks(next(iter(runs.values())), {source, destination})
-            note = "Dotted lines are handovers at either end."
+            layout["shapes"], note = _marks(next(iter(runs.values())), {source, destination})
             yield Chart(
                 f"{column if table == 'tcp' else key}{number}",
                 f"{title}: {source} to {destination}",
@@ -259,14 +289,25 @@ def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
             )
 
 
-def _handover_marks(run: Run, names: set[str]) -> list[dict[str, Any]]:
-    """Return a vertical dotted line for each handover of the named terminals."""
+def _marks(run: Run, names: set[str]) -> tuple[list[dict[str, Any]], str]:
+    """Return vertical lines for the named terminals' reconfigurations or handovers, and a note."""
     terminals, handovers = run.tables["terminals"]["name"], run.tables["handovers"]
     folded = [name.casefold() for name in terminals]
     numbers = {folded.index(name.strip().casefold()) for name in names}
+    times, note = _reconfigurations(run, numbers), "Dotted lines are reconfigurations."
+    if not times:
+        moves = zip(handovers["time_s"], handovers["terminal"], strict=True)
+        times = [at for at, terminal in moves if at and terminal in numbers]
+        note = "Dotted lines are handovers at either end."
     line = {"color": "#999", "width": 1, "dash": "dot"}
     return [
         {"type": "line", "x0": at, "x1": at, "yref": "paper", "y0": 0, "y1": 1, "line": line}
-        for at, terminal in zip(handovers["time_s"], handovers["terminal"], strict=True)
-        if at and terminal in numbers
-    ][:300]
+        for at in times[:300]
+    ], note
+
+
+def _reconfigurations(run: Run, terminals: set[int] | None) -> list[float]:
+    """Return the times at which any of these terminals, or any at all, was reconfigured."""
+    table = run.tables.get("reconfigurations", {"time_s": [], "terminal": []})
+    rows = zip(table["time_s"], table["terminal"], strict=True)
+    return sorted({at for at, number in rows if at and (terminals is None or number in terminals)})

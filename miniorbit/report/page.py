@@ -7,6 +7,7 @@ from pathlib import Path
 from string import Template
 
 from miniorbit.errors import InputError
+from miniorbit.files.pings import Pings, read_pings
 from miniorbit.report import words
 from miniorbit.report.atlas import atlas
 from miniorbit.report.charts import charts
@@ -19,20 +20,24 @@ HERE = Path(__file__).parent
 SIGNATURE = b'<meta name="generator" content="miniorbit">'
 
 
-def write_report(runs: Sequence[Run | str | Path], out: str | Path) -> Path:
+def write_report(
+    runs: Sequence[Run | str | Path], out: str | Path, *, measured: str | Path | None = None
+) -> Path:
     """Write one HTML page that shows runs side by side, and works offline.
 
     Args:
         runs: `Run` objects or folders. A folder may hold a run, a comparison or a sweep.
         out: The HTML file to write. An existing file is overwritten only if it is a report.
+        measured: A file of measured pings, to lay over the first chart of round trips.
 
     Returns:
         The path of the file.
     """
     found = [r for run in runs for r in ([run] if isinstance(run, Run) else find_runs(Path(run)))]
+    pings = None if measured is None else read_pings(Path(measured))
     try:
         study = Study(list({run.folder.resolve(): run for run in found}.values()))
-        return write_page(Path(out), lambda: _page(study))
+        return write_page(Path(out), lambda: _page(study, pings))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
@@ -56,14 +61,17 @@ def write_page(file: Path, make_page: Callable[[], str]) -> Path:
     return file
 
 
-def _page(study: Study) -> str:
+def _page(study: Study, measured: Pings | None) -> str:
     from plotly.offline import get_plotlyjs
 
     for run in study.shown.values():
         for table in ("latency", "link_loads") if run.summary["complete"] else ():
             run.tables[table]  # raises if it is missing; only a run that was killed has no tables
     comparison = [["", *study.shown], *side_by_side([run.summary for run in study.shown.values()])]
-    data = {"atlas": atlas(study.shown), "charts": [chart._asdict() for chart in charts(study)]}
+    data = {
+        "atlas": atlas(study.shown),
+        "charts": [chart._asdict() for chart in charts(study, measured)],
+    }
     sweep = (
         "<h2>All runs</h2><p class=note>Means over the seeds, with 95% confidence intervals.</p>"
     )

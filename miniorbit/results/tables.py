@@ -18,6 +18,7 @@ from miniorbit.results.sessions import session_columns
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import PORT_NAMES
 from miniorbit.world import World
+from miniorbit.world.access import Slots
 
 Rows = Iterator[tuple[object, ...]]
 LINK_NAMES = [*PORT_NAMES.values(), "uplink"]
@@ -38,6 +39,7 @@ def write_tables(folder: Path, world: World, measured: Measurements) -> None:
         ("tcp", "flow time_s cwnd_bytes rtt_ms retransmits", _tcp),
         ("latency", "latency_ms packets", _latency),
         ("handovers", "time_s terminal old_satellite new_satellite overlap_s", _handovers),
+        ("reconfigurations", f"time_s terminal {' '.join(Slots._fields)}", _reconfigurations),
         ("paths", "time_s source destination path", _paths),
         ("flows", f"flow {FLOW_COLUMNS}", _flows),
         ("throughput", "flow time_s mbps", _throughput),
@@ -95,6 +97,14 @@ def _latency(_: World, measured: Measurements) -> Rows:
 def _handovers(_: World, measured: Measurements) -> Rows:
     for time_s, terminal, old, new, overlap_s in measured.handovers:
         yield time_s, terminal, *(None if s == NOBODY else s for s in (old, new)), overlap_s
+
+
+def _reconfigurations(world: World, measured: Measurements) -> Rows:
+    access = world.access
+    for terminal in access.terminals.tolist() if world.scenario.access.reconfiguration_s else ():
+        rows = np.column_stack([access.reconfigurations_s, *access.slots(terminal)]).round(3)
+        for time_s, *drawn in rows[rows[:, 0] < measured.duration_s].tolist():
+            yield time_s, terminal, *drawn
 
 
 def _paths(_: World, measured: Measurements) -> Rows:

@@ -15,6 +15,7 @@ from miniorbit.files.elements import FIRST_YEAR, LAST_YEAR
 from miniorbit.files.places import MAX_NAME, MAX_PLACES, Place, read_places
 from miniorbit.files.selection import Selection, Value
 from miniorbit.files.text import is_printable
+from miniorbit.scenario.access import TRACE_KEYS, Access, Fade
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.scenario.constellation import Constellation as Constellation
 from miniorbit.scenario.gateways import GATEWAYS
@@ -34,6 +35,7 @@ FILE_KEYS = (
     ("ground", "terminals_file"),
     ("ground", "population_file"),
     ("traffic", "sessions_file"),
+    *(("access", key) for key in TRACE_KEYS),
 )
 PlaceColumns = dict[Literal["name", "latitude", "longitude"], str | int]
 SessionColumns = dict[
@@ -340,10 +342,12 @@ class Scenario(Table):
     links: Links = Links()
     clusters: Clusters = Clusters()
     ground: Ground = Ground()
+    access: Access = Access()
     traffic: Traffic = Traffic()
     routing: Routing = Routing()
     failures: list[Failure] = Field(default=[], max_length=10_000)
     link_changes: list[LinkChange] = Field(default=[], max_length=10_000)
+    fades: list[Fade] = Field(default=[], max_length=1000)
     _origins: list[Any] = PrivateAttr(default_factory=list)
     """The files and overrides that the values came from, for messages."""
 
@@ -433,6 +437,16 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         check_names(self, MAX_FLOWS)
+        return self
+
+    @model_validator(mode="after")
+    def _check_slots(self) -> Self:
+        slot_s, key = self.access.reconfiguration_s, ("access", "reconfiguration_s")
+        if slot_s and self.access.is_on:
+            if abs((steps := slot_s / self.motion.step_s) - round(steps)) > 1e-6:
+                raise Conflict(key, "must be a multiple of motion.step_s")
+            if slot_s < self.ground.handover_overlap_s:
+                raise Conflict(key, "must not be below ground.handover_overlap_s")
         return self
 
     @model_validator(mode="after")

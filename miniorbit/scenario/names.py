@@ -21,6 +21,11 @@ def check_names(scenario: Any, most_flows: int) -> None:
         if site.pop is not None and site.pop.strip().casefold() not in pops:
             hint = suggest(site.pop, pops) if pops else "add it to ground.pops"
             raise Conflict(("ground", "sites", index, "pop"), f"no PoP '{site.pop}'; {hint}")
+    dishes = {*sites, *(place.name.casefold() for place in scenario.places("terminals"))}
+    for index, host in enumerate(scenario.access.hosts):
+        if host.strip().casefold() not in dishes:
+            cause = unknown(host, names) or f"'{host}' is a gateway or a PoP, and not a dish"
+            raise Conflict(("access", "hosts", index), cause)
     for index, change in enumerate(scenario.link_changes):
         if (change.host or "").strip().casefold() in pops - set(sites):
             raise Conflict(("link_changes", index, "host"), "is a PoP, whose fibre cannot change")

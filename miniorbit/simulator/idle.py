@@ -20,6 +20,7 @@ def idle_stretches(world: World) -> list[Stretch]:
     moments = [0.0, scenario.run_s, *(timed.at_s for timed in scenario.link_changes)]
     moments += [change.at_s + (change.duration_s or 0) for change in scenario.link_changes]
     moments += [at_s for outage in world.outages for at_s in (outage.from_s, outage.until_s)]
+    moments += world.weather.changes_s
     transfers = [*world.flows, *scenario.traffic.pings]
     starts = np.array([*moments, *(t.start_s for t in transfers), *sessions.start_s])
     ends = np.array([*moments, *(t.end_s(scenario.run_s) for t in transfers), *sessions.end_s])

@@ -58,7 +58,7 @@ def drop(state: State, index: int, cause: int) -> None:
 
 
 @outlined
-def _is_lost(state: State, loss: int) -> bool:
+def is_lost(state: State, loss: int) -> bool:
     """Draws from the run's random numbers, with a linear congruential generator (Knuth's MMIX)."""
     header = state.header[0]
     header["random"] = header["random"] * 6364136223846793005 + 1442695040888963407
@@ -71,7 +71,7 @@ def _propagate_in_order(
 ) -> None:
     """Sends a packet along a changed link. The link may lose it, but no packet overtakes another
     when the delay is shortened."""
-    if link["loss"] and _is_lost(state, link["loss"]):
+    if link["loss"] and is_lost(state, link["loss"]):
         drop(state, index, RANDOM_LOSS)
         return
     link["last_exit"] = max(now + delay, link["last_exit"] + 1)

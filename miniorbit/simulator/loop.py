@@ -10,6 +10,7 @@ import numba
 
 from miniorbit.routing.table_rules import DROP, MAX_TABLE
 from miniorbit.simulator import rule_table
+from miniorbit.simulator.access import cross_access_link, make_up_delay
 from miniorbit.simulator.agenda import allocate, release, schedule, take
 from miniorbit.simulator.gateways import choose_leg, cross_feeder_link
 from miniorbit.simulator.links import (
@@ -24,10 +25,13 @@ from miniorbit.simulator.links import (
 )
 from miniorbit.simulator.orders import accept_orders
 from miniorbit.simulator.state import (
+    ARRIVING,
     AT_SWITCH,
     AT_TERMINAL,
+    CROSSING,
     FLOW_SHIFT,
     HELD,
+    LEAVING,
     LINK_FREE,
     LINK_MASK,
     LINK_SHIFT,
@@ -68,8 +72,9 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
         packet["path"][word] = 0
     packet["sender"], packet["receiver"] = stream["source"], stream["destination"]
     packet["earlier"] = packet["legs"] = packet["earlier_hops"] = 0
-    if state.header[0]["relays"]:
-        _take_leg(state, index, stream["source"], now)
+    packet["stage"] = CROSSING
+    if state.header[0]["relays"] or terminal["access_link"] != NONE:
+        _leave_source(state, index, now)
     elif satellite == NONE:
         drop(state, index, NO_COVERAGE)
     elif terminal["is_shaped"]:
@@ -79,9 +84,39 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
 
 
 @outlined
+def _leave_source(state: State, index: int, now: int) -> None:
+    """Sends a new packet through its terminal's access link, if there is one, and on its way."""
+    packet = state.events[index]
+    row = state.terminals[packet["sender"]]["access_link"]
+    if row == NONE or packet["stage"] == LEAVING:
+        packet["stage"] = CROSSING
+        _take_leg(state, index, packet["sender"], now)
+        return
+    exit_ns = cross_access_link(state, index, row, now)
+    if exit_ns != NONE:
+        packet["stage"] = LEAVING
+        schedule(state, index, QUEUED, exit_ns)
+
+
+@outlined
+def _reach_modem(state: State, index: int, now: int) -> None:
+    """Takes a packet that has crossed the network, in a run that has access links."""
+    packet = state.events[index]
+    stream, packet["stage"] = state.streams[packet["stream"]], ARRIVING
+    row = state.terminals[stream["source"]]["access_link"]
+    if row != NONE:
+        now = make_up_delay(state, index, row, now)
+    row = state.terminals[stream["destination"]]["access_link"]
+    if row != NONE:
+        now = cross_access_link(state, index, row + 1, make_up_delay(state, index, row + 1, now))
+    if now != NONE:
+        schedule(state, index, AT_TERMINAL, now)
+
+
+@outlined
 def _take_leg(state: State, index: int, node: int, now: int) -> None:
-    """Sends a packet on its next leg from this ground node."""
-    if choose_leg(state, index, node, now):
+    """Sends a packet on its next leg from this ground node. Without relays, there is only one."""
+    if not state.header[0]["relays"] or choose_leg(state, index, node, now):
         sender = state.events[index]["sender"]
         if state.terminals[sender]["is_shaped"]:
             _enter_own_link(state, index, sender, now)
@@ -256,12 +291,16 @@ def _run(state: State, order_words: int, until: int) -> int:
             _send(state, index, now)
         elif kind == AT_TERMINAL:
             node = state.terminals[event["receiver"]]["node"]
-            if node == state.streams[event["stream"]]["destination"]:
-                _deliver(state, index, now)
-            else:
+            if node != state.streams[event["stream"]]["destination"]:
                 _relay(state, index, node, now)
+            elif header["has_access"] and event["stage"] == CROSSING:
+                _reach_modem(state, index, now)
+            else:
+                _deliver(state, index, now)
             if header["logged"] == len(state.path_log):
                 return NEEDS_ROOM
+        elif kind == QUEUED and event["stage"] == LEAVING:
+            _leave_source(state, index, now)
         elif kind == QUEUED:
             _enter_uplink(state, index, now)
         else:

@@ -62,6 +62,8 @@ class Network(Switches):
             legs=np.zeros((nodes, nodes), np.int64),
             flow_slots=np.zeros(0, np.int32),
             logged_legs=np.zeros(1 << 16, np.int64),
+            access_links=world.access.links.copy(),
+            access_points=world.access.points,
         )
         self.state.cache["key"], self.state.switches["last_due"] = NONE, start_ns
         self.header = header = self.state.header[0]
@@ -72,6 +74,8 @@ class Network(Switches):
         header["random"] = world.scenario.random("loss").integers(2**63)
         header["relays"], header["tells_connections_apart"] = world.scenario.relays, connections
         self.state.terminals["is_antenna"] = world.terminals.is_antenna
+        self.state.terminals["access_link"] = world.access.link_of
+        header["has_access"] = len(world.access.links)
         self.state.terminals["node"] = world.terminals.node
         self.state.own_links["delay"] = NONE
         self._shapes_applied = 0

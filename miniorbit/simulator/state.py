@@ -21,6 +21,8 @@ PATH_WORDS = 8  # two bits a hop: enough for the largest hop limit
 
 # The kinds of event. The kinds up to HELD are packets; a HELD packet waits for its controller.
 AT_SWITCH, AT_TERMINAL, QUEUED, HELD, SEND, LINK_FREE, INSTALL, REMOVE, FREE = range(9)
+# A packet's stage: on its source's access link, in the network, or on its destination's.
+LEAVING, CROSSING, ARRIVING = range(3)
 # Orders from the controllers are INSTALL and REMOVE, and these two for a HELD packet.
 RESUBMIT, DISCARD = 9, 10
 
@@ -102,7 +104,7 @@ def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
 HEADER = _record(
     "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged "
     "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks "
-    "random relays flows tells_connections_apart",
+    "random relays has_access flows tells_connections_apart",
     drops=len(CAUSES),
 )
 EVENT = _in_cache_lines(
@@ -111,12 +113,12 @@ EVENT = _in_cache_lines(
     + [("path", np.int64, (PATH_WORDS,))]
     + [(name, np.int64) for name in ("born", "queueing", "number", "earlier")]
     + [(name, np.int32) for name in ("target", "first_satellite", "sender", "receiver")]
-    + [(name, np.int32) for name in ("legs", "earlier_hops")]
+    + [(name, np.int32) for name in ("legs", "earlier_hops", "stage")]
 )
 """A packet, a timer or an order. `target` is the link or satellite that it concerns.
 
 `sender`, `receiver`, `path` and `hops` are those of a packet's present leg: see world/legs.py.
-`earlier` is a digest of its earlier legs.
+`earlier` is a digest of its earlier legs. `stage` says which access links it has passed.
 """
 LINK = _in_cache_lines(
     _record(
@@ -151,7 +153,9 @@ CACHE_ENTRY = np.dtype(
 )
 """What a switch did with the packet with this key, and the rows of the rules that counted it."""
 FLOW = _record("source destination connection")
-TERMINAL = _record("sending_beam is_shaped is_antenna node address", satellite=2, delay=2)
+TERMINAL = _record(
+    "sending_beam is_shaped is_antenna node address access_link", satellite=2, delay=2
+)
 OWN_LINK = _record("ps_per_byte buffer loss delay busy_until last_ps_per_byte last_sent last_exit")
 """One direction of a terminal's own link, once that has been changed. `delay` is NONE if unset."""
 STREAM = _record(
@@ -206,3 +210,6 @@ class State(NamedTuple):
     """A hash table of the rows of `flows` that the loop has added for legs."""
     logged_legs: NDArray[np.int64]
     """A cache of the digests of legs that are in the path log already."""
+    access_links: Records
+    access_points: Records
+    """See world/access.py."""

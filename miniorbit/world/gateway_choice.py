@@ -20,6 +20,8 @@ class PossibleLinks(NamedTuple):
     delay_ms: Floats
     at_gateway: Bools
     """Whether one end is a gateway."""
+    rate_share: Floats
+    """The share of its usual rate that the weather leaves the link."""
 
 
 class GatewayChoice:
@@ -31,5 +33,8 @@ class GatewayChoice:
     """
 
     def costs(self, links: PossibleLinks) -> Floats:
-        """The cost of each link: at least 0, and infinite to avoid it. The default is its delay."""
-        return links.delay_ms
+        """The cost of each link: at least 0, and infinite to avoid it.
+
+        The default is the link's delay, raised in the measure that the weather lowers its rate.
+        """
+        return links.delay_ms / links.rate_share

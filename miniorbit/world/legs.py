@@ -48,7 +48,14 @@ class Legs:
         """A row for each of `destinations`. Any change replaces the whole array."""
         self._cut_off: list[tuple[float, Ints]] = []
 
-    def update(self, now: float, isl_delay_ms: Floats, beams: Beams, beam_delay_ms: Floats) -> None:
+    def update(
+        self,
+        now: float,
+        isl_delay_ms: Floats,
+        beams: Beams,
+        beam_delay_ms: Floats,
+        rate_shares: Floats,
+    ) -> None:
         """Finds the legs anew. An ISL that cannot be used must have an infinite delay."""
         world, terminals, sessions = self._world, self._world.terminals, self._world.sessions
         everyone, size = np.arange(terminals.size), world.constellation.size
@@ -61,7 +68,14 @@ class Legs:
         self._keys, self._radios = keys, radios[first]
         delay_ms = beam_delay_ms[self._radios, beams.sending[self._radios]]
         radio_links = keys // size, keys % size, delay_ms
-        links = possible_links(now, world.constellation, terminals, isl_delay_ms, radio_links)
+        links = possible_links(
+            now,
+            world.constellation,
+            terminals,
+            isl_delay_ms,
+            radio_links,
+            rate_shares[self._radios],
+        )
         graph = WholeGraph(size, terminals, links, self._costs(links))
         soon_s = now + 2 * world.scenario.motion.step_s
         running = (sessions.start_s <= soon_s) & (sessions.end_s > now - LINGER_S)

@@ -93,6 +93,8 @@ class Motion:
         self.legs = Legs(world, choice or GatewayChoice(), hosts) if scenario.relays else None
         """The way from gateway to gateway, if the scenario's gateways relay."""
         self._known_up: Bools = self.link_up  # the links that the policies route over by now
+        self._weather_s = [math.inf, *world.weather.changes_s[::-1]]
+        self._rate_shares = np.ones(world.terminals.size)
         self._tick_s = math.inf
         self._legs_rest_on: object = None
 
@@ -100,7 +102,8 @@ class Motion:
     def next_s(self) -> float:
         """The time of the next change: a refresh of delays, a handover phase or an outage."""
         outage_s = self._outage_edges[-1][0] if self._outage_edges else math.inf
-        return min(self._refresh_s, self.beams.next_s, outage_s, self.shapes.next_s, self._tick_s)
+        timed_s = min(outage_s, self.shapes.next_s, self._weather_s[-1])
+        return min(self._refresh_s, self.beams.next_s, timed_s, self._tick_s)
 
     @property
     def _refresh_s(self) -> float:
@@ -118,6 +121,12 @@ class Motion:
             _, begins, outage = self._outage_edges.pop()
             self._apply(outage, begins, now)
             damaged = True
+        while self._weather_s[-1] <= now + 1e-9:
+            self._rate_shares, damaged = (
+                self._world.weather.rate_shares(self._weather_s.pop()),
+                True,
+            )
+            self._planner.closed = self._rate_shares == 0
         if refreshes:
             self.step = self._refresh // self._refreshes_per_step
             self._refresh += 1
@@ -178,7 +187,7 @@ class Motion:
         if forced or in_use != self._legs_rest_on:
             self._legs_rest_on, usable = in_use, self.link_up & self._known_up
             delay_ms = np.where(usable, self.link_delay_ms + CLOSING_MS * self.link_warned, np.inf)
-            self.legs.update(now, delay_ms, beams, self.beam_delay_ms)
+            self.legs.update(now, delay_ms, beams, self.beam_delay_ms, self._rate_shares)
 
     def _with_set_delays(self, delays_ms: Floats) -> Floats:
         """The orbits' delays, but for the links that have been given a delay."""
@@ -231,7 +240,8 @@ class Motion:
         self.link_warned = links.warned & self.link_up
         if world.scenario.routing.control_delay:
             self.control_delay_ms = self._control_delays(self._with_set_delays(links.delay_ms))
-        for terminal, beam in np.argwhere(~alive[self.beams.satellite]).tolist():
+        gone = ~alive[self.beams.satellite] | self._planner.closed[:, None]
+        for terminal, beam in np.argwhere(gone).tolist():
             self.beams.lose(terminal, beam)
         island = np.zeros(len(alive), np.int64)
         if isinstance(self._planner, JointPlanner):

@@ -18,10 +18,12 @@ def possible_links(
     terminals: Terminals,
     isl_delay_ms: Floats,
     beams: tuple[Ints, Ints, Floats],
+    rate_shares: Floats | float = 1,
 ) -> PossibleLinks:
     """Lists all links. An ISL with an infinite delay is left out.
 
-    `beams` has the ground node, the satellite and the delay of each radio link.
+    `beams` has the ground node, the satellite and the delay of each radio link, and `rate_shares`
+    what the weather leaves of its rate.
     """
     satellite, column = np.nonzero(np.isfinite(isl_delay_ms) & (constellation.neighbours != NOBODY))
     (node, above, beam_ms), (gateway, pop, fibre_ms) = beams, terminals.fibres
@@ -34,7 +36,10 @@ def possible_links(
         (np.full(len(pop), "fibre"), gateway, pop, fibre_ms, yes),
         (np.full(len(pop), "fibre"), pop, gateway, fibre_ms, yes),
     ]
-    return PossibleLinks(time_s, *map(np.concatenate, zip(*groups, strict=True)))
+    kind, near, far, delay_ms, at_gateway = map(np.concatenate, zip(*groups, strict=True))
+    shares = np.ones(len(kind))
+    shares[kind == "up"] = shares[kind == "down"] = rate_shares
+    return PossibleLinks(time_s, kind, near, far, delay_ms, at_gateway, shares)
 
 
 class WholeGraph:

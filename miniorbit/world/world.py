@@ -9,8 +9,10 @@ from miniorbit.scenario.rates import Rates
 from miniorbit.space.clusters import Clusters
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.traffic.sessions import draw_sessions
+from miniorbit.world.access import AccessLinks
 from miniorbit.world.failures import draw_outages
 from miniorbit.world.shaping import OneWayLink, Shape, plan_shapes, queue_of, rate_caveat
+from miniorbit.world.weather import Weather
 
 
 class World:
@@ -27,11 +29,14 @@ class World:
         self.flows = scenario.flows()
         """The iperf3 flows: the scenario's own, and the TCP rows of its sessions file."""
         self.outages = draw_outages(scenario, self.constellation, self.clusters)
+        self.weather = Weather(scenario, self.terminals)
+        self.access = AccessLinks(scenario, self.terminals, self.rates, self.weather)
         self.timed_shapes = plan_shapes(scenario, self.constellation, self.terminals, self.rates)
         shared = [t for t in self.timed_shapes if not self.is_antenna(t.link)]
         for caveat in {rate_caveat(t.link, t.shape, self.rates) for t in shared}:
             if caveat:
                 warnings.warn(f"link_changes: {caveat}", InputWarning, stacklevel=2)
+        self.timed_shapes += self.weather.timed_shapes(self.rates)
 
     def queue_of(self, link: OneWayLink, shape: Shape) -> tuple[float, int]:
         """The rate and the buffer in bytes of a link. A gateway's antenna always has a queue."""

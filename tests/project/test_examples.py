@@ -22,6 +22,7 @@ def test_no_example_is_left_untested():
         "avoid_poles.py",
         "by_destination.py",
         "plain_ryu_app.py",
+        "cubic_and_bbr.py",
         "cut_a_link.py",
         "own_mininet.py",
         "shortest_path.py",  # in ryu_apps/test_discovery.py
@@ -35,6 +36,14 @@ def test_the_example_apps_carry_a_ping(tmp_path, name):
     settings = still_route(2, pings=[{"interval_s": 0.2}], clusters={"planes": 6, "slots": 12})
     ping = miniorbit.emulate(settings, EXAMPLES / name, out=tmp_path, **OPTIONS).summary["ping"]
     assert (ping["sent"], ping["lost"], ping["duplicates"]) == (10, 0, 0)
+
+
+@pytest.mark.slow
+def test_cubic_and_bbr_are_compared_and_plotted(tmp_path):
+    example = [sys.executable, EXAMPLES / "cubic_and_bbr.py", "4"]
+    said = subprocess.check_output(example, cwd=tmp_path, text=True)
+    assert re.findall(r"(\w+): [1-9]\S* Mbit/s", said) == ["cubic", "bbr"]
+    assert '"name":"bbr"' in next(tmp_path.rglob("cubic_and_bbr.html")).read_text()
 
 
 def test_the_experiment_finds_a_way_round_its_cut(tmp_path):

@@ -1,11 +1,9 @@
 """What users install and start."""
 
-import shutil
 import subprocess
 import sys
 
 import pytest
-from support import ROOT, cannot_run
 
 from miniorbit.apps import BUILT_IN
 from miniorbit.errors import InputWarning

@@ -19,8 +19,8 @@ enum { SERIAL_SHIFT = 21, SERIAL_MASK = 7, TERMINAL_MASK = (1 << SERIAL_SHIFT) -
  * delivers to a Mininet host. TO_TERMINAL only records the arrival of a frame that no host
  * receives. */
 enum next_step {
-    FROM_HOST, NEXT_OF_BURST, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE, AT_GATEWAY, TO_TERMINAL,
-    TO_HOST
+    FROM_HOST, NEXT_OF_BURST, FROM_MODEM, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE, AT_GATEWAY,
+    AT_MODEM, TO_TERMINAL, TO_HOST
 };
 /* A host can tell when a frame really arrives, so deliveries to hosts
  * follow the real clock. All other events go by the model's time in the frame, so they can be run
@@ -85,6 +85,18 @@ static inline int terminal_at(const uint8_t *address)
     return address[0] == 2 && number < shared.header->terminals ? number : NOBODY;
 }
 
+/* The terminal that first sent this frame, or NOBODY. */
+static inline int source_of(const struct frame *frame)
+{
+    return frame->trailer.legs ? frame->trailer.source : terminal_at(frame->data + 6);
+}
+
+/* The last step of a frame that has reached this terminal. */
+static inline enum next_step delivery_to(const struct frame *frame, int terminal)
+{
+    return shared.terminals[terminal].ifindex && frame->trailer.burst == NOBODY ? TO_HOST : TO_TERMINAL;
+}
+
 /* event_queue.c: allocates frames, and hands them out in order of their due time */
 struct frame *frame_new(void);
 void frame_free(struct frame *frame);
@@ -107,12 +119,17 @@ void serve_next(struct frame *timer);
 
 /* ground.c: between terminals and their satellites */
 void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns);
+void from_modem(struct frame *frame);
 void leave_terminal(struct frame *frame, int terminal);
 void enter_uplink(struct frame *frame);
 void enter_downlink(struct frame *frame, int satellite);
 void leave_uplink(struct frame *frame, int satellite);
 void leave_downlink(struct frame *frame, int satellite);
 void announce_hosts(int64_t now_ns);
+
+/* access.c: links that behave like a real dish's */
+bool cross_access_link(struct frame *frame, int terminal, enum direction way);
+void at_modem(struct frame *frame);
 
 /* gateways.c: from one ground node to the next */
 int64_t travel_to(struct frame *frame, int terminal, int64_t delay_ns, int64_t floor_ns);

@@ -12,10 +12,12 @@ enum { RECEIVER_SHIFT = 2, DETAIL_SHIFT = 23, BEAM_SHIFT = 26, SENDER_SHIFT = 27
 int64_t travel_to(struct frame *frame, int terminal, int64_t delay_ns, int64_t floor_ns)
 {
     int node = shared.terminals[terminal].node;
-    bool for_host = shared.terminals[node].ifindex && frame->trailer.burst == NOBODY;
-    bool is_relayed = frame->trailer.legs && node != frame->trailer.destination;
-    return propagate(frame, delay_ns, floor_ns,
-                     is_relayed ? AT_GATEWAY : for_host ? TO_HOST : TO_TERMINAL, node);
+    enum next_step step = delivery_to(frame, node);
+    if (frame->trailer.legs && node != frame->trailer.destination)
+        step = AT_GATEWAY;
+    else if (shared.header->access_links && frame->trailer.counted)
+        step = AT_MODEM;
+    return propagate(frame, delay_ns, floor_ns, step, node);
 }
 
 /* Sends a frame on its next leg from this ground node. */

@@ -196,6 +196,20 @@ void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
     shared.header->sent += frame->trailer.counted;
     shared.header->broadcasts += frame->data[0] & 1;
     terminal->arp_questions += is_arp_question(frame);
+    frame->target = number;
+    if (!cross_access_link(frame, number, UP))
+        return;
+    if (frame->trailer.due_ns == now_ns)
+        from_modem(frame);
+    else
+        propagate(frame, 0, 0, FROM_MODEM, number);
+}
+
+/* Addresses a frame that is past its terminal's access link, and sends it on. */
+void from_modem(struct frame *frame)
+{
+    int number = frame->target;
+    const struct terminal *terminal = &shared.terminals[number];
     /* A MAC address includes the terminal's area, which can change. The terminal's modem writes the
      * current addresses of both ends, so the hosts never see a change. */
     int destination = terminal_at(frame->data);

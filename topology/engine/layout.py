@@ -26,10 +26,11 @@ def record_type(struct: str) -> np.dtype[np.void]:
     """The numpy type of a struct in tables.h, whose fields are all 64-bit numbers or arrays."""
     fields = _declarations.typeof(f"struct {struct}").fields
     shapes = [(field.type.length,) if field.type.kind == "array" else () for _, field in fields]
+    kinds = [np.float64 if field.type.cname == "double" else np.int64 for _, field in fields]
     return np.dtype(
         {
             "names": [name for name, _ in fields],
-            "formats": [np.dtype((np.int64, shape)) for shape in shapes],
+            "formats": list(zip(kinds, shapes, strict=True)),
             "offsets": [field.offset for _, field in fields],
             "itemsize": _declarations.sizeof(f"struct {struct}"),
         }

@@ -70,7 +70,9 @@ static void map_tables(int file)
     shared.terminals = (struct terminal *)(shared.uplinks + header->satellites);
     shared.bursts = (struct burst *)(shared.terminals + header->terminals);
     shared.legs = (int64_t *)(shared.bursts + header->bursts);
-    if ((char *)(shared.legs + header->nodes * header->nodes) - (char *)header != size)
+    shared.access_links = (struct access_link *)(shared.legs + header->nodes * header->nodes);
+    shared.access_points = (struct access_point *)(shared.access_links + header->access_links);
+    if ((char *)(shared.access_points + header->access_points) - (char *)header != size)
         die("built for another version of miniorbit; install it again");
     shared_memory = map_file(header->memory_file, &size);
     if (header->uses_vhost)
@@ -127,6 +129,12 @@ static void run_due_events(int64_t now_ns)
             break;
         case LINK_FREE:
             serve_next(frame);
+            break;
+        case FROM_MODEM:
+            from_modem(frame);
+            break;
+        case AT_MODEM:
+            at_modem(frame);
             break;
         case AT_GATEWAY:
             relay(frame);

@@ -42,9 +42,13 @@ class LinkEngine:
             world.sessions,
             world.sessions.bursts,
         )
-        terminals, size = world.terminals, world.constellation.size
+        terminals, size, access = world.terminals, world.constellation.size, world.access
         nodes = terminals.nodes * world.scenario.relays
-        self.tables = tables = Tables(size, terminals.size, len(session), nodes=nodes)
+        self.tables = tables = Tables(
+            size, terminals.size, len(session), None, nodes, len(access.links), len(access.points)
+        )
+        tables.access_links[:], tables.access_points[:] = access.links, access.points
+        tables.terminals["access_link"], tables.header["exact_slowdown"] = access.link_of, slowdown
         tables.header["fibre_unit_ps"] = round(FIBRE_UNIT_NS * 1000 * slowdown)
         tables.terminals["node"], tables.terminals["is_antenna"] = (
             terminals.node,

@@ -54,7 +54,7 @@ static void log_path_change(const struct frame *frame, int destination)
 {
     static uint64_t last_seen[1 << 20];
     const struct trailer *trailer = &frame->trailer;
-    uint64_t source = trailer->legs ? trailer->source : terminal_at(frame->data + 6);
+    uint64_t source = source_of(frame);
     uint64_t flow = ((source << 24 | destination) * 0x9e3779b97f4a7c15ULL + connection_of(frame)) *
                     0x9e3779b97f4a7c15ULL;
     uint64_t digest = digest_of(trailer, flow);

@@ -26,6 +26,8 @@ struct header {
     int64_t window_ns, nap_ns;
     int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues;
     int64_t nodes, fibre_unit_ps; /* the ground nodes, or 0 unless gateways relay: see gateways.c */
+    int64_t access_links, access_points;
+    double exact_slowdown;
     int64_t uses_vhost, memory_file, signal_file; /* see vhost.h; the last is OVS's eventfd */
     int64_t may_flood;    /* a switch may send out more frames than it got */
     int64_t trunks_ready; /* how many have echoed a marker, and so carry frames */
@@ -66,6 +68,7 @@ struct link {
 struct terminal {
     int64_t address, host_address; /* MAC addresses: for the current area, and the host's own */
     int64_t node, is_antenna;      /* an antenna's node is its gateway; any other's is itself */
+    int64_t access_link;           /* its uplink's row, or NOBODY; the downlink's is the next */
     int64_t ifindex;               /* 0 unless the terminal is a host */
     int64_t offloads;              /* whether the host takes joined TCP segments: see offload.c */
     int64_t satellite[2], delay_ns[2], sending_beam;
@@ -87,6 +90,16 @@ struct burst {
     int64_t last_born_ns; /* when the last packet to arrive was sent */
 };
 
+/* One direction of an access link, and a point of its curves: see miniorbit/world/access.py. */
+struct access_link {
+    int64_t first[3], last[3], buffer_bytes, frame_ns, seed, replaces_delay;
+    double queued_until, last_exit_ns, last_arrival_ns;
+};
+
+struct access_point {
+    double time_ns, value, area;
+};
+
 /* The parts of the shared memory, in the order in which they lie there. */
 struct tables {
     struct header *header;
@@ -95,4 +108,6 @@ struct tables {
     struct terminal *terminals;
     struct burst *bursts;
     int64_t *legs; /* by destination and ground node */
+    struct access_link *access_links;
+    struct access_point *access_points;
 };

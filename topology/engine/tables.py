@@ -24,7 +24,14 @@ class Tables:
     """Creates the shared memory, and shows each of its tables as a numpy record array."""
 
     def __init__(
-        self, satellites: int, terminals: int, bursts: int, file: int | None = None, nodes: int = 0
+        self,
+        satellites: int,
+        terminals: int,
+        bursts: int,
+        file: int | None = None,
+        nodes: int = 0,
+        access_links: int = 0,
+        access_points: int = 0,
     ) -> None:
         """With `file`, it shows the shared memory that another process has created."""
         parts: list[tuple[np.dtype[Any], int]] = [
@@ -34,6 +41,8 @@ class Tables:
             (TERMINAL, terminals),
             (BURST, bursts),
             (np.dtype(np.int64), nodes * nodes),
+            (record_type("access_link"), access_links),
+            (record_type("access_point"), access_points),
         ]
         offsets = np.cumsum([0] + [struct.itemsize * count for struct, count in parts]).tolist()
         self.file = os.memfd_create("link-engine") if file is None else file
@@ -43,13 +52,23 @@ class Tables:
             np.frombuffer(memory, struct, count, offset)
             for (struct, count), offset in zip(parts, offsets, strict=False)
         ]
-        header, links, self.uplinks, self.terminals, self.bursts, legs = arrays
+        header, links, self.uplinks, self.terminals, self.bursts, legs = arrays[:-2]
+        self.access_links, self.access_points = arrays[-2:]
         self.legs = legs.reshape(nodes, nodes)
         self.header = header[0]
         self.links = links.reshape(satellites, PORTS)
         self.header["satellites"], self.header["terminals"] = satellites, terminals
         self.header["bursts"], self.header["nodes"] = bursts, nodes
-        self.arguments = (satellites, terminals, bursts, self.file, nodes)
+        self.header["access_links"], self.header["access_points"] = access_links, access_points
+        self.arguments = (
+            satellites,
+            terminals,
+            bursts,
+            self.file,
+            nodes,
+            access_links,
+            access_points,
+        )
         """What another process, which has inherited the file, passes to `Tables`."""
 
 

@@ -18,7 +18,7 @@ static void *send_packets(void *unused) {
     clock_gettime(CLOCK_MONOTONIC, &start);
     for (long sent = 0; sent < 20;) {
         clock_gettime(CLOCK_MONOTONIC, &now);
-        if ((now.tv_sec - start.tv_sec) * 1000000000 + now.tv_nsec - start.tv_nsec > sent * 10000000)
+        if (now.tv_sec - start.tv_sec + (now.tv_nsec - start.tv_nsec) / 1e9 > sent / 100.0)
             sent += write(2, ".", 1);
     }
     return unused;
