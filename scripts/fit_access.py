@@ -16,11 +16,9 @@ import miniorbit
 from miniorbit.files.pings import read_pings
 from miniorbit.files.traces import read_trace
 
-SLOT_S, FIRST_UTC_S, SETTLED_S = (
-    15,
-    12,
-    0.6,
-)  # round trips just after a reconfiguration are left out
+SLOT_S, FIRST_UTC_S = 15, 12
+SETTLED_S = 0.6  # round trips just after a reconfiguration are left out
+FITTED_SHARES = np.arange(0.15, 0.96, 0.05)
 QUARTILES_IN_SIGMAS = 1.349
 
 
@@ -44,7 +42,8 @@ def fit_delays(sent_s: np.ndarray, rtt_ms: np.ndarray) -> dict[str, float]:
     slots = [rtts for n in np.unique(slot) if len(rtts := rtt_ms[kept & (slot == n)]) >= 10]
     tenths = np.array([np.quantile(rtts, 0.1) for rtts in slots])
     above = np.concatenate([rtts - tenth for rtts, tenth in zip(slots, tenths, strict=True)])
-    jitter_ms = np.median(above) / (gamma.ppf(0.5, 2) - gamma.ppf(0.1, 2))
+    shape = gamma.ppf(FITTED_SHARES, 2) - gamma.ppf(0.1, 2)
+    jitter_ms = np.quantile(above, FITTED_SHARES) @ shape / (shape @ shape)  # least squares
     least_ms, path_ms = np.nanmin(rtt_ms), simulated_rtts({"access": {}})
     own_ms = np.maximum(tenths - jitter_ms * gamma.ppf(0.1, 2) - least_ms, 0.1)
     median_ms, spread = median_and_spread(own_ms / 2)

@@ -16,12 +16,12 @@ MODELS: dict[str, dict[str, object]] = {
         "outage_ms": 93.0,  # COSME's percentiles 5, 50 and 95 are 24, 93 and 257 ms
         "outage_spread": 0.72,
         "outage_packets": "held",  # the Seattle pings are late at a reconfiguration, not lost
-        "delay_ms": 3.7,  # fitted
-        "slot_delay_ms": 3.7,  # fitted
-        "slot_delay_spread": 0.93,  # fitted
-        "jitter_ms": 7.2,  # fitted
-        "downlink_mbps": 27.0,  # fitted
-        "rate_spread": 0.4,  # fitted
+        "delay_ms": 3.59,  # fitted
+        "slot_delay_ms": 3.58,  # fitted
+        "slot_delay_spread": 0.91,  # fitted
+        "jitter_ms": 7.4,  # fitted
+        "downlink_mbps": 26.25,  # fitted
+        "rate_spread": 0.26,  # fitted
         "uplink_mbps": 10.0,  # our choice: the traces have no upload
         "buffer_packets": 300,  # our choice
         "burst_every_s": 10.0,  # our choice; with the next, about the download's 0.2% resent
