@@ -10,7 +10,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import gamma
+from scipy.optimize import curve_fit
+from scipy.stats import gamma, norm
 
 import miniorbit
 from miniorbit.files.pings import read_pings
@@ -19,7 +20,6 @@ from miniorbit.files.traces import read_trace
 SLOT_S, FIRST_UTC_S = 15, 12
 SETTLED_S = 0.6  # round trips just after a reconfiguration are left out
 FITTED_SHARES = np.arange(0.15, 0.96, 0.05)
-QUARTILES_IN_SIGMAS = 1.349
 
 
 def simulated_rtts(settings: dict) -> np.ndarray:
@@ -30,9 +30,13 @@ def simulated_rtts(settings: dict) -> np.ndarray:
 
 
 def median_and_spread(values: np.ndarray) -> tuple[float, float]:
-    """The parameters of a log-normal distribution with the same quartiles."""
-    low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
-    return median, np.log(high / low) / QUARTILES_IN_SIGMAS
+    """The log-normal distribution whose quantiles are nearest, by least squares."""
+    fitted, _ = curve_fit(
+        lambda sigmas, median, spread: median * np.exp(spread * sigmas),
+        norm.ppf(FITTED_SHARES),
+        np.quantile(values, FITTED_SHARES),
+    )
+    return fitted[0], fitted[1]
 
 
 def fit_delays(sent_s: np.ndarray, rtt_ms: np.ndarray) -> dict[str, float]:

@@ -17,8 +17,8 @@ MODELS: dict[str, dict[str, object]] = {
         "outage_spread": 0.72,
         "outage_packets": "held",  # the Seattle pings are late at a reconfiguration, not lost
         "delay_ms": 3.59,  # fitted
-        "slot_delay_ms": 3.58,  # fitted
-        "slot_delay_spread": 0.91,  # fitted
+        "slot_delay_ms": 3.86,  # fitted
+        "slot_delay_spread": 0.95,  # fitted
         "jitter_ms": 7.4,  # fitted
         "downlink_mbps": 26.25,  # fitted
         "rate_spread": 0.26,  # fitted

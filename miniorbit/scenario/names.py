@@ -24,8 +24,8 @@ def check_names(scenario: Any, most_flows: int) -> None:
     dishes = {*sites, *(place.name.casefold() for place in scenario.places("terminals"))}
     for index, host in enumerate(scenario.access.hosts):
         if host.strip().casefold() not in dishes:
-            cause = unknown(host, names) or f"'{host}' is a gateway or a PoP, and not a dish"
-            raise Conflict(("access", "hosts", index), cause)
+            no_dish = f"'{host}' is a gateway or a PoP, and not a dish"
+            raise Conflict(("access", "hosts", index), unknown(host, names) or no_dish)
     for index, change in enumerate(scenario.link_changes):
         if (change.host or "").strip().casefold() in pops - set(sites):
             raise Conflict(("link_changes", index, "host"), "is a PoP, whose fibre cannot change")

@@ -67,7 +67,7 @@ def _next_grant_ns(link: Any, time_ns: float) -> float:
 def cross_access_link(state: State, index: int, row: int, now: int) -> int:
     """Returns when the packet leaves this access link, or NONE if it has been dropped."""
     link, packet = state.access_links[row], state.events[index]
-    if is_lost(state, np.int64(_point_at(state, link, LOSS, float(now))["value"] * CERTAIN_LOSS)):
+    if is_lost(state, int(_point_at(state, link, LOSS, float(now))["value"] * CERTAIN_LOSS)):
         drop(state, index, RANDOM_LOSS)
         return NONE
     sent = _bytes_until(state, link, float(now))

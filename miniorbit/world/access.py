@@ -75,7 +75,8 @@ class AccessLinks:
     def reconfigurations_s(self) -> Floats:
         """When each slot begins: at the moment when a terminal that hands over switches beams."""
         first_s = self._scenario.ground.handover_overlap_s * SWITCH_SHARE
-        return np.append(0, first_s + self._slot_s * np.arange(1, self._slots))
+        starts_s: Floats = np.append(0, first_s + self._slot_s * np.arange(1, self._slots))
+        return starts_s
 
     def slots(self, terminal: int) -> Slots:
         """Draws a terminal's slots. Each value is log-normal, with its key as the median."""
