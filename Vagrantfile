@@ -6,6 +6,7 @@
 cpus = Integer(ENV.fetch("MINIORBIT_CPUS", 2))
 memory = Integer(ENV.fetch("MINIORBIT_MEMORY", 4096))
 venv = "/opt/miniorbit" # shared folders are slow, and some cannot hold an environment's links
+live_address = "0.0.0.0:8642" # in the guest; the host forwards only its own loopback to it
 own_box = File.expand_path(".vagrant/miniorbit.box", __dir__)
 ubuntu_box = "https://cloud-images.ubuntu.com/jammy/current/jammy-server-cloudimg-amd64-vagrant.box"
 box_is_given = ENV.key?("MINIORBIT_BOX") || ENV.key?("MINIORBIT_BOX_URL")
@@ -22,12 +23,15 @@ set_up_vm = lambda do |vm, override, box, url|
     [ -w /vagrant ] && as= || as=sudo # the checkout may belong to another user
     $as env MINIORBIT_VENV=#{venv} bash /vagrant/scripts/setup.sh
     sudo ln -sf #{venv}/bin/miniorbit /usr/local/bin/miniorbit
-    echo 'export MINIORBIT_VENV=#{venv}; cd /vagrant' | sudo tee /etc/profile.d/miniorbit.sh >/dev/null
+    echo 'export MINIORBIT_VENV=#{venv} MINIORBIT_LIVE_ADDRESS=#{live_address}; cd /vagrant' |
+      sudo tee /etc/profile.d/miniorbit.sh >/dev/null
+    echo 'Defaults env_keep += "MINIORBIT_LIVE_ADDRESS"' | sudo tee /etc/sudoers.d/miniorbit >/dev/null
   SHELL
 end
 
 Vagrant.configure("2") do |config|
   config.vm.box_check_update = false
+  config.vm.network "forwarded_port", guest: 8642, host: 8642, host_ip: "127.0.0.1", auto_correct: true
 
   config.vm.provider "virtualbox" do |vm, override|
     set_up_vm.call(vm, override, "miniorbit-ubuntu-22.04", ubuntu_box)

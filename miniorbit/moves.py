@@ -93,6 +93,7 @@ MOVES = {
     "topology.pinger": "topology.traffic.pinger",
     "topology.relay": "topology.control.relay",
     "topology.rule_log": "topology.switches.rule_log",
+    "topology.run:INTERACTIVE_GATEWAYS": "world.hosts:INTERACTIVE_GATEWAYS",
     "topology.sandbox:*": "topology.sandbox.namespaces:*",
     "topology.sandbox:hurry": "topology.sandbox.namespaces:raise_priority",
     "topology.steal": "topology.sandbox.stolen_time",

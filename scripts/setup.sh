@@ -15,7 +15,7 @@ case ${1:-} in
 "") ;;
 --dev) extra=dev ;;
 --vm) only=("${vm_packages[@]}") ;;
---libvirt) only=("${vm_packages[@]}" dnsmasq-base iptables libvirt-clients libvirt-daemon
+--libvirt) only=("${vm_packages[@]}" curl dnsmasq-base iptables libvirt-clients libvirt-daemon
     libvirt-daemon-driver-qemu vagrant vagrant-libvirt) ;;
 --podman) only=(ca-certificates crun git mmdebstrap podman) ;;
 *) echo "usage: scripts/setup.sh [--dev | --vm | --libvirt | --podman]" >&2 && exit 2 ;;

@@ -70,7 +70,7 @@ fi
 first=(tests/ryu_apps/test_{apps,ports,symptoms}.py)
 second=(tests/ryu_apps/test_{ryu_itself,loading}.py tests/project/test_{manual,released}.py)
 third=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
-    tests/project/test_examples.py)
+    tests/project/test_examples.py tests/live)
 start "${emulator[@]}" -q "${first[@]}"
 start "${emulator[@]}" -q "${second[@]}"
 start "${emulator[@]}" -q "${third[@]}"

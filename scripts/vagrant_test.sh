@@ -51,6 +51,8 @@ group = "root"
 dynamic_ownership = 0
 CONF
 : >/etc/libvirt/libvirtd.conf
+# A machine may have /dev/kvm although its processor cannot virtualise.
+grep -qwE 'vmx|svm' /proc/cpuinfo || [ ! -e /dev/kvm ] || mount --bind /dev/null /dev/kvm
 libvirtd --daemon
 export LIBVIRT_DEFAULT_URI=qemu:///system VAGRANT_HOME=$work/home VAGRANT_CHECKPOINT_DISABLE=1
 export VAGRANT_DEFAULT_PROVIDER=libvirt
@@ -64,7 +66,17 @@ ln -s "$box" .vagrant/miniorbit.box
 vagrant up --no-tty
 
 step "The demo, on the kernel back end"
-vagrant ssh -c "sudo miniorbit compare demo --duration 5 --slowdown $slowdown --out runs/demo" </dev/null
+vagrant ssh -c "sudo miniorbit compare demo --duration 5 --slowdown $slowdown --out runs/demo --live" \
+    </dev/null 2>&1 | tee "$work/demo" &
+demo=$!
+
+step "Its live view, through the forwarded port"
+until url=$(grep -so 'http://127.0.0.1:8642/[A-Za-z0-9_-]*/' "$work/demo") &&
+    curl -s --max-time 30 "${url}state" | grep -q '"stops":\[[0-9]'; do
+    kill -0 $demo 2>/dev/null || fail "the live view never showed a path"
+    sleep 5
+done
+wait $demo
 
 step "Another app, with iperf at the prompt; and the system's Open vSwitch is not running"
 vagrant ssh -c "! systemctl is-active --quiet ovs-vswitchd && echo 'iperf paris tokyo' |

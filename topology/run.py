@@ -6,15 +6,18 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from miniorbit import moves
 from miniorbit.apps import App
 from miniorbit.errors import InputError, InputWarning, RunError, suggest
 from miniorbit.measurements import Measurements, Progress, quiet
+from miniorbit.probe import Watcher
 from miniorbit.world import World
+from miniorbit.world.hosts import default_hosts, interactive_hosts
 
 from .capacity import estimate
 from .control.inspection import inspect_app, warn_about_discovery
@@ -25,14 +28,14 @@ from .measure.capture import find_target
 from .measure.counters import measure
 from .network import ConstellationNet
 from .options import Options
+from .probe import EmulationProbe
 from .sandbox.exec_command import allow_exec
 from .sandbox.namespaces import search_path
 from .switches.choice import Choice, choose
-from .topo import default_hosts, host_names
+from .topo import host_names
 from .traffic.schedule import Traffic
 
 SERVERS_START_S = 1
-INTERACTIVE_GATEWAYS = 50  # with at most this many gateways, a prompt or script gets them as hosts
 
 
 def check(world: World, app: App, **settings: Any) -> None:
@@ -99,10 +102,17 @@ def run_commands(
         raise RunError("interrupted") from None
 
 
-def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any) -> Measurements:
+def run(
+    world: World,
+    app: App,
+    logs: Path,
+    progress: Progress,
+    watcher: Watcher | None = None,
+    **settings: Any,
+) -> Measurements:
     """Emulates the scenario to its end, or until the prompt is left, and returns the results."""
     outcome: list[Measurements] = []
-    with _running(world, app, logs, settings, progress, outcome) as (emulation, traffic):
+    with _running(world, app, logs, settings, progress, outcome, watcher) as (emulation, traffic):
         options = emulation.options
         label = f"running; all switches connected in {emulation.connected_s:.1f} s"
         progress(label, 0)
@@ -120,13 +130,18 @@ def run(world: World, app: App, logs: Path, progress: Progress, **settings: Any)
 
 @contextmanager
 def live(
-    world: World, app: App, logs: Path, outcome: list[Measurements], **settings: Any
+    world: World,
+    app: App,
+    logs: Path,
+    outcome: list[Measurements],
+    watcher: Watcher | None = None,
+    **settings: Any,
 ) -> Iterator[ConstellationNet]:
     """Runs an emulation for the length of a `with` block, and yields its Mininet network.
 
     The measurements are appended to `outcome` at the end.
     """
-    with _running(world, app, logs, settings, quiet, outcome, for_script=True) as running:
+    with _running(world, app, logs, settings, quiet, outcome, watcher, for_script=True) as running:
         emulation, traffic = running
         try:
             yield emulation.net
@@ -145,6 +160,7 @@ def _running(
     settings: dict[str, Any],
     progress: Progress,
     outcome: list[Measurements],
+    watcher: Watcher | None,
     *,
     for_script: bool = False,
 ) -> Iterator[tuple[Emulation, Traffic]]:
@@ -152,14 +168,16 @@ def _running(
     size, interactive = world.constellation.size, for_script or options.cli
     pace = f" at slowdown {options.slowdown:g}" * (options.slowdown != 1)
     progress(f"starting {size} switches{pace} ({backend.name} back end: {why})", 0)
-    hosts = _hosts(world, interactive=interactive)
+    hosts = _hosts(world, interactive=interactive or watcher is not None)
     emulation = Emulation(world, app, backend, logs, options, hosts, backend_reason=why)
     with emulation, allow_exec(emulation):
         for cluster, url in enumerate(emulation.net.rest_urls):
             print(f"REST interface of controller {cluster}: {url}", file=sys.stderr, flush=True)
         traffic = Traffic(emulation, logs, may_give_up=not interactive)
         try:
-            yield emulation, traffic
+            probe = EmulationProbe(emulation, traffic, app.policy(), endless=interactive)
+            with probe.watched_by(watcher) if watcher else nullcontext():
+                yield emulation, traffic
         finally:
             now = emulation.clock.now()
             traffic.finish()
@@ -178,7 +196,7 @@ def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options,
 
 
 def _hosts(world: World, *, interactive: bool) -> list[int]:
-    gateways = world.terminals.gateways.tolist()
-    visible = world.terminals.distinct().keys() & gateways
-    extra = visible if interactive and len(gateways) <= INTERACTIVE_GATEWAYS else ()
-    return sorted({*default_hosts(world), *extra})
+    return interactive_hosts(world) if interactive else default_hosts(world)
+
+
+moves.keep_former_names(__name__)

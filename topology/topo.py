@@ -13,6 +13,7 @@ from miniorbit.scenario import Scenario, load_scenario
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import FORE, GROUND, OPPOSITE, RIGHT
 from miniorbit.world import World
+from miniorbit.world.hosts import default_hosts
 from miniorbit.world.motion import Motion
 
 RESERVED = re.compile(r"(sat|c|site)\d+|medium|.{31,}|")
@@ -31,15 +32,6 @@ def port_name(satellite: int, port: int) -> str:
 def medium_interface(terminal: int) -> str:
     """The link engine's end of the veth pair that leads to this terminal's host."""
     return f"medium{terminal}"
-
-
-def default_hosts(world: World) -> list[int]:
-    """The terminals that run programs: sites, PoPs, and the gateways that flows and pings name."""
-    scenario = world.scenario
-    transfers = [*world.flows, *scenario.traffic.pings]
-    named = [name for transfer in transfers for name in (transfer.source, transfer.destination)]
-    always = [*world.terminals.sites.tolist(), *world.terminals.pops.tolist()]
-    return sorted({*always, *map(world.terminals.number, named)})
 
 
 def host_names(world: World, terminals: Iterable[int]) -> dict[int, str]:

@@ -11,8 +11,10 @@ from typing import Any
 
 from miniorbit.apps import App, AppName
 from miniorbit.errors import InputError, RunError, suggest
+from miniorbit.live.view import LiveView
 from miniorbit.measurements import Measurements, Progress
 from miniorbit.results import folder as folders
+from miniorbit.results.actions import count_changes
 from miniorbit.results.inputs import gather, keep_app_options
 from miniorbit.results.reading import Run
 from miniorbit.results.summary import opening_summary, summarise
@@ -77,21 +79,23 @@ class Plan:
         _check_pings(scenario)
         self.engine.check(self.world, app, **options)
 
-    def run(self, folder: Path, progress: Progress) -> Run:
+    def run(self, folder: Path, progress: Progress, view: LiveView | None = None) -> Run:
         """Run the engine, write the results into the empty `folder`, and return the run."""
 
         def named_progress(doing: str, done_s: float) -> None:
             progress(f"{self.app.name}: {doing}", done_s)
+            if view:
+                view.say(doing)
 
-        with self.recording(folder) as outcome:
+        with self.recording(folder, view) as outcome:
             logs = folder / "logs"
             outcome.append(
-                self.engine.run(self.world, self.app, logs, named_progress, **self.options)
+                self.engine.run(self.world, self.app, logs, named_progress, view, **self.options)
             )
         return Run(folder, self._summary)
 
     @contextmanager
-    def recording(self, folder: Path) -> Iterator[list[Measurements]]:
+    def recording(self, folder: Path, view: LiveView | None = None) -> Iterator[list[Measurements]]:
         """Write the run's inputs to `folder` before the `with` block, and its results after it.
 
         The block gets an empty list, to which it appends the engine's measurements. They are
@@ -108,6 +112,8 @@ class Plan:
             folders.write_json(folder / "summary.json", self._summary)
         except OSError as error:
             raise InputError(f"{folder}: cannot be used: {error.strerror}") from None
+        if view:
+            view.begin(self.app.name, self._name, folder)
         try:
             yield outcome
         except (RunError, KeyboardInterrupt) as error:
@@ -120,6 +126,8 @@ class Plan:
                     self._summary |= summarise(
                         world, self.app.name, measured, time.monotonic() - began
                     )
+                if view:
+                    self._summary["changes_by_hand"] = count_changes(view.actions, self._name)
                 folders.write_json(folder / "summary.json", self._summary)
             except OSError as error:
                 raise RunError(f"{folder}: cannot write the results: {error.strerror}") from None

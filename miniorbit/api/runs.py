@@ -3,7 +3,6 @@
 A run that is interrupted or fails midway comes back with `summary["complete"]` false.
 """
 
-import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 from miniorbit.api.description import describe_world
 from miniorbit.api.plan import Plan, Source, find_apps
+from miniorbit.api.watching import Live, live_view
 from miniorbit.apps import App, AppName
 from miniorbit.errors import InputError, caution, note
 from miniorbit.measurements import Progress, quiet
@@ -49,6 +49,7 @@ def emulate(
     *,
     out: Folder = None,
     progress: Progress = quiet,
+    live: Live = False,
     **options: Any,
 ) -> Run:
     """Run a scenario on real switches, in Mininet. This needs root.
@@ -58,18 +59,25 @@ def emulate(
         app: The routing app: a built-in name, a Python file, or a list of them to load together.
         out: A new or empty folder for the results. The default is a new folder under ./runs.
         progress: Called with what the run is doing and the scenario seconds that are done.
+        live: True serves the live view and prints its address. "HOST:PORT" chooses the address.
         **options: The fields of `miniorbit.topology.options.Options`, such as `slowdown`.
 
     Returns:
         The `Run`, with its folder, summary and tables.
     """
     plan = Plan(scenario, "emulate", _app_to_emulate(app, options), options)
-    return plan.run(claim(out, plan.app.name), progress)
+    with live_view(live, "emulate") as view:
+        return plan.run(claim(out, plan.app.name), progress, view)
 
 
 @contextmanager
 def network(
-    scenario: Source, app: AppName = "idlb", *, out: Folder = None, **options: Any
+    scenario: Source,
+    app: AppName = "idlb",
+    *,
+    out: Folder = None,
+    live: Live = False,
+    **options: Any,
 ) -> Iterator[Any]:
     """Start an emulation, and give its running Mininet network to a `with` block.
 
@@ -77,11 +85,10 @@ def network(
     written to the run folder. The arguments are those of `emulate`, without `progress`.
     """
     plan = Plan(scenario, "emulate", _app_to_emulate(app, options), options)
-    folder = claim(out, plan.app.name)
-    live = importlib.import_module("miniorbit.topology.run").live
     with (
-        plan.recording(folder) as outcome,
-        live(plan.world, plan.app, folder / "logs", outcome, **options) as net,
+        live_view(live, "emulate") as view,
+        plan.recording(folder := claim(out, plan.app.name), view) as outcome,
+        plan.engine.live(plan.world, plan.app, folder / "logs", outcome, view, **options) as net,
     ):
         yield net
 
@@ -124,7 +131,13 @@ def run_program(
 
 
 def simulate(
-    scenario: Source, app: AppName = "idlb", *, out: Folder = None, progress: Progress = quiet
+    scenario: Source,
+    app: AppName = "idlb",
+    *,
+    out: Folder = None,
+    progress: Progress = quiet,
+    live: Live = False,
+    pace: float | None = None,
 ) -> Run:
     """Run a scenario in the packet simulator.
 
@@ -133,12 +146,15 @@ def simulate(
         app: The routing app: a built-in name, a Python file, or a list of them to load together.
         out: A new or empty folder for the results. The default is a new folder under ./runs.
         progress: Called with what the run is doing and the scenario seconds that are done.
+        live: True serves the live view and prints its address. "HOST:PORT" chooses the address.
+        pace: With `live`, the scenario seconds to simulate in each real second. The default is 1.
 
     Returns:
         The `Run`, with its folder, summary and tables.
     """
     plan = Plan(scenario, "simulate", App.find(app), {})
-    return plan.run(claim(out, plan.app.name), progress)
+    with live_view(live, "simulate", pace) as view:
+        return plan.run(claim(out, plan.app.name), progress, view)
 
 
 def compare(
@@ -148,6 +164,8 @@ def compare(
     engine: str = "emulate",
     out: Folder = None,
     progress: Progress = quiet,
+    live: Live = False,
+    pace: float | None = None,
     **options: Any,
 ) -> list[Run]:
     """Run several routing apps on the same scenario, and write a report that compares them.
@@ -159,6 +177,8 @@ def compare(
         out: A new or empty folder, which gets a run folder for each app and `report.html`. The
             default is a new folder under ./runs.
         progress: Called with what a run is doing and the scenario seconds that are done.
+        live: True serves the live view and prints its address. "HOST:PORT" chooses the address.
+        pace: With `live`, the scenario seconds to simulate in each real second. The default is 1.
         **options: The emulator's options, as for `emulate`.
 
     Returns:
@@ -166,13 +186,16 @@ def compare(
             and no report is written.
     """
     plans = [Plan(scenario, engine, app, options) for app in find_apps(apps)]
-    parent, runs = claim(out, "compare"), []
-    for plan in plans:
-        runs.append(plan.run(claim(parent / plan.app.name, ""), progress))
-        if not runs[-1].summary["complete"]:
-            return runs
-    progress("writing the report", runs[0].summary["duration_s"])
-    write_report(runs, parent / "report.html")
+    with live_view(live, engine, pace) as view:
+        parent, runs = claim(out, "compare"), []
+        for plan in plans:
+            runs.append(plan.run(claim(parent / plan.app.name, ""), progress, view))
+            if not runs[-1].summary["complete"]:
+                return runs
+        progress("writing the report", runs[0].summary["duration_s"])
+        report = write_report(runs, parent / "report.html")
+        if view:
+            view.report = report
     return runs
 
 
@@ -191,6 +214,8 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     summary = earlier.summary
     if not earlier.app_parts:
         raise InputError(f"{run}: its controller was started by hand, so repeat it by hand")
+    if summary.get("changes_by_hand"):
+        caution(f"{run}: the changes in its actions.csv are not repeated")
     options = {key: summary[key] for key in ("slowdown",) if key in summary}
     options |= stored_app_options(earlier.folder, summary)
     app = App.find(located(earlier.folder, earlier.app_parts))

@@ -63,6 +63,14 @@ WsapiPort = Annotated[
     int | None, Option(metavar="PORT", help="The first REST port. [default: 8080]")
 ]
 Verbose = Annotated[bool, Option("--verbose", help="Log Ryu's debugging messages.")]
+Live = Annotated[bool, Option("--live", help="Watch the run in a browser, and change it there.")]
+LiveAddress = Annotated[
+    str | None,
+    Option(metavar="HOST:PORT", help="Serve the live view there. [default: 127.0.0.1:8642]"),
+]
+Pace = Annotated[
+    float | None, Option(metavar="K", help="With --live: simulate K seconds in each. [default: 1]")
+]
 RyuOptions = Annotated[
     list[str] | None,
     Option("--ryu-option", metavar="OPTION", help="Another option of ryu-manager. Repeatable."),

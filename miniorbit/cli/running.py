@@ -55,6 +55,8 @@ def emulate(
     verbose: shared.Verbose = False,
     ryu_options: shared.RyuOptions = None,
     trunk: shared.Trunk = "auto",
+    live: shared.Live = False,
+    live_address: shared.LiveAddress = None,
 ) -> None:
     """Run a scenario on real switches. Needs root."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -67,6 +69,7 @@ def emulate(
             _one_app(app),
             out=out,
             progress=progress,
+            live=live_address or live,
             cli=cli,
             controller=controller,
             capture=capture or (),
@@ -82,11 +85,16 @@ def simulate(
     seed: shared.Seed = None,
     duration: shared.Duration = None,
     settings: shared.Settings = None,
+    live: shared.Live = False,
+    live_address: shared.LiveAddress = None,
+    pace: shared.Pace = None,
 ) -> None:
     """Run a scenario in the packet simulator."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
     with progress_display(loaded.run_s) as progress:
-        run = miniorbit.simulate(loaded, _one_app(app), out=out, progress=progress)
+        run = miniorbit.simulate(
+            loaded, _one_app(app), out=out, progress=progress, live=live_address or live, pace=pace
+        )
     _finish([run])
 
 
@@ -109,6 +117,9 @@ def compare(
     verbose: shared.Verbose = False,
     ryu_options: shared.RyuOptions = None,
     trunk: shared.Trunk = "auto",
+    live: shared.Live = False,
+    live_address: shared.LiveAddress = None,
+    pace: shared.Pace = None,
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -124,6 +135,8 @@ def compare(
             engine=engine,
             out=out,
             progress=progress,
+            live=live_address or live,
+            pace=pace,
             **(options if engine == "emulate" else {}),
         )
     _finish(runs, compared=True)

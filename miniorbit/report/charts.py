@@ -20,7 +20,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("solid", "dash", "dot", "dashdot")
 SYMBOLS = ("circle", "square", "diamond", "triangle-up", "x")
 BIN_MS = 5
-MOST_SERIES, MOST_POINTS = 6, 4000
+MOST_SERIES, MOST_POINTS = 24, 4000
 STARLINK_UTC_S = 12  # Starlink reconfigures at this second of each minute, and every 15 s after
 UNIX_TIMES_FROM_S = 1e9
 Trace = dict[str, Any]
@@ -34,6 +34,8 @@ class Chart(NamedTuple):
     note: str
     data: list[Trace]
     layout: dict[str, Any]
+    pair: str | None = None
+    """The two hosts that the chart is about. The page shows one pair's charts at a time."""
 
 
 def charts(study: Study, measured: Pings | None = None) -> list[Chart]:
@@ -44,7 +46,7 @@ def charts(study: Study, measured: Pings | None = None) -> list[Chart]:
     runs = {app: run for app, run in study.shown.items() if "latency" in run.tables}
     found = [
         _latency(study, runs),
-        _against_load(study, "drop_rate", "Packets dropped (share)"),
+        *(_against_load(study, "drop_rate", "Packets dropped (share)") for _ in study.keys[:1]),
         *(_against_load(study, "latency_ms.mean", "Mean latency (ms)") for _ in study.keys[:1]),
         _causes(study),
         _signalling(study),
@@ -146,7 +148,7 @@ def _latency(study: Study, runs: dict[str, Run]) -> Chart:
 
 
 def _against_load(study: Study, figure: str, label: str) -> Chart:
-    """Chart a figure of the summary against the first varied key, or else the offered load."""
+    """Chart a figure of the summary against the first varied key."""
     logarithmic = figure == "drop_rate"
     series: dict[tuple[str, tuple[Any, ...]], list[Group]] = {}
     for group in study.groups:
@@ -173,11 +175,9 @@ def _against_load(study: Study, figure: str, label: str) -> Chart:
         data.append({**trace, "x": x, "y": means, "mode": "lines+markers", "error_y": bars})
     note = "Bars are 95% confidence intervals over the seeds." if study.is_sweep else ""
     note += " An open mark stands for none, at one packet of all sent." * any_zero
-    x_label = study.keys[0] if study.keys else "Offered load (packets/s)"
+    x_label = study.keys[0]
     axis = {"type": "log", "exponentformat": "power", "dtick": 1} if logarithmic else {}
     layout = _axes("Sessions" if x_label == "traffic.sessions" else x_label, label, **axis)
-    if not study.keys:
-        layout["xaxis"]["range"] = [0, 1.3 * max((x for t in data for x in t["x"]), default=1)]
     if logarithmic and data:
         powers = np.log10(
             [
@@ -191,18 +191,14 @@ def _against_load(study: Study, figure: str, label: str) -> Chart:
             float(np.floor(powers.min())),
             float(np.ceil(powers.max())) + 0.1,
         ]
-    against = "load" if "sessions" in x_label or not study.keys else x_label
+    against = "load" if "sessions" in x_label else x_label
     title = f"{'Drop rate' if logarithmic else 'Latency'} against {against}"
     return Chart(figure.replace(".", "_"), title, note.strip(), data, layout)
 
 
 def _x_value(group: Group) -> Any:
-    """Return a group's value of the first varied key, or else its packets sent per second."""
-    if group.values:
-        return html.escape(value) if isinstance(value := group.values[0], str) else value
-    return float(
-        np.mean([r.summary["packets_sent"] / (r.summary["duration_s"] or 1) for r in group.runs])
-    )
+    """Return a group's value of the first varied key."""
+    return html.escape(value) if isinstance(value := group.values[0], str) else value
 
 
 def _causes(study: Study) -> Chart:
@@ -286,6 +282,7 @@ def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
                 note,
                 data,
                 layout,
+                f"{source} to {destination}",
             )
 
 

@@ -1,249 +1,264 @@
-// The world map: one canvas for each app, flat or as a globe. atlas.py packs its data.
-(async (atlas) => {
-  const $ = (id) => document.getElementById(id);
-  if (!atlas) return $("atlas").remove();
+// The map of a constellation, which the report and the live view share. It needs projection.js.
+const CLUSTER_COLOURS = ["#0072B2", "#009E73", "#56B4E9", "#CC79A7", "#E69F00", "#555555"];
+const FIBRE_COLOUR = "#8250df", FAILED_COLOUR = "#d1242f", PATH_COLOUR = "#19c3d6", BEAM_COLOUR = "#2da44e80";
+const LOAD_STOPS = [[255, 222, 140], [247, 148, 61], [207, 58, 75], [122, 23, 110], [40, 11, 84]];
+const LINK_OFF = 1, LINK_FAILED = 2; // as in backdrop.py
+const LOAD_STEPS = 10, MANY_SATELLITES = 400;
+const AREA_DEG = 3, AREA_COLUMNS = 120, AREA_ROWS = 58; // as in ground/areas.py
 
-  const CLUSTER_COLOURS = ["#0072B2", "#009E73", "#56B4E9", "#CC79A7", "#E69F00", "#555555"];
-  const FIBRE_COLOUR = "#8250df";
-  const LOAD_STOPS = [[255, 222, 140], [247, 148, 61], [207, 58, 75], [122, 23, 110], [40, 11, 84]];
-  // OFF is a link state from atlas.py. FORE and RIGHT are columns among a satellite's four links.
-  const OFF = 1, FORE = 0, RIGHT = 3, RADIAN = Math.PI / 180;
+// Decodes an array that backdrop.py has packed, into a typed array of the class Kind.
+async function unpack(text, Kind) {
+  const letters = atob(text), bytes = new Uint8Array(letters.length);
+  for (let n = 0; n < bytes.length; n++) bytes[n] = letters.charCodeAt(n);
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return new Kind(await new Response(stream).arrayBuffer());
+}
 
-  // Decodes an array that atlas.py packed, into a typed array of the class Kind.
-  async function unpack(text, Kind) {
-    const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-    const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-    return new Kind(await new Response(stream).arrayBuffer());
+function loadColour(percent) {
+  const at = Math.min(percent / 25, 3.999), [low, high] = LOAD_STOPS.slice(Math.floor(at));
+  return `rgb(${low.map((part, i) => Math.round(part + (high[i] - part) * (at % 1)))})`;
+}
+
+// In a path, a negative stop is a gateway: the ground node with the number ~stop.
+const hopsOf = (stops) => stops.filter((stop, n) => stop >= 0 && stops[n + 1] >= 0).length;
+
+// What the maps of one page look at. It reads the page's controls for the view, shell and links.
+class MapView {
+  constructor(world, redraw) {
+    const $ = (id) => document.getElementById(id);
+    Object.assign(this, { redraw, lon: 10, lat: 25, zoom: 1 });
+    $("shell").replaceChildren(...["all", ...world.shells.map((shell) => shell.name)].map((name) => new Option(name)));
+    $("shell").parentElement.hidden = world.shells.length < 2;
+    $("fibre").hidden = !world.fibres.length;
+    $("scale").style.background = `linear-gradient(to right, ${[0, 25, 50, 75, 100].map(loadColour)})`;
+    $("idle").checked = world.shells.length < 2;
+    const read = () => {
+      Object.assign(this, { globe: $("view").value === "globe", shell: $("shell").selectedIndex - 1, showsIdle: $("idle").checked });
+      this.byShell = this.shell < 0 && world.shells.length > 1;
+      $("colouring").textContent = this.byShell ? "shell" : "cluster";
+    };
+    read();
+    $("view").onchange = $("shell").onchange = $("idle").onchange = window.onresize = () => (read(), redraw());
+    $("zoom-in").onclick = () => this.magnify(1.5);
+    $("zoom-out").onclick = () => this.magnify(1 / 1.5);
   }
-  const positions = await unpack(atlas.positions, Int16Array);
-  const states = await unpack(atlas.links, Uint8Array);
-  const size = atlas.clusters.length;
-  const facing = { lon: 40, lat: 35 };
 
-  function loadColour(percent) {
-    const at = Math.min(percent / 25, 3.999), [low, high] = LOAD_STOPS.slice(Math.floor(at));
-    return `rgb(${low.map((part, i) => Math.round(part + (high[i] - part) * (at % 1)))})`;
+  magnify(factor) {
+    this.zoom = Math.max(1, Math.min(40, this.zoom * factor));
+    this.redraw();
   }
 
-  // The unit vector from the Earth's centre to a place.
-  const vector = ([lon, lat]) => [
-    Math.cos(lat * RADIAN) * Math.cos(lon * RADIAN),
-    Math.cos(lat * RADIAN) * Math.sin(lon * RADIAN),
-    Math.sin(lat * RADIAN),
-  ];
+  // Turns the map to the middle between two places, and zooms in if they are close together.
+  face(from, to) {
+    const apart = Math.max(Math.abs(wrapped(to[0] - from[0])), 2 * Math.abs(to[1] - from[1]));
+    this.lon = wrapped(from[0] + wrapped(to[0] - from[0]) / 2);
+    this.lat = (from[1] + to[1]) / 2;
+    this.zoom = apart < 30 ? 4 : 1;
+  }
+}
 
-  // Points along the great circle, so that links bend as they should on a flat map.
-  function arc(from, to) {
-    const apart = Math.max(Math.abs(from[0] - to[0]), Math.abs(from[1] - to[1]));
-    const pieces = Math.min(24, Math.ceil(apart / 8));
-    if (pieces < 2) return [from, to];
-    const a = vector(from), b = vector(to);
-    return Array.from({ length: pieces + 1 }, (_, n) => {
-      const [x, y, z] = a.map((part, i) => part + ((b[i] - part) * n) / pieces);
-      return [Math.atan2(y, x) / RADIAN, Math.atan2(z, Math.hypot(x, y)) / RADIAN];
+class ConstellationMap {
+  // `world` is backdrop.py's data, and `ground`: each node's name, kind and track, by its number.
+  constructor(canvas, world, view) {
+    Object.assign(this, { canvas, world, view, pen: canvas.getContext("2d", { alpha: false }) });
+    this.earth = document.createElement("canvas"); // drawn again only when the view changes
+    this.tags = [];
+    let dragged = 0;
+    canvas.onpointerdown = (event) => ((dragged = 0), canvas.setPointerCapture(event.pointerId));
+    canvas.onpointermove = (event) => {
+      if (!event.buttons || !this.projection) return;
+      const { perDegree, lat } = this.projection;
+      dragged += Math.abs(event.movementX) + Math.abs(event.movementY);
+      view.lon = wrapped(view.lon - event.movementX / perDegree);
+      view.lat = Math.max(-90, Math.min(90, lat + event.movementY / perDegree));
+      view.redraw();
+    };
+    canvas.onclick = (event) => dragged < 5 && this.onpick?.(this.pick(event.offsetX, event.offsetY));
+    canvas.onwheel = (event) => {
+      if (!event.ctrlKey) return; // a plain wheel scrolls the page, and a pinch counts as Ctrl
+      event.preventDefault();
+      view.magnify(Math.exp(-Math.sign(event.deltaY) / 6));
+    };
+  }
+
+  // Returns the satellite at a point of the canvas, or else the cluster there.
+  pick(x, y) {
+    const tag = this.tags.find((tag) => Math.abs(tag.x - x) < 12 && Math.abs(tag.y - y) < 8);
+    if (tag) return { cluster: tag.cluster };
+    let satellite = null, least = 80;
+    this.points?.forEach((point, number) => {
+      const distance = Math.hypot(point.x - x, point.y - y);
+      if (point.seen && distance < least && this.shows(number)) [satellite, least] = [number, distance];
     });
+    if (satellite === null) return {};
+    return least < this.dotRadius + 5 ? { satellite } : { cluster: this.world.clusters[satellite] };
   }
 
-  // Draws on one canvas, as a flat map or a globe. A place is [longitude, latitude] in degrees.
-  class Painter {
-    constructor(canvas, globe) {
-      const ratio = window.devicePixelRatio, width = canvas.clientWidth;
-      const height = globe ? Math.min(width * 0.8, 640) : width / 2;
-      Object.assign(canvas, { width: width * ratio, height: height * ratio });
-      Object.assign(this, { pen: canvas.getContext("2d"), globe, width, height, radius: height / 2 - 4 });
-      this.pen.scale(ratio, ratio);
-      this.pen.lineJoin = this.pen.lineCap = "round";
-    }
+  shows(satellite) {
+    const [from, until] = this.world.shells[this.view.shell]?.range ?? [0, Infinity];
+    return from <= satellite && satellite < until;
+  }
 
-    // Returns a place's x and y on the canvas, and whether it is visible.
-    // Places on the far side of the globe are moved to its rim.
-    project([lon, lat]) {
-      if (!this.globe) return [((lon + 180) / 360) * this.width, ((90 - lat) / 180) * this.height, true];
-      const [x, y, z] = vector([lon - facing.lon, lat]), tilt = facing.lat * RADIAN;
-      const up = z * Math.cos(tilt) - x * Math.sin(tilt), seen = x * Math.cos(tilt) + z * Math.sin(tilt) > 0;
-      const scale = this.radius / (seen ? 1 : Math.hypot(y, up) || 1);
-      return [this.width / 2 + scale * y, this.height / 2 - scale * up, seen];
-    }
+  // Draws a scene. It has each satellite's `places`, each link's `states` and `loads`, the `seam`,
+  // `groundPlace(node)`, and maybe a `path`. The live view adds `beams` (pairs of a node and a
+  // satellite), `dead`, `controllers`, the chosen `satellite` or `cluster`, and `areas`.
+  draw(scene) {
+    const { canvas, pen, view, world } = this, ratio = window.devicePixelRatio, width = canvas.clientWidth;
+    const height = Math.round(view.globe ? Math.min(width, 620) : width / 2);
+    if (!width) return;
+    const projection = (this.projection = new Projection(view, width, height));
+    const key = [width, height, ratio, view.globe, view.lon, view.lat, view.zoom].join();
+    if (key !== this.earthKey || scene.areas !== this.areas) this.drawEarth(ratio, scene.areas);
+    this.earthKey = key;
+    if (canvas.width !== this.earth.width || canvas.height !== this.earth.height)
+      Object.assign(canvas, { width: this.earth.width, height: this.earth.height });
+    pen.resetTransform();
+    pen.drawImage(this.earth, 0, 0);
+    pen.scale(ratio, ratio);
 
-    earth() {
-      const { pen } = this;
-      pen.beginPath();
-      if (this.globe) pen.arc(this.width / 2, this.height / 2, this.radius, 0, 7);
-      else pen.rect(0, 0, this.width, this.height);
-      pen.fillStyle = "#f1f6fb";
-      pen.fill();
-      Object.assign(pen, { fillStyle: "#e0e3dc", strokeStyle: "#c3c8bf", lineWidth: 0.6 });
-      for (const shape of atlas.coast) {
-        const points = Array.from({ length: shape.length / 2 }, (_, n) => this.project(shape.slice(2 * n, 2 * n + 2)));
-        if (!points.some((point) => point[2])) continue;
-        pen.beginPath();
-        for (const [x, y] of points) pen.lineTo(x, y);
-        pen.fill();
-        pen.stroke();
-      }
+    const size = scene.places.length, ground = (node) => projection.point(scene.groundPlace(node));
+    const spacing = projection.perDegree * Math.sqrt(41253 / size); // between satellites, in pixels
+    this.dotRadius = Math.max(1, Math.min(4, spacing / 9));
+    this.points = scene.places.map((place) => projection.point(place));
+    if (scene.seam !== null) {
+      const steps = [scene.seam, scene.seam + 180].flatMap((lon) => [-89, -45, 0, 45].map((lat) => [[lon, lat], [lon, Math.min(lat + 45, 89)]]));
+      this.lines(steps.map((step) => step.map((place) => projection.point(place))), "#57606a", 1.2, [7, 6]);
     }
+    const stops = scene.path?.stops ? [~scene.path.ends[0], ...scene.path.stops, ~scene.path.ends[1]] : [];
+    const corners = stops.map((stop) => (stop < 0 ? ground(~stop) : this.points[stop]));
+    const path = corners.slice(1).map((corner, n) => [corners[n], corner]);
+    const bold = size < MANY_SATELLITES ? Math.min(1.4, width / 500) : Math.min(1.4, spacing / 25);
+    pen.lineCap = "round";
+    this.lines(path, PATH_COLOUR, 4 + 5 * bold); // a halo, so that the links' loads show on top
+    pen.lineCap = "butt";
+    this.drawLinks(scene, bold);
+    this.lines((scene.beams ?? []).filter(([, s]) => this.shows(s)).map(([node, s]) => [ground(node), this.points[s]]), BEAM_COLOUR, 0.7);
+    this.lines(world.fibres.map((ends) => ends.map(ground)), FIBRE_COLOUR, 0.7);
+    this.lines(path.filter((_, n) => stops[n] < 0 && stops[n + 1] < 0), FIBRE_COLOUR, 2);
+    this.drawGround(ground);
+    this.drawSatellites(scene, stops);
+    this.drawTags(scene, spacing);
+    for (const node of [...stops.slice(1, -1).filter((stop) => stop < 0).map((stop) => ~stop), ...(scene.path?.ends ?? [])]) {
+      this.marks([ground(node)], "#000", 5, true);
+      this.label(ground(node), world.ground[node][0]);
+    }
+    if (scene.satellite !== undefined) this.label(this.points[scene.satellite], `sat ${scene.satellite}`);
+  }
 
-    lines(lines, strokeStyle, lineWidth, dash = []) {
-      const pen = Object.assign(this.pen, { strokeStyle, lineWidth });
-      pen.setLineDash(dash);
-      pen.beginPath();
-      for (const line of lines) {
-        const points = line.map((place) => this.project(place));
-        points.forEach(([x, y, seen], n) => {
-          const [lastX, lastY, lastSeen] = points[n - 1] ?? [];
-          if (!seen || !lastSeen) return pen.moveTo(x, y);
-          if (!this.globe && Math.abs(x - lastX) > this.width / 2) {
-            const shift = Math.sign(lastX - x) * this.width; // across the date line
-            pen.lineTo(x + shift, y);
-            pen.moveTo(lastX - shift, lastY);
-          }
-          pen.lineTo(x, y);
-        });
-      }
-      pen.stroke();
-      pen.setLineDash([]);
-    }
-
-    mark(place, colour, radius, triangle = false) {
-      const [x, y, seen] = this.project(place), { pen } = this;
-      if (!seen) return;
-      pen.beginPath();
-      if (triangle) for (const [dx, dy] of [[0, -1.2], [1, 0.7], [-1, 0.7]]) pen.lineTo(x + dx * radius, y + dy * radius);
-      else pen.arc(x, y, radius, 0, 7);
-      pen.fillStyle = colour;
-      pen.fill();
-    }
-
-    label(place, text) {
-      const [x, y, seen] = this.project(place), left = x > this.width * 0.85;
-      if (!seen) return;
-      Object.assign(this.pen, { font: "600 13px system-ui, sans-serif", textAlign: left ? "right" : "left" });
-      Object.assign(this.pen, { lineWidth: 4, strokeStyle: "#fff", fillStyle: "#000" });
-      for (const draw of ["strokeText", "fillText"]) this.pen[draw](text, x + (left ? -7 : 7), y + 16);
-    }
+  // Draws the oceans and the land. `areas` has `colours`, and an `index` into them for each area.
+  drawEarth(ratio, areas) {
+    const { earth, projection } = this;
+    Object.assign(earth, { width: projection.width * ratio, height: projection.height * ratio });
+    const pen = earth.getContext("2d", { alpha: false });
+    pen.scale(ratio, ratio);
+    pen.fillStyle = "#fff";
+    pen.fillRect(0, 0, projection.width, projection.height);
+    const fill = (fillStyle, trace) => (pen.beginPath(), trace(), Object.assign(pen, { fillStyle }).fill());
+    fill("#f1f6fb", () => projection.outline(pen));
+    for (const shape of this.world.coast) fill("#dde1d8", () => projection.polygon(pen, shape));
+    (this.areas = areas)?.colours.forEach((colour, n) =>
+      fill(colour + "55", () => {
+        for (let cell = 0; cell < AREA_ROWS * AREA_COLUMNS; cell++) {
+          if (areas.index[1 + cell] !== n) continue; // area 0 is the south cap
+          const first = cell, south = Math.floor(cell / AREA_COLUMNS) * AREA_DEG - 87, north = south + AREA_DEG;
+          while ((cell + 1) % 4 && areas.index[2 + cell] === n) cell++; // up to four areas at once
+          const west = (first % AREA_COLUMNS) * AREA_DEG - 180, east = west + (cell + 1 - first) * AREA_DEG;
+          projection.polygon(pen, [west, south, east, south, east, north, west, north]);
+        }
+      }),
+    );
   }
 
   // Draws the links between satellites, coloured by the load of their busier direction.
-  // at(satellite) gives a satellite's place in this frame.
-  function drawLinks(painter, app, frame, at, [from, until], hidesIdle) {
-    const idle = [], off = [], failed = [], loaded = [], first = frame * size * 4;
-    for (let satellite = from; satellite < until; satellite++) {
-      for (const column of [FORE, RIGHT]) {
-        const link = satellite * 4 + column, other = atlas.neighbours[link];
-        if (other < 0) continue;
-        const line = arc(at(satellite), at(other)), state = states[first + link];
-        const load = Math.max(app.loads[first + link], app.loads[first + other * 4 + (column ^ 1)]);
-        if (state) (state === OFF ? off : failed).push(line);
-        else if (load >= 2) loaded.push([load, line]);
-        else idle.push(line);
-      }
+  drawLinks({ states, loads }, bold) {
+    const { points, view } = this, { neighbours } = this.world, isMany = points.length >= MANY_SATELLITES;
+    const idle = [], off = [], failed = [], loaded = Array.from({ length: LOAD_STEPS + 1 }, () => []);
+    for (let link = 0; link < neighbours.length; link++) {
+      const satellite = link >> 2, other = neighbours[link];
+      if (other < satellite || !this.shows(satellite)) continue;
+      const load = Math.max(loads[link], loads[4 * other + ((link & 3) ^ 1)]);
+      const kind = states[link] ? (states[link] === LINK_OFF ? off : failed) : load >= 2 ? loaded[Math.round((load * LOAD_STEPS) / 100)] : idle;
+      kind.push([points[satellite], points[other]]);
     }
-    const bold = size < 400 ? 1.7 : 0.8;
-    painter.lines(hidesIdle ? [] : idle, size < 400 ? "#b9c4d0" : "#d3dbe4", 0.6);
-    painter.lines(hidesIdle ? [] : off, "#8c959f", 0.8, [1, 3]);
-    painter.lines(failed, "#d55e00", 1.6, [1, 3]);
-    for (const [load, line] of loaded.sort((a, b) => a[0] - b[0]))
-      painter.lines([line], loadColour(load), bold * (1 + load / 30));
+    if (view.showsIdle) {
+      this.lines(idle, isMany ? "#cfd8e2" : "#c3cdd8", 0.6);
+      if (!isMany || view.zoom > 1) this.lines(off, "#b4bcc5", 0.7, [1, 4]);
+    }
+    loaded.forEach((lines, step) => {
+      const load = (100 * step) / LOAD_STEPS;
+      this.lines(lines, loadColour(load), Math.max(0.9, bold * (1 + load / 45)));
+    });
+    this.lines(failed, FAILED_COLOUR, 2, [3, 3]);
   }
 
-  // Redraws every app's map at the time that the slider shows.
-  function draw() {
-    const frame = Number($("time").value), time = atlas.times[frame], chosen = $("flow").selectedIndex - 1;
-    const at = (s) => [positions[(frame * size + s) * 2] / 100, positions[(frame * size + s) * 2 + 1] / 100];
-    const placeOf = ([, , track]) => track[frame] ?? track[0];
-    const flow = atlas.flows[chosen], running = flow && flow.span[0] <= time && time <= flow.span[1];
-    const shell = $("shell").selectedIndex - 1, byShell = shell < 0 && atlas.shells.length > 1;
-    $("colouring").textContent = byShell ? "shell" : "cluster";
-    $("clock").textContent = `${time.toFixed(atlas.times.at(-1) < 200 ? 1 : 0)} s`;
-    for (const app of atlas.apps) {
-      const painter = new Painter(app.canvas, $("view").value === "globe");
-      painter.earth();
-      for (const site of Object.values(atlas.ground))
-        if (site[1] === "user") painter.mark(placeOf(site), "#9aa392", 0.7);
-      for (const side of atlas.seam ? [0, 180] : []) {
-        const lon = ((((atlas.seam[frame] + side + 180) % 360) + 360) % 360) - 180;
-        painter.lines([Array.from({ length: 37 }, (_, n) => [lon, 5 * n - 90])], "#57606a", 1.3, [7, 6]);
-      }
-      for (const [number, { range }] of atlas.shells.entries()) {
-        if (shell >= 0 && number !== shell) continue;
-        drawLinks(painter, app, frame, at, range, byShell && size >= 400);
-        for (let s = range[0]; s < range[1]; s++) {
-          const colour = byShell ? number : atlas.clusterColours[atlas.clusters[s]];
-          painter.mark(at(s), CLUSTER_COLOURS[colour % 6], size < 400 ? 3.2 : 1.2);
-        }
-      }
-      painter.lines(atlas.fibres.map((ends) => arc(...ends.map((end) => placeOf(atlas.ground[end])))), FIBRE_COLOUR, 0.7);
-      for (const site of Object.values(atlas.ground))
-        if (site[1] !== "user") painter.mark(placeOf(site), site[1] === "pop" ? FIBRE_COLOUR : "#3d444d", 2.6, site[1] !== "pop");
-
-      const path = running ? app.paths[chosen].findLast(([since]) => since <= time)?.[1] : undefined;
-      app.caption.textContent = !flow ? "" : path ? `${hops(path)} hops: satellites ${brief(path)}` : "no packets of this flow now";
-      const ends = flow ? flow.ends.map((end) => atlas.ground[end]) : [];
-      if (path) {
-        const stops = [~flow.ends[0], ...path, ~flow.ends[1]];
-        const places = stops.map((stop) => (stop < 0 ? placeOf(atlas.ground[~stop]) : at(stop)));
-        const line = places.slice(1).map((place, n) => arc(places[n], place));
-        painter.lines(line, "#fff", 3.2);
-        painter.lines(line, "#000", 1.8);
-        painter.lines(line.filter((_, n) => stops[n] < 0 && stops[n + 1] < 0), FIBRE_COLOUR, 2.2);
-      }
-      const gateways = (path ?? []).filter((stop) => stop < 0).map((stop) => atlas.ground[~stop]);
-      for (const end of [...gateways, ...ends]) {
-        painter.mark(placeOf(end), "#000", 5, true);
-        painter.label(placeOf(end), end[0]);
-      }
+  drawGround(ground) {
+    this.nodesByKind ??= Object.entries(this.world.ground).reduce((kinds, [node, [, kind]]) => ((kinds[kind] ??= []).push(node), kinds), {});
+    const small = this.projection.width < 500 ? 0.7 : 1;
+    for (const [kind, nodes] of Object.entries(this.nodesByKind)) {
+      if (kind === "user") this.marks(nodes.map(ground), "#8d9a86", 0.7 * Math.min(2, Math.sqrt(this.view.zoom)));
+      else this.marks(nodes.map(ground), kind === "pop" ? FIBRE_COLOUR : "#57606a", 2.6 * small, kind !== "pop");
     }
   }
 
-  // In a path, a negative stop is a gateway: the ground node with the number ~stop.
-  const hops = (path) => path.filter((stop, n) => stop >= 0 && path[n + 1] >= 0).length;
-  const brief = (path) =>
-    (path.length > 12 ? [...path.slice(0, 5), "…", ...path.slice(-5)] : path)
-      .map((stop) => (stop < 0 ? `[${atlas.ground[~stop][0]}]` : stop))
-      .join(" ");
-
-  // Shows the selected flow. If it is not running at the slider's time, moves to its last frame.
-  function chooseFlow() {
-    const [from, until] = atlas.flows[$("flow").selectedIndex - 1]?.span ?? [0, Infinity];
-    const time = atlas.times[$("time").value];
-    if (time < from || time > until) $("time").value = atlas.times.findLastIndex((t) => t <= until);
-    draw();
+  drawSatellites({ dead = [], satellite, cluster }, stops) {
+    const { points, world, dotRadius } = this, groups = CLUSTER_COLOURS.map(() => []);
+    world.shells.forEach(({ range: [from, until] }, shell) => {
+      for (let s = from; s < until && this.shows(s); s++)
+        groups[(this.view.byShell ? shell : world.clusterColours[world.clusters[s]]) % groups.length].push(points[s]);
+    });
+    const ringed = points.filter((_, s) => s === satellite || world.clusters[s] === cluster);
+    this.marks(ringed, "#000", dotRadius + (ringed.length > 1 ? 1.5 : 4));
+    this.marks(stops.filter((stop) => stop >= 0).map((stop) => points[stop]), "#000", dotRadius + 1.2);
+    groups.forEach((group, n) => this.marks(group, CLUSTER_COLOURS[n], dotRadius));
+    for (const number of dead) this.label(points[number], "✕", FAILED_COLOUR, true);
   }
 
-  for (const app of atlas.apps) {
-    const figure = $("maps").appendChild(document.createElement("figure"));
-    const caption = figure.appendChild(document.createElement("figcaption"));
-    caption.appendChild(document.createElement("b")).textContent = app.name;
-    app.caption = Object.assign(caption.appendChild(document.createElement("span")), { className: "note" });
-    app.canvas = figure.appendChild(document.createElement("canvas"));
-    app.loads = await unpack(app.loads, Uint8Array);
-    app.canvas.onpointermove = (event) => {
-      if (!event.buttons || $("view").value !== "globe") return;
-      facing.lon -= event.movementX / 3;
-      facing.lat = Math.max(-90, Math.min(90, facing.lat + event.movementY / 3));
-      draw();
-    };
+  // Writes each cluster's number beside its controller, where there is room for that.
+  drawTags({ controllers = [] }, spacing) {
+    const { pen, view, world } = this, shown = controllers.filter((s) => this.shows(s));
+    const hasRoom = !view.byShell && spacing * Math.sqrt(world.clusters.length / shown.length) > 60;
+    this.tags = (hasRoom ? shown : []).filter((s) => this.points[s].seen)
+      .map((s) => ({ x: this.points[s].x + 16, y: this.points[s].y - 11, cluster: world.clusters[s] }));
+    Object.assign(pen, { font: "600 10px system-ui, sans-serif", textAlign: "center" });
+    for (const { x, y, cluster } of this.tags) {
+      pen.fillStyle = CLUSTER_COLOURS[world.clusterColours[cluster]];
+      pen.fillRect(x - 12, y - 6, 24, 12);
+      pen.fillStyle = "#fff";
+      pen.fillText(`c${cluster}`, x, y + 4);
+    }
   }
-  for (const name of ["none", ...atlas.flows.map((flow) => flow.name)]) $("flow").add(new Option(name));
-  for (const name of ["all", ...atlas.shells.map((shell) => shell.name)]) $("shell").add(new Option(name));
-  $("shell").parentElement.hidden = atlas.shells.length < 2;
-  $("fibre").hidden = !atlas.fibres.length;
-  $("scale").style.background = `linear-gradient(to right, ${[0, 25, 50, 75, 100].map(loadColour)})`;
-  $("time").max = atlas.times.length - 1;
-  $("time").value = Math.floor(atlas.times.length / 2);
-  const middle = atlas.times[$("time").value];
-  $("flow").selectedIndex = 1 + Math.max(atlas.flows.length ? 0 : -1, atlas.flows.findIndex((flow) => flow.span[1] >= middle));
 
-  let playing = null;
-  $("play").onclick = () => {
-    $("play").textContent = playing ? "Play" : "Pause";
-    playing = playing ? clearInterval(playing) : setInterval(() => {
-      $("time").value = (Number($("time").value) + 1) % atlas.times.length;
-      draw();
-    }, 150);
-  };
-  $("time").oninput = $("view").onchange = $("shell").onchange = window.onresize = draw;
-  $("flow").onchange = chooseFlow;
-  chooseFlow();
-  $("atlas").dataset.ready = "yes";
-})(report.atlas);
+  lines(pairs, strokeStyle, lineWidth, dash = []) {
+    const pen = Object.assign(this.pen, { strokeStyle, lineWidth, lineJoin: "round" });
+    pen.setLineDash(dash);
+    pairs.forEach(([from, to], n) => {
+      if (n % 16 === 0) pen.beginPath(); // short paths are drawn faster than one long path
+      this.projection.arc(pen, from, to);
+      if (n % 16 === 15 || n === pairs.length - 1) pen.stroke();
+    });
+    pen.setLineDash([]);
+  }
+
+  marks(points, fillStyle, radius, triangle = false) {
+    const pen = Object.assign(this.pen, { fillStyle });
+    for (const { x, y, seen } of points) {
+      if (!seen) continue;
+      if (radius < 2 && !triangle) {
+        pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
+        continue;
+      }
+      pen.beginPath();
+      if (triangle) for (const [dx, dy] of [[0, -1.2], [1, 0.7], [-1, 0.7]]) pen.lineTo(x + dx * radius, y + dy * radius);
+      else pen.arc(x, y, radius, 0, 7);
+      pen.fill();
+    }
+  }
+
+  label({ x, y, seen }, text, fillStyle = "#000", centred = false) {
+    if (!seen) return;
+    const left = x > this.projection.width * 0.85, textAlign = centred ? "center" : left ? "right" : "left";
+    Object.assign(this.pen, { font: "600 13px system-ui, sans-serif", textAlign, fillStyle, lineWidth: 3, strokeStyle: "#fff" });
+    const at = centred ? [x, y + 5] : [x + (left ? -7 : 7), y + 16];
+    for (const draw of ["strokeText", "fillText"]) this.pen[draw](text, ...at);
+  }
+}

@@ -18,6 +18,17 @@ from miniorbit.results.reading import Run, find_runs
 
 HERE = Path(__file__).parent
 SIGNATURE = b'<meta name="generator" content="miniorbit">'
+SCRIPTS = ("projection", "map", "replay", "plotly", "charts")
+FIRST_FIGURES = (
+    "UDP lost",
+    "TCP",
+    "Ping round",
+    "Packets dropped",
+    "Latency, mean",
+    "Sessions",
+    "Longest",
+    "Fidelity",
+)
 
 
 def write_report(
@@ -61,39 +72,54 @@ def write_page(file: Path, make_page: Callable[[], str]) -> Path:
     return file
 
 
-def _page(study: Study, measured: Pings | None) -> str:
+def fixed_scripts() -> dict[str, str]:
+    """Return the text of each script in a report, in order. They are the same in every report."""
     from plotly.offline import get_plotlyjs
 
+    return {name: get_plotlyjs() if name == "plotly" else _read(f"{name}.js") for name in SCRIPTS}
+
+
+def map_parts() -> dict[str, str]:
+    """Return the HTML of the map's controls and of its legend, which the live view has too."""
+    return {name: _read(f"{name}.html") for name in ("map_controls", "map_legend")}
+
+
+def _read(name: str) -> str:
+    return (HERE / name).read_text(encoding="utf-8")
+
+
+def _embedded(data: object) -> str:
+    return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def _page(study: Study, measured: Pings | None) -> str:
     for run in study.shown.values():
         for table in ("latency", "link_loads") if run.summary["complete"] else ():
             run.tables[table]  # raises if it is missing; only a run that was killed has no tables
     comparison = [["", *study.shown], *side_by_side([run.summary for run in study.shown.values()])]
-    data = {
-        "atlas": atlas(study.shown),
-        "charts": [chart._asdict() for chart in charts(study, measured)],
-    }
     sweep = (
         "<h2>All runs</h2><p class=note>Means over the seeds, with 95% confidence intervals.</p>"
     )
-    return Template((HERE / "page.html").read_text(encoding="utf-8")).substitute(
+    return Template(_read("page.html")).substitute(
         title=html.escape(", ".join(study.apps)),
         setting=html.escape(words.setting(study)),
         findings=html.escape(" ".join(words.findings(study))),
         warnings="".join(f"<li>{html.escape(note)}</li>" for note in words.warnings(study)),
-        comparison=_table(comparison, "comparison"),
+        comparison=_table(comparison, "comparison", FIRST_FIGURES),
         sweep=sweep + _table(words.sweep_table(study), "sweep") if study.is_sweep else "",
-        style=(HERE / "page.css").read_text(encoding="utf-8"),
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
-        plotly=get_plotlyjs(),
-        map_script=(HERE / "map.js").read_text(encoding="utf-8"),
-        charts_script=(HERE / "charts.js").read_text(encoding="utf-8"),
+        style=_read("page.css"),
+        atlas=_embedded(atlas(study.shown)),
+        charts=_embedded([chart._asdict() for chart in charts(study, measured)]),
+        scripts="\n".join(f"<script>{text}</script>" for text in fixed_scripts().values()),
+        **map_parts(),
     )
 
 
-def _table(rows: list[list[str]], name: str) -> str:
-    lines = (
-        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-        for number, row in enumerate(rows)
-        for tag in ["td" if number else "th"]
-    )
-    return f"<table id={name}>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+def _table(rows: list[list[str]], name: str, first: tuple[str, ...] = ("",)) -> str:
+    """Rows whose labels start with none of `first` are hidden until the reader asks for them."""
+    lines = []
+    for number, row in enumerate(rows):
+        tag, is_detail = "td" if number else "th", number and not row[0].startswith(first)
+        cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        lines.append(f"<tr{' class=detail' if is_detail else ''}>{cells}</tr>")
+    return f"<table id={name}>{''.join(lines)}</table>"

@@ -78,6 +78,11 @@ def caveats(summary: Summary) -> list[str]:
             f"skipped {skipped_s:,.0f} s without traffic, so handovers and signalling cover only "
             "the rest; motion.skip_idle_s = 0 simulates it all"
         )
+    if changes := summary.get("changes_by_hand"):
+        notes.append(
+            f"{changes:,} change{'s' * (changes > 1)} from the live view affected these figures; "
+            "actions.csv has the list, and `repeat` leaves it out"
+        )
     notes += _app_caveats(summary)
     for key, lack in (("uncovered_s", "no satellite in view"), ("out_of_reach_s", "out of reach")):
         if seconds := summary.get(key):

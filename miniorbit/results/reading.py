@@ -14,6 +14,7 @@ from miniorbit.scenario import Scenario, load_scenario
 
 Table = dict[str, list[Any]]
 TEXT_COLUMNS = {
+    "action",
     "name",
     "kind",
     "ip",

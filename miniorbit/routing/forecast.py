@@ -1,7 +1,7 @@
 """The network as predicted by the ephemeris: the same at every controller, with no signalling."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
@@ -152,6 +152,12 @@ class Forecast:
     def prepare_areas(self, step: int) -> None:
         """Like `prepare`, for a policy that asks only about areas."""
         self._sky(step + 1)
+
+    def include(self, areas: Iterable[int]) -> None:
+        """Has these areas worked out together, which is much faster than one at a time."""
+        if fresh := set(areas) - self._areas:
+            self._areas |= fresh
+            self._sky.cache_clear()
 
     def over(self, area: int, step: int) -> tuple[int, int, int]:
         """The area's anchors on the NORTHBOUND and SOUTHBOUND sides, and the side it is on."""

@@ -8,6 +8,7 @@ import numpy as np
 from miniorbit.arrays import Ints
 from miniorbit.routing import events
 from miniorbit.routing.actions import Action, Remove
+from miniorbit.routing.forecast import Failures
 from miniorbit.routing.knowledge import Knowledge
 from miniorbit.space.clusters import Clusters
 from miniorbit.world.gateway_choice import GatewayChoice
@@ -61,6 +62,16 @@ class Policy:
         if cls.monitors == "cluster":
             return clusters.members[cluster]
         return np.concatenate([clusters.members[cluster], clusters.interface_nodes[cluster]])
+
+    @classmethod
+    def switching_table(
+        cls, knowledge: Knowledge, cluster: int, step: int, failures: Failures
+    ) -> list[tuple[int, ...]] | None:
+        """For each geographical area, the clusters to which this one passes its packets.
+
+        Only the live view asks for it. None means that the policy has no such table.
+        """
+        return None
 
     def owns(self, satellite: int | None) -> bool:
         """Whether the satellite belongs to this controller's cluster."""

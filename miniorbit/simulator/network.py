@@ -123,6 +123,15 @@ class Network(Switches):
         elif beams.addresses is not self._addresses:
             self._readdress(beams.addresses)
 
+    def start_stream(self, streams: Streams, row: int, motion: Motion) -> None:
+        """Takes over the table of streams after it has grown, and starts the stream in this row."""
+        self.state = self.state._replace(streams=streams.table, rtts=streams.rtts)
+        self._addresses = []  # so that the new rows get their flow numbers
+        self.update(motion)
+        if self._free[0] < 2 * loop.SPARE_EVENTS + len(self._orders):
+            self._add_events(1024)
+        self._orders += (layout.SEND, int(streams.table["start"][row]), row, 0)
+
     def _reshape(self, link: OneWayLink, shape: Shape) -> None:
         bps, buffer_bytes = self._world.queue_of(link, shape)
         if link.kind == "isl":

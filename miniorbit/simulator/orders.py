@@ -48,9 +48,9 @@ def accept_orders(state: State, word_count: int) -> None:
         at += OPENING_WORDS
         if kind == DISCARD:
             drop(state, subject, NO_ROUTE)
-        elif kind == SEND:  # starts the first stream
+        elif kind == SEND:  # starts the stream with the number `subject`
             timer = allocate(state)
-            state.events[timer]["stream"] = 0
+            state.events[timer]["stream"] = subject
             schedule(state, timer, SEND, sent)
         elif kind == RESUBMIT:
             _send_to_switch(state, subject, AT_SWITCH, orders[at], sent)

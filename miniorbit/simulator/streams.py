@@ -1,6 +1,7 @@
 """Puts a scenario's sessions, UDP flows and pings into one table, and takes the results out."""
 
 import math
+from collections import Counter
 
 import numpy as np
 
@@ -30,45 +31,79 @@ class Streams:
 
     def __init__(self, world: World) -> None:
         self._world = world
-        traffic, plan, rates = world.scenario.traffic, world.sessions, world.rates
+        traffic, plan = world.scenario.traffic, world.sessions
         self._flows = [flow for flow in world.flows if flow.start_s < world.scenario.run_s]
         self._pings = [ping for ping in traffic.pings if ping.start_s < world.scenario.run_s]
-        self._first_flow = len(plan.bursts.session)
-        self._first_ping = self._first_flow + len(self._flows)
-        self._first_reply = self._first_ping + len(self._pings)
-        table = np.zeros(self._first_reply + len(self._pings), STREAM)
-        table["reply"] = table["first_sample"] = NONE
-        table["bytes"] = rates.packet_bytes
+        first_flow = len(plan.bursts.session)
+        first_ping = first_flow + len(self._flows)
+        first_reply = first_ping + len(self._pings)
+        table = self._new_rows(first_reply + len(self._pings))
 
-        bursts, (session, start_s, packets) = table[: self._first_flow], plan.bursts
+        bursts, (session, start_s, packets) = table[:first_flow], plan.bursts
         bursts["source"], bursts["destination"] = plan.source[session], plan.destination[session]
         bursts["start"], bursts["packets"] = np.rint(start_s * 1e9), packets
         bursts["interval"] = np.rint(plan.interval_s[session] * 1e9)
         bursts["priority"] = plan.qos_class[session] - 1
         bursts["connection"] = connection_of(UDP, 0, SESSION_PORT) | source_ports(session) << 16
         for number, flow in enumerate(self._flows):
-            row = table[self._first_flow + number]
-            row["connection"] = connection_of(UDP, IPERF_PORT + number, IPERF_PORT + number)
-            if flow.protocol == "udp" and flow.rate_mbps:
-                payload_bits = 8 * (rates.packet_bytes - IP_AND_UDP_BYTES)  # as iperf3 counts
-                self._fill(row, flow, payload_bits / rates.bps(flow.rate_mbps))
-        requests, replies = table[self._first_ping : self._first_reply], table[self._first_reply :]
-        for row, ping in zip(requests, self._pings, strict=True):
-            self._fill(row, ping, ping.interval_s)
-        requests["bytes"], requests["connection"] = PING_BYTES, connection_of(ICMP)
-        replies[:] = requests
-        replies["source"], replies["destination"] = requests["destination"], requests["source"]
-        replies["first_sample"] = np.cumsum(requests["packets"]) - requests["packets"]
-        replies["packets"] = 0
-
+            self._fill_flow(table[first_flow + number], number, flow)
+        self.rtts = np.zeros(0, np.int64)
+        self._fill_pings(table[first_ping:first_reply], table[first_reply:], self._pings)
         table["priority"] *= world.scenario.links.priority_queues
 
         order = np.lexsort((table["start"], table["packets"] == 0))
-        self._row = np.argsort(order)
-        requests["reply"] = self._row[self._first_reply :]
+        rows = np.argsort(order)
+        table["reply"][first_ping:first_reply] = rows[first_reply:]
         self.table: Records = table[order]
-        self.rtts = np.full(requests["packets"].sum(), NONE, np.int64)
+        self._burst_rows = rows[:first_flow]
+        self._flow_rows: list[int] = rows[first_flow:first_ping].tolist()
+        self._ping_rows: list[int] = rows[first_ping:first_reply].tolist()
         self._received: list[tuple[float, list[int]]] = [(0, [0] * len(self._flows))]
+
+    def add(self, transfer: model.Flow | model.Ping) -> int:
+        """Makes a longer table for a flow or ping that starts during the run. Returns its row.
+
+        A stream's first packet starts the stream in the next row. An empty row prevents that here.
+        """
+        rows, row = self._new_rows(3), len(self.table) + 1
+        if isinstance(transfer, model.Flow):
+            self._fill_flow(rows[1], len(self._flows), transfer)
+            self._flows.append(transfer)
+            self._flow_rows.append(row)
+            for _, counts in self._received:
+                counts.append(0)
+        else:
+            self._fill_pings(rows[1:2], rows[2:], [transfer])
+            rows["reply"][1] = row + 1
+            self._pings.append(transfer)
+            self._ping_rows.append(row)
+        rows["priority"] *= self._world.scenario.links.priority_queues
+        self.table = np.concatenate([self.table, rows])
+        return row
+
+    def _new_rows(self, count: int) -> Records:
+        rows = np.zeros(count, STREAM)
+        rows["reply"] = rows["first_sample"] = NONE
+        rows["bytes"] = self._world.rates.packet_bytes
+        return rows
+
+    def _fill_flow(self, row: Records, number: int, flow: model.Flow) -> None:
+        rates = self._world.rates
+        row["connection"] = connection_of(UDP, IPERF_PORT + number, IPERF_PORT + number)
+        if flow.protocol == "udp" and flow.rate_mbps:
+            payload_bits = 8 * (rates.packet_bytes - IP_AND_UDP_BYTES)  # as iperf3 counts
+            self._fill(row, flow, payload_bits / rates.bps(flow.rate_mbps))
+
+    def _fill_pings(self, requests: Records, replies: Records, pings: list[model.Ping]) -> None:
+        """Fills the pings' rows, and makes room for their round trips."""
+        for row, ping in zip(requests, pings, strict=True):
+            self._fill(row, ping, ping.interval_s)
+        requests["bytes"], requests["connection"] = PING_BYTES, connection_of(ICMP)
+        replies[:], counts = requests, requests["packets"]
+        replies["source"], replies["destination"] = requests["destination"], requests["source"]
+        replies["first_sample"] = len(self.rtts) + np.cumsum(counts) - counts
+        replies["packets"] = 0
+        self.rtts = np.concatenate([self.rtts, np.full(counts.sum(), NONE, np.int64)])
 
     def _fill(self, row: Records, transfer: model.Transfer, interval_s: float) -> None:
         number = self._world.terminals.number
@@ -80,15 +115,26 @@ class Streams:
 
     def sample(self, time_s: float) -> None:
         """Records how many packets each flow has received so far."""
-        rows = self._row[self._first_flow : self._first_ping]
-        self._received.append((time_s, self.table["delivered"][rows].tolist()))
+        self._received.append((time_s, self.table["delivered"][self._flow_rows].tolist()))
+
+    def session_bytes(self) -> int:
+        """The bytes that all sessions have delivered so far."""
+        packets = int(self.table["delivered"][self._burst_rows].sum())
+        return packets * self._world.rates.packet_bytes
+
+    def flow_bytes(self) -> Counter[int]:
+        """The bytes that flows have delivered so far, by destination."""
+        total: Counter[int] = Counter()
+        for row in self.table[self._flow_rows]:
+            total[int(row["destination"])] += int(row["delivered"] * row["bytes"])
+        return total
 
     def bursts(self, in_flight: Records) -> BurstCounts:
         """The totals of each session burst. `in_flight` has a count for each row of the table."""
-        rows = self.table[self._row[: self._first_flow]]
+        rows = self.table[self._burst_rows]
         return BurstCounts(
             sent=rows["sent"],
-            in_flight=in_flight[self._row[: self._first_flow]],
+            in_flight=in_flight[self._burst_rows],
             delivered=rows["delivered"],
             latency_ms=rows["latency"] / 1e6,
             propagation_ms=rows["propagation"] / 1e6,
@@ -106,7 +152,7 @@ class Streams:
             if flow.protocol != "udp":
                 result.error = "left out, as the simulator has no TCP"
                 continue
-            index = self._row[self._first_flow + number]
+            index = self._flow_rows[number]
             delivered, stop_s = int(self.table["delivered"][index]), flow.end_s(end_s)
             result.datagrams = int(self.table["sent"][index] - in_flight[index])
             result.datagrams_lost = result.datagrams - delivered
@@ -120,15 +166,20 @@ class Streams:
             ]
         return results
 
-    def pings(self, end_s: float) -> list[PingResult]:
-        """The result of each ping. A request whose reply may still be under way is left out."""
+    def pings(self, end_s: float, most: int | None = None) -> list[PingResult]:
+        """The result of each ping, or of its last `most` requests.
+
+        A request whose reply may still be under way is left out.
+        """
         results = []
-        for number, ping in enumerate(self._pings):
-            first = self.table["first_sample"][self._row[self._first_reply + number]]
-            sent = self.table["sent"][self._row[self._first_ping + number]]
+        for ping, row in zip(self._pings, self._ping_rows, strict=True):
+            first = self.table["first_sample"][self.table["reply"][row]]
+            sent = int(self.table["sent"][row])
+            skipped = 0 if most is None else max(0, sent - most)
+            rtts = self.rtts[first + skipped : first + sent].tolist()
             samples = [
                 (time_s, None if rtt == NONE else rtt / 1e6)
-                for count, rtt in enumerate(self.rtts[first : first + sent].tolist())
+                for count, rtt in enumerate(rtts, skipped)
                 if (time_s := ping.start_s + count * ping.interval_s) < end_s - REPLY_PATIENCE_S
                 or rtt != NONE
             ]

@@ -119,6 +119,20 @@ class Switches:
         )
         return list(self._codec.table_rules(rules[wanted]))
 
+    def counted_rules(self, satellite: int) -> list[tuple[Rule | TableRule | FlowKey, int]]:
+        """One switch's exact rules, flow counters and table rules, each with its count of bytes."""
+        rules, shape = self.state.rules, self.state.rules["head"] >> SHAPE_SHIFT
+        exact, counters, table = (
+            rules[chosen & (rules["satellite"] == satellite)]
+            for chosen in (shape == EXACT_SHAPE, shape == COUNTER_SHAPE, shape > COUNTER_SHAPE)
+        )
+        effects = zip(rule_codec.matches(exact), exact[["out_port", "new_label"]], strict=True)
+        found: list[Rule | TableRule | FlowKey] = [Rule(m, *e.tolist()) for m, e in effects]
+        found += rule_codec.flow_keys(counters)
+        found += [rule for rule, _ in self._codec.table_rules(table)]
+        counts = np.concatenate([rows["bytes"] for rows in (exact, counters, table)])
+        return list(zip(found, counts.tolist(), strict=True))
+
     def rule_rates_bps(self, now_ns: int, shortest_ns: int) -> list[tuple[Match, float]]:
         """Reads the bit rate of each watched rule that has not been read within `shortest_ns`."""
         rules, timed = self.state.rules, self._timed()

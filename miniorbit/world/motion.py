@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.ground.handover import SWITCH_SHARE, Change, HandoverPlanner
 from miniorbit.ground.joint_handover import JointPlanner
+from miniorbit.ground.terminals import Terminals
 from miniorbit.space.constellation import LIGHT_KM_PER_MS, NOBODY
 from miniorbit.space.graph import link_matrix
 from miniorbit.space.ports import PORTS
@@ -90,6 +91,8 @@ class Motion:
         """From each controller to each satellite, along the fastest path of links."""
         self.handovers: list[Change] = []
         """All handovers so far."""
+        self.outage_log: list[tuple[float, bool, Outage]] = []
+        """Each start (True) and end (False) of an outage so far, with its time."""
         self.legs = Legs(world, choice or GatewayChoice(), hosts) if scenario.relays else None
         """The way from gateway to gateway, if the scenario's gateways relay."""
         self._known_up: Bools = self.link_up  # the links that the policies route over by now
@@ -104,6 +107,19 @@ class Motion:
         outage_s = self._outage_edges[-1][0] if self._outage_edges else math.inf
         timed_s = min(outage_s, self.shapes.next_s, self._weather_s[-1])
         return min(self._refresh_s, self.beams.next_s, timed_s, self._tick_s)
+
+    @property
+    def terminals(self) -> Terminals:
+        """The terminals, with those that travel at their present places."""
+        return self._terminals
+
+    @property
+    def link_failed(self) -> Bools:
+        """(satellites, 4): the links that have been cut, or that end at a failed satellite."""
+        neighbours = self._world.constellation.neighbours
+        works = self._intact & self.alive[:, None] & self.alive[neighbours]
+        failed: Bools = ~works & (neighbours != NOBODY)
+        return failed
 
     @property
     def _refresh_s(self) -> float:
@@ -212,6 +228,7 @@ class Motion:
     def _apply(self, outage: Outage, begins: bool, now: float) -> None:
         """Records that an outage begins or ends."""
         world, first = self._world, outage.subject[0]
+        self.outage_log.append((now, begins, outage))
         if outage.kind == "controller":
             self._lost_controllers += [(first, outage.until_s)] * begins
             return

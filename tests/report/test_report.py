@@ -1,10 +1,8 @@
 """The report, in a real browser without a network."""
 
-import shutil
-
 import pytest
-from playwright.sync_api import sync_playwright
-from support import cannot_run, scenario, sites
+from support import scenario, sites
+from watching import browser_page
 
 import miniorbit
 
@@ -29,22 +27,15 @@ def runs(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def page(runs):
-    if not (chromium := shutil.which("chromium")):
-        cannot_run("needs chromium")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
-        page, faults = browser.new_context(offline=True).new_page(), []
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("pageerror", faults.append)
-        page.on("request", lambda asked: asked.url.startswith("http") and faults.append(asked.url))
+    with browser_page(offline=True) as page:
         page.goto((runs[0].folder.parent / "report.html").as_uri())
         page.wait_for_selector("#atlas[data-ready]")
-        page.faults = faults
         yield page
-        browser.close()
 
 
 def test_the_numbers_are_those_of_the_summaries(page, runs):
+    assert "Packets sent" not in page.inner_text("#comparison")
+    page.check("#all-figures")
     rows = {
         row.split("\t")[0]: row.split("\t")[1:]
         for row in page.inner_text("#comparison").split("\n")
@@ -82,9 +73,17 @@ def test_the_slider_and_the_flow_show_the_path_that_was_taken(page, runs):
 
 
 def test_every_chart_draws_and_saves_as_svg_and_names_stay_text(page):
-    for figure in page.locator("#charts figure").all():
-        figure.scroll_into_view_if_needed()
-        figure.locator(".main-svg").first.wait_for()
+    shown = []
+    for pair in range(2):
+        page.select_option("#pair", index=pair)
+        shown.append(
+            page.locator("#pair-charts figure:visible").evaluate_all("f => f.map(f => f.id)")
+        )
+        for figure in page.locator(".charts figure:visible").all():
+            figure.scroll_into_view_if_needed()
+            figure.locator(".main-svg").first.wait_for()
+    assert shown == [["chart-ping0", "chart-flow0"], ["chart-flow1"]]
+    assert page.locator("#chart-drop_rate").count() == 0  # only a sweep has a load to vary
     with page.expect_download() as download:
         page.click("#chart-latency button")
     assert "Latency (ms)" in download.value.path().read_text()

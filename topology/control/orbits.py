@@ -53,6 +53,11 @@ class Orbits:
         return now - self._paused_s
 
     @property
+    def is_paused(self) -> bool:
+        """Whether the orbits stand still because `pause` was called."""
+        return self._paused_since_s is not None
+
+    @property
     def motion(self) -> Motion:
         """The state of the links and beams. Read it, but change it only through `change`."""
         return self._motion

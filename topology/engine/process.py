@@ -3,6 +3,7 @@
 import mmap
 import os
 import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
 
@@ -85,7 +86,7 @@ class LinkEngine:
         for antenna in terminals.antennas.ravel().tolist():
             for link in own_links(antenna):
                 self._reshape(link, Shape())
-        self._paths = PathLog()
+        self._paths, self._reading_paths = PathLog(), threading.Lock()
         self._legs: Ints | None = None
         self._log_position = self._shapes_applied = 0
         self.announced_ips: dict[int, int] = {}
@@ -193,7 +194,7 @@ class LinkEngine:
     def paths(self) -> list[PathChange]:
         """The paths that delivered packets really took, so far."""
         neighbours = self._world.constellation.neighbour_lists
-        with self._path_log.open("rb") as log:
+        with self._reading_paths, self._path_log.open("rb") as log:
             log.seek(self._log_position)
             for line in log:
                 if not line.endswith(b"\n"):

@@ -3,8 +3,10 @@
 This is for a back end whose frames do not record their own path.
 """
 
+import bisect
 import itertools
 import json
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -68,41 +70,65 @@ class Replay:
         return [hop.satellite for hop in seen], port == GROUND
 
 
+class LoggedPaths:
+    """Follows the rule logs as they grow, and notes each change of a flow's path."""
+
+    def __init__(self, constellation: Constellation, logs: Path, addresses: Sequence[int]) -> None:
+        self._replay, self._logs = Replay(constellation, addresses), logs
+        self._read_until: dict[Path, int] = {}
+        self._ingresses_seen = 0
+        self._waiting: list[Any] = []  # entries of a time, a kind of change and the change
+        self._ingress: dict[Pair, int] = {}
+        self._current: dict[Pair, list[int]] = {}
+        self._passing: dict[int, set[Pair]] = {}  # by satellite: the pairs that it affects
+        self._changes: list[PathChange] = []
+
+    def until(self, time_s: float, ingresses: Sequence[PathChange]) -> list[PathChange]:
+        """Replays what was logged before this time, and returns all path changes so far.
+
+        `ingresses` says through which satellite each flow's packets came up, and from when.
+        """
+        fresh = ingresses[self._ingresses_seen :]
+        self._ingresses_seen += len(fresh)
+        history = [*self._waiting, *((c.time_s, "ingress", c) for c in fresh), *self._logged()]
+        history.sort(key=lambda entry: entry[0])
+        due = bisect.bisect(history, time_s, key=lambda entry: entry[0])
+        self._waiting = history[due:]
+        for _, entries in itertools.groupby(history[:due], lambda entry: entry[0] // SAME_MOMENT_S):
+            self._apply(list(entries))
+        return self._changes
+
+    def _apply(self, entries: list[Any]) -> None:
+        pairs = set()
+        for _, kind, change in entries:
+            if kind == "ingress":
+                self._ingress[change.source, change.destination] = change.satellites[0]
+                pairs.add((change.source, change.destination))
+            else:
+                pairs.update(*(self._passing.pop(s, ()) for s in self._replay.apply(kind, change)))
+        for pair in sorted(pairs):
+            path, reaches_ground = self._replay.follow(pair, self._ingress[pair])
+            for satellite in path:
+                self._passing.setdefault(satellite, set()).add(pair)
+            if reaches_ground and path != self._current.get(pair):
+                self._current[pair] = path
+                self._changes.append(PathChange(entries[-1][0], *pair, path))
+
+    def _logged(self) -> Iterator[Any]:
+        """Reads the logs' new lines, but not a line that is still being written."""
+        for log in self._logs.glob("controller*.rules"):
+            with log.open("rb") as file:
+                file.seek(self._read_until.get(log, 0))
+                *lines, unfinished = file.read().split(b"\n")
+                self._read_until[log] = file.tell() - len(unfinished)
+            yield from map(json.loads, lines)
+
+
 def paths_by_rules(
     constellation: Constellation,
     logs: Path,
     ingresses: list[PathChange],
     addresses: Sequence[int] = (),
 ) -> list[PathChange]:
-    """Replays the logged rules, and returns each change of a flow's path.
-
-    `ingresses` says through which satellite each flow's packets came up, and from when.
-    """
-    history = [(change.time_s, "ingress", change) for change in ingresses] + list(_logged(logs))
-    history.sort(key=lambda entry: entry[0])
-    replay, changes = Replay(constellation, addresses), []
-    ingress: dict[Pair, int] = {}
-    current: dict[Pair, list[int]] = {}
-    passing: dict[int, set[Pair]] = {}  # by satellite: the pairs to follow again if it changes
-    for _, group in itertools.groupby(history, key=lambda entry: entry[0] // SAME_MOMENT_S):
-        entries, pairs = list(group), set()
-        for _, kind, change in entries:
-            if kind == "ingress":
-                ingress[change.source, change.destination] = change.satellites[0]
-                pairs.add((change.source, change.destination))
-            else:
-                pairs.update(*(passing.pop(s, ()) for s in replay.apply(kind, change)))
-        for pair in sorted(pairs):
-            path, reaches_ground = replay.follow(pair, ingress[pair])
-            for satellite in path:
-                passing.setdefault(satellite, set()).add(pair)
-            if reaches_ground and path != current.get(pair):
-                current[pair] = path
-                changes.append(PathChange(entries[-1][0], *pair, path))
-    return changes
-
-
-def _logged(logs: Path) -> Iterator[Any]:
-    """Reads the rule logs. Each complete line holds a time, the kind of change, and the change."""
-    for log in logs.glob("controller*.rules"):
-        yield from map(json.loads, log.read_text().split("\n")[:-1])
+    """Replays all the logged rules, and returns each change of a flow's path."""
+    return LoggedPaths(constellation, logs, addresses).until(math.inf, ingresses)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from miniorbit.errors import RunError
 from miniorbit.routing.controller import patience_s
+from miniorbit.scenario.model import Flow, Ping
 
 from ..control.control_plane import NoAnswerError
 from ..parts import EmulationParts
@@ -45,6 +46,21 @@ class Traffic:
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="traffic", daemon=True)
         self._thread.start()
+
+    def add(self, transfer: Flow | Ping, run_s: float) -> None:
+        """Adds a flow or a series of pings, which ends by `run_s`. Any thread may call this."""
+        world, hosts = self._emulation.world, self._emulation.hosts
+        logs = self._emulation.sandbox.logs
+        if isinstance(transfer, Flow):
+            number = len(self.flows) + sum(flow.start_s >= self._run_s for flow in world.flows)
+            self.flows.append(IperfFlow(world, number, hosts, logs, transfer, run_s))
+            self._transfers.append(self.flows[-1])
+        else:
+            number = len(self.pings) + sum(
+                p.start_s >= self._run_s for p in world.scenario.traffic.pings
+            )
+            self.pings.append(PingSeries(world, number, hosts, logs, transfer, run_s))
+            self._transfers.append(self.pings[-1])
 
     def finish(self) -> None:
         """Ends the traffic and waits for packets in flight, so that missing packets are lost."""

@@ -20,6 +20,7 @@ from ..sandbox.namespaces import Process
 
 FIRST_IPERF_PORT = 5201
 SHORTEST_SAMPLE_S, MOST_TCP_SAMPLES = 0.2, 2000
+LOG_BYTES_PER_PING = 48
 CONNECT_PATIENCE_S = 4  # iperf3 opens a UDP test with one datagram and never repeats it
 
 
@@ -27,14 +28,25 @@ class Transfer(ABC):
     """A flow or a series of pings between two hosts, and the programs that carry it out."""
 
     def __init__(
-        self, world: World, settings: model.Transfer, hosts: dict[int, GroundHost], log: Path
+        self,
+        world: World,
+        settings: model.Transfer,
+        hosts: dict[int, GroundHost],
+        log: Path,
+        run_s: float | None = None,
     ) -> None:
+        """The transfer ends by `run_s`, which is by default the scenario's end."""
         self._world, self._settings, self._log = world, settings, log
         self._source = hosts[world.terminals.number(settings.source)]
         self._destination = hosts[world.terminals.number(settings.destination)]
-        self._end_s = settings.end_s(world.scenario.run_s)
+        self._end_s = settings.end_s(run_s or world.scenario.run_s)
         self._tos = str(TOS_OF_CLASS[settings.qos_class - 1])
         self._processes: list[Process] = []
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether any of the programs has been started."""
+        return bool(self._processes)
 
     @property
     def finished(self) -> bool:
@@ -60,17 +72,29 @@ class Transfer(ABC):
         with self._log.with_suffix(suffix).open("wb") as log:
             self._processes.append(host.popen(command, stdout=log, stderr=subprocess.STDOUT))
 
-    def _read(self, suffix: str) -> str:
-        log = self._log.with_suffix(suffix)
-        return log.read_text(errors="replace") if log.exists() else ""
+    def _read(self, suffix: str, last_bytes: int | None = None) -> str:
+        if not (log := self._log.with_suffix(suffix)).exists():
+            return ""
+        with log.open("rb") as file:
+            file.seek(0 if last_bytes is None else max(0, log.stat().st_size - last_bytes))
+            return file.read().decode(errors="replace")
 
 
 class IperfFlow(Transfer):
     """A TCP or UDP flow, run by iperf3. It starts again if the client cannot connect."""
 
-    def __init__(self, world: World, number: int, hosts: dict[int, GroundHost], logs: Path) -> None:
-        self._flow = world.flows[number]
-        super().__init__(world, self._flow, hosts, logs / f"flow{number}")
+    def __init__(
+        self,
+        world: World,
+        number: int,
+        hosts: dict[int, GroundHost],
+        logs: Path,
+        added: model.Flow | None = None,
+        run_s: float | None = None,
+    ) -> None:
+        """It is the world's flow with this number, unless it is `added` during the run."""
+        self._flow = added or world.flows[number]
+        super().__init__(world, self._flow, hosts, logs / f"flow{number}", run_s)
         self._port = str(FIRST_IPERF_PORT + number)
         self._started_s = -math.inf
         self._connected_s: float | None = None
@@ -187,9 +211,18 @@ def _read_tcp_sender(
 class PingSeries(Transfer):
     """A series of pings, sent by pinger.py."""
 
-    def __init__(self, world: World, number: int, hosts: dict[int, GroundHost], logs: Path) -> None:
-        self._ping, self._number = world.scenario.traffic.pings[number], number
-        super().__init__(world, self._ping, hosts, logs / f"ping{number}")
+    def __init__(
+        self,
+        world: World,
+        number: int,
+        hosts: dict[int, GroundHost],
+        logs: Path,
+        added: model.Ping | None = None,
+        run_s: float | None = None,
+    ) -> None:
+        """It is the scenario's ping with this number, unless it is `added` during the run."""
+        self._ping, self._number = added or world.scenario.traffic.pings[number], number
+        super().__init__(world, self._ping, hosts, logs / f"ping{number}", run_s)
 
     def poll(self, clock: Clock) -> None:
         ping = self._ping
@@ -200,12 +233,13 @@ class PingSeries(Transfer):
             pinger = str(Path(__file__).with_name("pinger.py"))
             self._start(self._source, ".log", [sys.executable, "-ISu", pinger, *arguments])
 
-    def result(self, clock: Clock) -> PingResult:
-        """Reads the round-trip time of each ping from the log."""
+    def result(self, clock: Clock, most: int | None = None) -> PingResult:
+        """Reads the round-trip time of each ping from the log, or of about the last `most`."""
+        log = self._read(".log", most and most * LOG_BYTES_PER_PING)
         sent: dict[str, float] = {}
         rtts: dict[str, float] = {}
         duplicates = 0
-        for kind, number, value in re.findall(r"(sent|reply) (\d+) (\S+)\n", self._read(".log")):
+        for kind, number, value in re.findall(r"(sent|reply) (\d+) (\S+)\n", log):
             if kind == "sent":
                 sent[number] = clock.at(float(value))
             elif number in rtts:
@@ -213,8 +247,8 @@ class PingSeries(Transfer):
             else:
                 rtts[number] = float(value) / clock.slowdown
         samples = [(time_s, rtts.get(number)) for number, time_s in sent.items()]
-        if self._processes and self._processes[0].returncode:
-            # It was stopped early: the last requests had no time to be answered.
+        if self._processes and self._processes[0].returncode != 0:
+            # It still runs, or was stopped early: the last requests had no time to be answered.
             last_s = max(sent.values(), default=0) - REPLY_PATIENCE_S
             samples = [(at, rtt) for at, rtt in samples if rtt is not None or at < last_s]
         return PingResult(self._ping.source, self._ping.destination, duplicates, samples)

@@ -17,8 +17,10 @@ from miniorbit.routing import events
 from miniorbit.routing.actions import Action, Hello, Send, Wake
 from miniorbit.routing.controller import patience_s
 from miniorbit.routing.failure_flags import OwnFailures
+from miniorbit.routing.forecast import Failures
 from miniorbit.routing.idlb import tables
 from miniorbit.routing.idlb.adjustment import ActiveSession, Adjustment
+from miniorbit.routing.idlb.area_map import next_clusters
 from miniorbit.routing.idlb.areas import NearestClusters
 from miniorbit.routing.idlb.borders import Borders, GridChange
 from miniorbit.routing.idlb.directions import Directions
@@ -53,6 +55,12 @@ class PublishedIdlb(Policy):
 
     monitors = "interfaces"
     tells_connections_apart: ClassVar[bool] = True
+
+    @classmethod
+    def switching_table(
+        cls, knowledge: Knowledge, cluster: int, step: int, failures: Failures
+    ) -> list[tuple[int, ...]]:
+        return next_clusters(knowledge, cluster, step, failures)
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         super().__init__(knowledge, cluster)

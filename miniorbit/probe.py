@@ -1,0 +1,123 @@
+"""How the live view looks into a running engine, and changes it.
+
+Each engine implements `Probe`. The live view is the `Watcher`, and uses the probe only while the
+engine lets it: inside `Watcher.serve`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from miniorbit.measurements import LinkCounts, PathChange, PingResult, Succession
+from miniorbit.routing import Policy
+from miniorbit.scenario.model import Flow, Ping
+from miniorbit.world import World
+from miniorbit.world.motion import Motion
+
+RECENT_PINGS, MOST_PING_SERIES = 600, 6
+SESSIONS = -1
+"""In `Probe.received_bytes`, this stands for the receivers of all sessions."""
+
+
+class FlowEntry(NamedTuple):
+    """One rule of a switch, with its counters."""
+
+    table: int
+    priority: int
+    match: str
+    actions: str
+    packets: int | None
+    """None in the simulator, whose rules count only bytes."""
+    bytes: int
+
+
+class Health(NamedTuple):
+    """Whether the machine keeps up, and a sentence that says so."""
+
+    keeps_up: bool
+    words: str
+
+
+class Probe(ABC):
+    """A running engine, as the live view sees it. A change that cannot be made is an InputError."""
+
+    world: World
+    motion: Motion
+    policy: type[Policy] | None
+    """None under an ordinary Ryu app."""
+    hosts: list[int]
+    """The terminals between which pings and flows can be started."""
+    takeovers: Sequence[Succession]
+    ends_s: float
+    """The scenario time at which the run ends. It is infinite under a prompt or a script."""
+    pace: float | None = None
+    """The scenario seconds to run in each real second. Only the simulator has a pace."""
+
+    @abstractmethod
+    def now_s(self) -> float:
+        """The scenario time."""
+
+    def orbit_time_s(self) -> float:
+        """The scenario time that the orbits have reached. It lags after they were paused."""
+        return self.now_s()
+
+    @abstractmethod
+    def link_counts(self) -> LinkCounts:
+        """The packets, bytes and drops of every link so far."""
+
+    @abstractmethod
+    def drops(self) -> dict[str, int]:
+        """The packets dropped so far, by cause."""
+
+    @abstractmethod
+    def received_bytes(self) -> dict[int, int]:
+        """The bytes of IP packets that each host has received so far, and that SESSIONS have."""
+
+    @abstractmethod
+    def paths(self) -> Sequence[PathChange]:
+        """Each change of a flow's path so far. The list only ever grows."""
+
+    @abstractmethod
+    def recent_pings(self) -> list[PingResult]:
+        """The last RECENT_PINGS round trips of each of the last MOST_PING_SERIES series."""
+
+    @abstractmethod
+    def flow_table(self, satellite: int) -> list[FlowEntry]:
+        """The rules that the satellite's switch holds now."""
+
+    @abstractmethod
+    def health(self) -> Health:
+        """Whether the machine has kept up so far."""
+
+    @abstractmethod
+    def is_paused(self) -> bool:
+        """Whether the orbits have been stopped."""
+
+    @abstractmethod
+    def pause(self, paused: bool) -> None:
+        """Stops the orbits, or lets them go on."""
+
+    @abstractmethod
+    def set_link(self, near: int, far: int, up: bool) -> None:
+        """Restores or cuts the link between two satellites."""
+
+    @abstractmethod
+    def set_satellite(self, satellite: int, working: bool) -> None:
+        """Repairs or fails a satellite."""
+
+    @abstractmethod
+    def start(self, transfer: Flow | Ping) -> None:
+        """Adds a flow or a series of pings to the run's traffic and to its results."""
+
+
+class Watcher(Protocol):
+    """What an engine needs of the live view."""
+
+    def attach(self, probe: Probe) -> None:
+        """Called when the run reaches time 0."""
+
+    def serve(self, wait_s: float) -> None:
+        """Lets the watcher use the probe. It returns after about `wait_s` real seconds."""
+
+    def detach(self) -> None:
+        """Called when the run stops. The probe is not used afterwards."""
