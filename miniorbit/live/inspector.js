@@ -55,7 +55,7 @@ class Inspector {
     });
     const rules = facts.rules.filter((rule) => this.showsUnused || rule.at(-1) > 0).map(([number, priority, match, actions, packets, bytes]) =>
       [number, priority, packets === null ? "–" : count(packets), count(bytes), match || "any", actions]);
-    const which = !this.showsUnused ? `These ${rules.length} have matched packets. ` : facts.ruleCount > rules.length ? `These ${rules.length} are the busiest. ` : "";
+    const which = !this.showsUnused ? "Only those that have matched packets are shown. " : facts.ruleCount > rules.length ? `These ${rules.length} are the busiest. ` : "";
     const toggle = () => (Object.assign(this, { showsUnused: !this.showsUnused, askedAt: 0 }), this.refresh());
     return [
       this.heading(`Satellite ${satellite}${works ? "" : " (failed)"}`, actionButton(works ? "Fail it" : "Repair it", { action: works ? "fail" : "repair", satellite })),

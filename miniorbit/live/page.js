@@ -14,7 +14,7 @@ function begin() {
     $(id).selectedIndex = n;
   }
   $("traffic").hidden = world.hosts.length < 2;
-  $("rate").value = world.linkMbps / 2;
+  $("rate").value = Math.min(world.linkMbps / 2, 5 / world.rateScale);
   $("number").max = world.clusters.length - 1;
   $("scaled").textContent = world.rateScale === 1 ? "" : `before the rate scale of ${world.rateScale}`;
   document.querySelector("main").hidden = false;
@@ -27,7 +27,13 @@ function choosePair(ends) {
 }
 
 function showPath() {
-  if (chosenPair === undefined && state.paths.length) return choosePair(state.paths[0].ends);
+  const isOffered = state.paths.some((path) => String(path.ends) === String(chosenPair));
+  const areHosts = (ends) => ends.every((end) => world.hosts.includes(end));
+  const sessionHasEnded = chosenPair && !isOffered && !areHosts(chosenPair);
+  if (state.paths.length && (chosenPair === undefined || sessionHasEnded)) {
+    if (areHosts(state.paths[0].ends)) return choosePair(state.paths[0].ends);
+    chosenPair = state.paths.at(-1).ends; // without moving the map, since sessions come and go
+  }
   const pairs = [...new Set([...state.paths.map((path) => path.ends), chosenPair].filter(Boolean).map(String))];
   if (document.activeElement !== $("flow") || $("flow").value !== String(chosenPair ?? "")) {
     update($("flow"), new Option("none", ""), ...pairs.map((pair) => new Option(pairName(pair.split(",")), pair)));

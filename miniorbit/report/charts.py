@@ -282,7 +282,7 @@ def _over_time(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
                 note,
                 data,
                 layout,
-                f"{source} to {destination}",
+                " and ".join(sorted((source, destination))),
             )
 
 

@@ -53,7 +53,7 @@ class MapView {
     const apart = Math.max(Math.abs(wrapped(to[0] - from[0])), 2 * Math.abs(to[1] - from[1]));
     this.lon = wrapped(from[0] + wrapped(to[0] - from[0]) / 2);
     this.lat = (from[1] + to[1]) / 2;
-    this.zoom = apart < 30 ? 4 : 1;
+    this.zoom = apart < 5 ? 12 : apart < 30 ? 4 : 1;
   }
 }
 
@@ -138,6 +138,7 @@ class ConstellationMap {
     this.drawGround(ground);
     this.drawSatellites(scene, stops);
     this.drawTags(scene, spacing);
+    this.labelled = [];
     for (const node of [...stops.slice(1, -1).filter((stop) => stop < 0).map((stop) => ~stop), ...(scene.path?.ends ?? [])]) {
       this.marks([ground(node)], "#000", 5, true);
       this.label(ground(node), world.ground[node][0]);
@@ -259,6 +260,8 @@ class ConstellationMap {
     const left = x > this.projection.width * 0.85, textAlign = centred ? "center" : left ? "right" : "left";
     Object.assign(this.pen, { font: "600 13px system-ui, sans-serif", textAlign, fillStyle, lineWidth: 3, strokeStyle: "#fff" });
     const at = centred ? [x, y + 5] : [x + (left ? -7 : 7), y + 16];
+    while (!centred && this.labelled.some(([x, y]) => Math.abs(x - at[0]) < 60 && Math.abs(y - at[1]) < 13)) at[1] += 5;
+    if (!centred) this.labelled.push(at);
     for (const draw of ["strokeText", "fillText"]) this.pen[draw](text, ...at);
   }
 }

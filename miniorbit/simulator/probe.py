@@ -37,6 +37,7 @@ class PacedRun(Probe):
         self.hosts, self.ends_s = interactive_hosts(self.world), self.world.scenario.run_s
         self.takeovers = simulation.control_plane.takeovers
         self.pace, self._paused = 1.0, False
+        self._network.header["counts_every_rule"] = True
         self._slices: deque[tuple[float, float]] = deque(maxlen=40)  # scenario and real seconds
 
     def run(self, watcher: Watcher, progress: Progress) -> None:

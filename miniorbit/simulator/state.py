@@ -104,7 +104,7 @@ def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
 HEADER = _record(
     "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged "
     "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks "
-    "random relays has_access flows tells_connections_apart",
+    "random relays has_access flows tells_connections_apart counts_every_rule",
     drops=len(CAUSES),
 )
 EVENT = _in_cache_lines(

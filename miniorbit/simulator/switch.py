@@ -111,7 +111,7 @@ def _walk_tables(state: State, slot: int, key: int, packet_bytes: int, now: int)
         rule = state.rules[row]
         label = label if rule["new_label"] == NONE else rule["new_label"]
         mark = mark if rule["new_mark"] == NONE else rule["new_mark"]
-        if rule["idle"]:
+        if rule["idle"] or state.header[0]["counts_every_rule"]:  # only the live view wants all
             _hit(state, entry, row, packet_bytes, now)
         if rule["counts_flows"]:
             counter = _counter(state, satellite, place | _label_bits(label), flow, now)

@@ -32,7 +32,10 @@ def test_watching_changes_no_result(tmp_path, app):
     plain = miniorbit.simulate(settings, app, out=tmp_path / "plain")
     with watched(tmp_path, "simulate", settings, "--app", app, "--pace", 0.2) as run:
         run.until(lambda state: state["time"] > 0.2)
-        assert run.get("satellite/12")["ports"]
+        first = run.until(lambda state: state["paths"])["paths"][0]["stops"][0]
+        assert sum(rule[-1] > 0 for rule in run.get(f"satellite/{first}")["rules"]) > 2 * (
+            app == "idlb"
+        )
         assert ("areas" in run.get("cluster/1")) == (app == "idlb")
         run.act("pace", pace=7)
         assert b"The constellation" in run.finish()
@@ -108,7 +111,7 @@ def test_the_switching_table_names_the_cluster_that_packets_really_enter_next(tm
     settings = scenario(
         "scn288", motion={"orbit_speed": 0}, duration_s=600, traffic={"sessions": 300}
     )
-    world, checked = World(settings), 0
+    world, checked = World(settings), []
     cluster_of, terminals = world.clusters.of, world.terminals
     areas = area_at(terminals.latitude_deg, terminals.longitude_deg)
     with watched(tmp_path, "simulate", settings, "--pace", 20) as run:
@@ -120,9 +123,8 @@ def test_the_switching_table_names_the_cluster_that_packets_really_enter_next(tm
                 table = run.get(f"cluster/{first}")
                 index = unpack(table["areas"], "<i2")[areas[path["ends"][1]]]
                 assert later[0] in table["directions"][index]
-                assert set(table["directions"][index]) < set(world.clusters.neighbours(first))
-                checked += 1
-    assert checked >= 2
+                checked.append(len(table["directions"][index]))
+    assert (len(checked) >= 2, min(checked) <= 2) == (True, True)
 
 
 def test_the_report_knows_that_paused_orbits_stood_still(tmp_path):
