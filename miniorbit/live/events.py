@@ -43,8 +43,8 @@ class Events:
         events = itertools.chain(*self._kept.values())
         return sorted(events, key=lambda event: (-event["time"], -event["number"]))
 
-    def sample(self, rerouted: Sequence[tuple[PathChange, PathChange]]) -> None:
-        """Adds the events since the last call. `rerouted` has hosts' old and new paths."""
+    def sample(self, rerouted: Sequence[PathChange]) -> None:
+        """Adds the events since the last call. `rerouted` has hosts' new paths."""
         probe, names = self._probe, self._probe.world.terminals.names
         now_s = probe.now_s()
         paused_s = now_s - probe.orbit_time_s()  # the motion keeps the orbits' time
@@ -61,10 +61,9 @@ class Events:
             )
         for cluster, _, resumed_s in self._fresh("takeovers", probe.takeovers):
             self.add("failure", resumed_s, f"a new controller took over cluster {cluster}")
-        for old, new in rerouted[:MOST_NAMED]:
+        for new in rerouted[:MOST_NAMED]:
             ends = f"{names[new.source]} to {names[new.destination]}"
-            lengths = f"from {len(old.satellites)} to {len(new.satellites)} satellites"
-            self.add("reroute", new.time_s, f"{ends} rerouted, {lengths}")
+            self.add("reroute", new.time_s, f"{ends} rerouted over {len(new.satellites)} satellites")
         if others := rerouted[MOST_NAMED:]:
             self.add("reroute", now_s, f"{len(others):,} more pairs of hosts were rerouted")
 

@@ -1,5 +1,8 @@
 // The panel under the map, about the chosen satellite or cluster. details.py gives its data.
-const DIRECTION_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#F0E442", "#56B4E9", "#E69F00", "#7B3294", "#A6761D", "#66A61E"];
+const DIRECTION_COLOURS = [ // as many as there are sets of a cluster's four neighbours
+  "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#F0E442", "#7B3294", "#00E5FF", "#A6761D",
+  "#76FF03", "#FF0000", "#0000FF", "#FF00FF", "#FFB000", "#556B2F", "#800020",
+];
 
 class Inspector {
   constructor(redraw) {

@@ -26,8 +26,8 @@ class Routes:
             pair = terminals.number(transfer.source), terminals.number(transfer.destination)
             self._offered[pair] = -STALE_S
 
-    def sample(self) -> list[tuple[PathChange, PathChange]]:
-        """Reads the new paths. Returns the old and the new one of each rerouted pair of hosts."""
+    def sample(self) -> list[PathChange]:
+        """Reads the new paths. Returns the latest of each pair of hosts that was rerouted."""
         changes, now_s, rerouted = self._probe.paths()[self._seen :], self._probe.now_s(), {}
         self._seen += len(changes)
         for change in changes:
@@ -36,7 +36,7 @@ class Routes:
             if self._hosts.issuperset(pair):
                 is_current = self._offered.get(pair, -STALE_S) > now_s - STALE_S
                 if earlier and is_current and earlier.stops != change.stops:
-                    rerouted[pair] = earlier, change
+                    rerouted[pair] = change
                 self._offered[pair] = now_s
         for pair in self._offered.keys() & self._latest.keys():
             if self._fits_beams(self._latest[pair]):

@@ -75,8 +75,7 @@ class AccessLinks:
     def reconfigurations_s(self) -> Floats:
         """When each slot begins: at the moment when a terminal that hands over switches beams."""
         first_s = self._scenario.ground.handover_overlap_s * SWITCH_SHARE
-        starts_s: Floats = np.append(0, first_s + self._slot_s * np.arange(1, self._slots))
-        return starts_s
+        return np.append(0, first_s + self._slot_s * np.arange(1, self._slots))
 
     def slots(self, terminal: int) -> Slots:
         """Draws a terminal's slots. Each value is log-normal, with its key as the median."""
@@ -84,7 +83,8 @@ class AccessLinks:
 
         def draw(what: str, median: float | None, spread: float | None) -> Floats:
             random = self._scenario.random(f"access {what} {terminal}")
-            return (median or 0) * random.lognormal(0, spread or 0, self._slots)
+            values: Floats = (median or 0) * random.lognormal(0, spread or 0, self._slots)
+            return values
 
         outage_ms = np.minimum(
             draw("outage", settings.outage_ms, settings.outage_spread), 400 * self._slot_s
