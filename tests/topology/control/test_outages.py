@@ -76,7 +76,7 @@ def test_a_killed_controllers_switches_forward_on_and_its_successor_routes(tmp_p
     places = {"sites": sites(**PLACES, cairo=(30, 31))}
     scenario, folder = still_route(7, pings=PING, ground=places), tmp_path / "run"
     with background_run(folder, scenario, "--app", app) as process:
-        ingress = int(wait_for((folder / "logs/paths.log").read_text, "a packet").split()[3])
+        ingress = int(wait_for((folder / "logs/paths.log").read_text, "a packet").split()[4])
         cluster = World(scenario).clusters.of[ingress]
         time.sleep(1.2)
         victim = outer_pid(process, (folder / f"logs/controller{cluster}.pid").read_text())

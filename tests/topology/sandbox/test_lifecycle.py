@@ -92,7 +92,7 @@ def test_a_switch_shows_the_controllers_rules_with_rising_counters(tmp_path):
         return sum(map(int, re.findall(r"table=1, n_packets=(\d+).*dl_dst=02:", dump)))
 
     with background_run(folder, pinging(60)):
-        switch = "sat" + wait_for((folder / "logs/paths.log").read_text, "a packet").split()[3]
+        switch = "sat" + wait_for((folder / "logs/paths.log").read_text, "a packet").split()[4]
         first = wait_for(packets, "a counted packet")
         assert wait_for(lambda: packets() > first, "the counters to rise")
         ping = command("exec", folder, "oslo", "ping", "-c1", "-W20", "fairbanks")
