@@ -132,7 +132,16 @@ def _delimiter(text: str) -> str:
     is_table = merits[columns][1] > len(lines) / 2 and (
         columns != "," or merits[","][0] > len(lines)
     )
-    return columns if is_table else best
+    return columns if is_table and not _is_within_names(columns, lines) else best
+
+
+def _is_within_names(delimiter: str, lines: list[str]) -> bool:
+    """Whether each line is like "48.5 2.3 Paris; France": two numbers, and a name with the sign."""
+    return all(
+        any(is_numeric(one) and is_numeric(other) for one, other in itertools.pairwise(cells))
+        and [delimiter in cell.strip(delimiter) for cell in cells if delimiter in cell] == [True]
+        for cells in map(_split_at_spaces, lines)
+    )
 
 
 def is_numeric(cell: str) -> bool:

@@ -9,7 +9,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 import openpyxl
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import scenario
 
@@ -172,6 +172,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=25)
 @given(places=PLACES)
+@example(places=[("north; east", 1.5, 2.5)])
 def test_a_random_list_comes_back_as_it_was_written(tmp_path, form, places):
     content = FORMS[form](places)
     (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
