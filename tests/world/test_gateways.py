@@ -112,9 +112,18 @@ def test_sessions_go_to_the_home_pop_which_is_the_nearest_unless_named():
 
 
 def test_an_app_can_replace_the_choice_of_gateway(tmp_path):
-    many = two_shells(30, ground={"gateway_sites": [], "gateways": 39})
+    far = {"lima": (-12, -77), "perth": (-32, 116), "durban": (-30, 31), "suva": (-18, 178)}
+    many = two_shells(
+        30,
+        ground={"sites": sites(north=(82, 15), **far), "gateway_sites": [], "gateways": 39},
+        traffic={"pings": [ping("north", name, 0.5) for name in far]},
+    )
     most = [
-        max(sum(isinstance(s, str) for s in stops) for _, stops in stops_of(run, "north", "lima"))
+        max(
+            sum(isinstance(stop, str) for stop in stops)
+            for name in far
+            for _, stops in stops_of(run, "north", name)
+        )
         for run in (
             miniorbit.simulate(many, app, out=tmp_path / str(number))
             for number, app in enumerate(["idlb", ROOT / "examples/stay_in_space.py"])
