@@ -64,8 +64,9 @@ def test_a_cut_and_a_failure_reroute_an_added_ping_and_are_recorded(tmp_path):
         state = run.until(lambda state: new_path(state) or len(taken) > 2)
         assert state["dead"] == [taken[1][-2]]
         assert {"action", "failure", "reroute"} <= {event["kind"] for event in state["events"]}
-        mbps = state["charts"]["throughput"][0]["y"]  # the first sample covers part of the flow
-        assert max(mbps) == pytest.approx(2, rel=0.1)
+        charted = run.until(lambda state: state["time"] > began_s + 6)["charts"]["throughput"][0]
+        megabits = np.diff(charted["x"], prepend=0) @ charted["y"]
+        assert megabits == pytest.approx(2 * 5, rel=0.15)  # the cut and the failure take a few
         run.act("pause")
         paused_s = run.until(lambda state: state["paused"])["time"]
         run.act("pace", pace=1000)
