@@ -63,7 +63,9 @@ class Events:
             self.add("failure", resumed_s, f"a new controller took over cluster {cluster}")
         for new in rerouted[:MOST_NAMED]:
             ends = f"{names[new.source]} to {names[new.destination]}"
-            self.add("reroute", new.time_s, f"{ends} rerouted over {len(new.satellites)} satellites")
+            self.add(
+                "reroute", new.time_s, f"{ends} rerouted over {len(new.satellites)} satellites"
+            )
         if others := rerouted[MOST_NAMED:]:
             self.add("reroute", now_s, f"{len(others):,} more pairs of hosts were rerouted")
 

@@ -59,7 +59,7 @@ def test_the_papers_packets_become_ethernet_frames_with_the_same_timing():
 
 
 def test_the_manual_names_every_key():
-    manual = (ROOT / "docs/scenarios.md").read_text()
+    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("scenarios", "access"))
     schema = Scenario.model_json_schema()
     keys = {key for table in [schema, *schema["$defs"].values()] for key in table["properties"]}
     assert {key for key in keys if not re.search(rf"[`\[.]{key}[`\]]", manual)} == set()
