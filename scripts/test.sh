@@ -39,7 +39,7 @@ if [ $# = 0 ]; then
     "$bin/lint-imports" --no-cache
     nice -n 19 "$bin/mypy" # the VM's test runs against a clock, so it goes first
 fi
-without_root=(nice -n 19 "$bin/pytest" -m "not emulator$chosen")
+without_root=("$bin/pytest" -m "not emulator$chosen")
 emulator=("${as_root[@]}" "$bin/pytest" -m "emulator and not kernel$chosen" -p no:cacheprovider)
 if [ $# -gt 0 ]; then
     "${without_root[@]}" "$@" || [ $? = 5 ] # 5: the arguments chose none of these
@@ -59,7 +59,8 @@ finish() { # Waits for all that were started, and fails if any of them did.
     return "$status"
 }
 
-start "${without_root[@]}"
+computing=(tests/{routing,simulator,space,world}) # these only compute, so they can wait for idle time
+start nice -n 19 "${without_root[@]}" "${computing[@]/#/--ignore=}"
 if [ -n "$vm" ]; then # The emulator's tests start when the VM has finished.
     wait "$vm" && status=0 || status=$?
     cat "$vm_log"
@@ -80,6 +81,9 @@ finish
 timed=(tests/topology/switches tests/topology/test_agreement.py)
 alone=(tests/topology/test_capacity.py)
 elsewhere=("${first[@]}" "${second[@]}" "${third[@]}" "${timed[@]}" "${alone[@]}")
+when_idle=(nice -n 19)
+! command -v chrt >/dev/null || when_idle=(chrt --idle 0)
+start "${when_idle[@]}" "${without_root[@]}" -q "${computing[@]}"
 start "${emulator[@]}" -q "${timed[@]}"
 start "${emulator[@]}" -q "${elsewhere[@]/#/--ignore=}"
 finish
