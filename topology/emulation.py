@@ -1,8 +1,9 @@
 """One emulation, from the empty sandbox to the moving network."""
 
+import gc
 import time
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -32,6 +33,23 @@ from .topo import ConstellationTopo
 START_NOTICE_S = 0.1  # time 0 is set this far ahead, so that every process learns of it first
 
 
+@contextmanager
+def _without_collections(stack: ExitStack) -> Iterator[None]:
+    """Keeps Python's garbage collector off the objects that a block makes, until the stack closes.
+
+    There are hundreds for each switch. Scanning them slows the start, and later delays the orbits.
+    """
+    was_enabled = gc.isenabled()
+    stack.callback(gc.unfreeze)
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
 class Emulation(EmulationParts):
     """A running emulation, as a context manager.
 
@@ -57,7 +75,8 @@ class Emulation(EmulationParts):
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            self._bring_up(stack)
+            with _without_collections(stack):
+                self._bring_up(stack)
             self._stack = stack.pop_all()
         return self
 

@@ -138,14 +138,16 @@ class Orbits:
 
     def _update(self, due_s: float) -> None:
         began, self._updated_s = time.monotonic(), self._motion.next_s
-        news = self._motion.advance()
+        all_news = [self._motion.advance()]
+        while self._motion.next_s <= self._updated_s:  # a step can make a change due at once
+            all_news.append(self._motion.advance())
         worked_s = time.monotonic() - began
         time.sleep(max(0.0, self._clock.monotonic(due_s) - time.monotonic()))
         began = time.monotonic()
         self._backend.update(self._motion)
         self.work_ms.append((worked_s + time.monotonic() - began) * 1000)
         self.lateness_ms.append((self._clock.now() - due_s) * 1000)
-        if news:
+        for news in filter(None, all_news):
             self._announce(news, self._paused_s)
 
     def _announce(self, news: News, behind_s: float) -> None:
