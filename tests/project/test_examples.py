@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 from bench import OPTIONS, still_route
@@ -83,6 +84,9 @@ def test_an_installed_copy_runs_the_demo(tmp_path, source):
         [*pip, "--python", venv / "bin/python", "install", "--no-deps", what], check=True
     )
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    # Mininet needs distutils, which setuptools provides from Python 3.12 on, through this file.
+    for hook in Path(sysconfig.get_path("purelib")).glob("distutils-precedence.pth"):
+        shutil.copy(hook, packages)
     shutil.rmtree(copy)
     where = [venv / "bin/python", "-c", "import miniorbit.topology as t; print(t.__file__)"]
     assert str(venv) in subprocess.check_output(where, cwd=tmp_path, text=True)
