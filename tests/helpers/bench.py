@@ -151,15 +151,20 @@ def keeping_up(start, slowdown=SLOWDOWN, tries=3):
 
 
 def emulate_together(runs, folder, **options):
-    """`runs` maps names to a scenario and an app. An emulated processor takes them one by one."""
+    """`runs` maps names to a scenario and an app. An emulated processor takes them one by one.
+    A run that kept up is not repeated for the sake of another that fell behind."""
+    latest = {}
 
     def one(name, slowdown):
+        if name in latest and not latest[name].summary["fidelity"]["suggested_slowdown"]:
+            return latest[name]
         file, out = folder / f"{name}.toml", folder / f"{name}-{slowdown:g}"
         file.write_text(runs[name][0].to_toml())
         settings = OPTIONS | options | {"app": runs[name][1], "out": out, "slowdown": slowdown}
         ended = command("emulate", file, *(f"--{key}={value}" for key, value in settings.items()))
         assert ended.returncode == 0, ended.stderr
-        return miniorbit.load_run(out)
+        latest[name] = miniorbit.load_run(out)
+        return latest[name]
 
     def start(slowdown):
         with ThreadPoolExecutor(1 if SLACK_MS else len(runs)) as pool:
