@@ -7,7 +7,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 bin=${MINIORBIT_VENV:-$PWD/.venv}/bin
 export OPENBLAS_NUM_THREADS=1 # its threads spin, which slows whatever runs beside a test
-with_vm= chosen=
+with_vm= chosen= vm_log=
+trap 'wait; rm -f "$vm_log"' EXIT
 case ${1:-} in
 --all) with_vm=yes && shift ;;
 --slow) shift ;;
@@ -27,7 +28,6 @@ if [ -n "$with_vm" ]; then
     vm_log=$(mktemp)
     "${as_root[@]}" scripts/vm_test.sh --short >"$vm_log" 2>&1 &
     vm=$!
-    trap 'wait; rm -f "$vm_log"' EXIT
 fi
 scripts/setup.sh --dev
 [ -n "$chosen" ] || scripts/install_ryu.sh >/dev/null ||
@@ -59,7 +59,13 @@ finish() { # Waits for all that were started, and fails if any of them did.
     return "$status"
 }
 
-computing=(tests/{routing,simulator,space,world}) # these only compute, so they can wait for idle time
+# These tests only compute, so they take whatever time the others leave idle.
+computing=(tests/{routing,simulator,space,world})
+when_idle=(nice -n 19)
+! command -v chrt >/dev/null || when_idle=(chrt --idle 0)
+"${when_idle[@]}" "${without_root[@]}" -q "${computing[@]}" &
+computing_job=$!
+
 start nice -n 19 "${without_root[@]}" "${computing[@]/#/--ignore=}"
 if [ -n "$vm" ]; then # The emulator's tests start when the VM has finished.
     wait "$vm" && status=0 || status=$?
@@ -78,12 +84,10 @@ start "${emulator[@]}" -q "${third[@]}"
 finish
 
 # The rest measure delays, so only two run at once. The last overloads the machine on purpose.
-timed=(tests/topology/switches tests/topology/test_agreement.py)
+timed=(tests/topology/switches tests/topology/test_{agreement,relaying}.py)
 alone=(tests/topology/test_capacity.py)
 elsewhere=("${first[@]}" "${second[@]}" "${third[@]}" "${timed[@]}" "${alone[@]}")
-when_idle=(nice -n 19)
-! command -v chrt >/dev/null || when_idle=(chrt --idle 0)
-start "${when_idle[@]}" "${without_root[@]}" -q "${computing[@]}"
+running+=("$computing_job")
 start "${emulator[@]}" -q "${timed[@]}"
 start "${emulator[@]}" -q "${elsewhere[@]/#/--ignore=}"
 finish
