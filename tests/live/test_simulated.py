@@ -1,6 +1,7 @@
 """Watching the simulator, and changing it."""
 
 import base64
+import itertools
 import zlib
 
 import numpy as np
@@ -109,14 +110,21 @@ def test_a_ping_can_be_added_where_gateways_relay(tmp_path):
 
 
 def test_the_switching_table_names_the_cluster_that_packets_really_enter_next(tmp_path):
+    # The sessions that the page offers depend on when it looks, so these pairs are fixed.
+    cities = ["Berlin", "Lima", "Sydney", "Lagos", "Tokyo", "Seattle"]
+    pings = [{"source": a, "destination": b} for a, b in itertools.permutations(cities, 2)]
     settings = scenario(
-        "scn288", motion={"orbit_speed": 0}, duration_s=600, traffic={"sessions": 300}
+        "scn288",
+        duration_s=600,
+        motion={"orbit_speed": 0},
+        ground={"sites": cities, "gateways": 0},
+        traffic={"sessions": 0, "pings": pings},
     )
     world, checked = World(settings), []
     cluster_of, terminals = world.clusters.of, world.terminals
     areas = area_at(terminals.latitude_deg, terminals.longitude_deg)
-    with watched(tmp_path, "simulate", settings, "--pace", 20) as run:
-        paths = run.until(lambda state: len(state["paths"]) > 10)["paths"]
+    with watched(tmp_path, "simulate", settings, "--pace", 2) as run:
+        paths = run.until(lambda state: len(state["paths"]) == len(pings))["paths"]
         run.act("pause")
         for path in paths:
             first, *later = dict.fromkeys(cluster_of[path["stops"]].tolist())
