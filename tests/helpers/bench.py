@@ -208,8 +208,8 @@ def emulate_case(folder, *words, scenario="small.toml", typed=None):
     return ended
 
 
-def ping(net, source, destination, count=3, interval_s=0.1):
+def ping(net, source, destination, count=3, interval_s=0.1, wait_s=2):
     """The round trip of each reply, in scenario ms."""
-    words = f"-c{count} -i{interval_s * SLOWDOWN} -W{2 * SLOWDOWN}"
+    words = f"-c{count} -i{interval_s * SLOWDOWN} -W{wait_s * SLOWDOWN}"
     said = net[source].cmd("ping", words, net[destination].IP())
     return [float(ms) / SLOWDOWN for ms in re.findall(r"time=([\d.]+)", said)]

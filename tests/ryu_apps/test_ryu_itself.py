@@ -58,9 +58,13 @@ def test_curl_adds_a_flow_and_lists_the_links_from_outside(tmp_path):
 
 
 def test_spanning_tree_carries_a_ping(tmp_path):
-    """Its ports listen and learn for 30 s before they forward."""
+    """Its ports listen and learn for 30 s before they forward.
+
+    For 35 s more, the root announces a topology change and the app keeps deleting its rules. A
+    packet then visits the controller at each of its 14 hops, so a round trip takes up to 2.8 s.
+    """
     still = small(**{"motion.orbit_speed": 0})
     with miniorbit.network(still, "ryu.app.simple_switch_stp_13", out=tmp_path, **OPTIONS) as net:
-        wait_for(lambda: ping(net, "paris", "tokyo", 1), "the spanning tree", 120)
-        assert len(ping(net, "paris", "tokyo")) == 3
+        wait_for(lambda: ping(net, "paris", "tokyo", 1, wait_s=4), "the spanning tree", 120)
+        assert len(ping(net, "paris", "tokyo", wait_s=4)) == 3
     assert miniorbit.load_run(tmp_path).summary["broadcast_storm"] is None
