@@ -2,11 +2,17 @@
 # The VM test, the Vagrant box and the container test share them. They need root.
 #   MINIORBIT_DEBIAN  the release: bookworm (Debian 12, the default) or trixie (Debian 13)
 
-# Runs a command in that Debian. Its mounts and processes end with the command.
+# Runs a command in that Debian. Its mounts and processes end with the command. It gets a small /dev
+# of its own and a read-only /sys, so that installing udev or systemd cannot change this machine's.
 inside() {
-    unshare --mount --pid --fork --kill-child bash -ec '
+    unshare --mount --pid --uts --ipc --fork --kill-child bash -ec '
         mount --bind "$0" "$0"; mount -t proc proc "$0/proc"
-        mount --rbind /dev "$0/dev"; mount --rbind /sys "$0/sys"
+        mount --bind -o ro /sys "$0/sys"; mount -t tmpfs -o mode=755 tmpfs "$0/dev"
+        mkdir "$0"/dev/{pts,net}; mkdir -m 1777 "$0/dev/shm"
+        cp -a /dev/{null,zero,full,random,urandom,tty} "$0/dev"; ln -s /proc/self/fd "$0/dev/fd"
+        ln -s fd/0 "$0/dev/stdin"; ln -s fd/1 "$0/dev/stdout"; ln -s fd/2 "$0/dev/stderr"
+        [ ! -e /dev/net/tun ] || cp -a /dev/net/tun "$0/dev/net"
+        mount -t devpts -o newinstance,ptmxmode=666 devpts "$0/dev/pts"; ln -s pts/ptmx "$0/dev/ptmx"
         cd "$0"; pivot_root . mnt; umount --lazy /mnt; cd /; exec "$@"' "$root" \
         env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root LANG=C.UTF-8 \
         DEBIAN_FRONTEND=noninteractive PIP_NO_CACHE_DIR=1 PIP_CERT=/etc/ssl/host.crt \
