@@ -39,10 +39,10 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
         # mnexec calls setsid() for the host's shell, and would fork if it led a process group.
         return super()._popen(command, **{"process_group": 0 if self.pid else None, **options})
 
-    def config(self, **params: Any) -> Any:
+    def config(self, *args: Any, **params: Any) -> Any:
         if params.keys() - {"mac", "ip", "defaultRoute", "lo"}:
             unavailable(f"host.config({', '.join(params)})", "for a link, use host.intf().config()")
-        return super().config(**params)
+        return super().config(*args, **params)
 
     @property
     def inner_pid(self) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 
 from miniorbit.routing.table_rules import DROP, MAX_TABLE
-from miniorbit.simulator import rule_table
+from miniorbit.simulator import rule_store
 from miniorbit.simulator.access import cross_access_link, make_up_delay
 from miniorbit.simulator.agenda import allocate, release, schedule, take
 from miniorbit.simulator.gateways import choose_leg, cross_feeder_link
@@ -313,7 +313,7 @@ def compiled(state_type: object) -> EntryPoint:
 
     RUN takes the number of words in `state.orders`, and a time to run until. It returns DONE,
     NEEDS_ROOM, or earlier with the number of a packet that matched no rule.
-    REMOVE_IDLE and REHASH call `rule_table.remove_idle` and `rule_table.rehash`.
+    REMOVE_IDLE and REHASH call `rule_store.remove_idle` and `rule_store.rehash`.
     LOOPS_IN_FLIGHT counts the packets under way that have crossed a link twice.
     """
     # numba's cache notices changes only to this file and to a closure's variables. So `call`
@@ -324,10 +324,10 @@ def compiled(state_type: object) -> EntryPoint:
         if request == RUN:
             return _run(state, first, second)
         if request == REMOVE_IDLE:
-            return rule_table.remove_idle(state, first, second, third)
+            return rule_store.remove_idle(state, first, second, third)
         if request == LOOPS_IN_FLIGHT:
             return _loops_in_flight(state)
-        rule_table.rehash(state)
+        rule_store.rehash(state)
         return sources
 
     dispatcher: Any = cached(call, _nrt=False, error_model="numpy")

@@ -8,7 +8,7 @@ import numpy as np
 from miniorbit.arrays import Floats, Ints
 from miniorbit.measurements import LATENCY_BIN_MS, LATENCY_BINS, LinkCounts, PathChange, PathLog
 from miniorbit.routing import Match
-from miniorbit.simulator import agenda, loop, rule_table
+from miniorbit.simulator import agenda, loop, rule_store
 from miniorbit.simulator import state as layout
 from miniorbit.simulator.links import FROM_TERMINAL, TO_TERMINAL
 from miniorbit.simulator.state import FLOW_SHIFT, LABEL_MASK, LINK_MASK, LINK_SHIFT, NONE, State
@@ -45,7 +45,7 @@ class Network(Switches):
             crossed=np.zeros(size * PORTS, np.int64),
             switches=np.zeros(size, layout.SWITCH),
             versions=np.zeros(size, np.int32),
-            rules=rule_table.empty_table(FIRST_RULE_ROWS),
+            rules=rule_store.empty_table(FIRST_RULE_ROWS),
             chains=np.full(2 * FIRST_RULE_ROWS, NONE, np.int32),
             timed=np.zeros(FIRST_RULE_ROWS, np.int32),
             removed=np.zeros(FIRST_RULE_ROWS, layout.REMOVED),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from miniorbit.simulator import rule_table
+from miniorbit.simulator import rule_store
 from miniorbit.simulator.agenda import release_order
 from miniorbit.simulator.state import (
     CACHE_BITS,
@@ -98,7 +98,7 @@ def _walk_tables(state: State, slot: int, key: int, packet_bytes: int, now: int)
         table = max(table, min(shape["table"], 1))  # without an exact rule, table 1 follows
         if shape["table"] != table:
             continue
-        row = rule_table.find(
+        row = rule_store.find(
             state,
             shape["number"] << SHAPE_SHIFT | (place | _label_bits(label)) & shape["head"],
             flow["source"] & shape["source"],
@@ -133,11 +133,11 @@ def _counter(state: State, satellite: int, head: int, flow: Any, now: int) -> in
     """The row of the flow's counter. The flow's first packet makes it."""
     head |= COUNTER_SHAPE << SHAPE_SHIFT
     source, destination, connection = flow["source"], flow["destination"], flow["connection"]
-    row = rule_table.find(state, head, source, destination, connection, 0)
+    row = rule_store.find(state, head, source, destination, connection, 0)
     if row == NONE:
-        row = rule_table.add(state, head, source, destination, connection, 0, now)
+        row = rule_store.add(state, head, source, destination, connection, 0, now)
         state.rules[row]["satellite"] = satellite
-        rule_table.set_idle_timeout(state, row, state.header[0]["counter_idle_ns"])
+        rule_store.set_idle_timeout(state, row, state.header[0]["counter_idle_ns"])
     return row
 
 
@@ -150,16 +150,16 @@ def change_rule(state: State, index: int, now: int) -> None:
     order = state.events[index]
     satellite, words = order["target"], order["path"]
     head = order["key"] | satellite << SATELLITE_SHIFT
-    row = rule_table.find(state, head, words[0], words[1], words[2], words[3])
+    row = rule_store.find(state, head, words[0], words[1], words[2], words[3])
     if order["kind"] == INSTALL:
         if row == NONE:
-            row = rule_table.add(state, head, words[0], words[1], words[2], words[3], now)
+            row = rule_store.add(state, head, words[0], words[1], words[2], words[3], now)
         rule, effect = state.rules[row], words[4]
         rule["out_port"], rule["next_table"] = (effect & 0xFF) - 1, (effect >> 8 & 0xFF) - 1
         rule["counts_flows"], rule["new_label"] = effect >> 16 & 1, (effect >> 17) - 1
         rule["satellite"], rule["new_mark"], rule["cookie"] = satellite, words[5], words[6]
-        rule_table.set_idle_timeout(state, row, words[7])
+        rule_store.set_idle_timeout(state, row, words[7])
         state.versions[satellite] += 1
     elif row != NONE:
-        rule_table.delete(state, row)
+        rule_store.delete(state, row)
     release_order(state, index)

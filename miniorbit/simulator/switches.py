@@ -6,7 +6,7 @@ import numpy as np
 
 from miniorbit.routing import FlowKey, Match, Pattern, RemoveTableRule, Rule, TableRule
 from miniorbit.routing.flow_tables import Installation
-from miniorbit.simulator import loop, rule_codec, rule_table
+from miniorbit.simulator import loop, rule_codec, rule_store
 from miniorbit.simulator.orders import effect_word
 from miniorbit.simulator.state import (
     COUNTER_SHAPE,
@@ -176,7 +176,7 @@ class Switches:
     def _add_rule_rows(self) -> None:
         """Doubles the table. The old free rows stay on the free list, after the new rows."""
         old, header = self.state.rules, self.state.header[0]
-        rules = rule_table.empty_table(2 * len(old))
+        rules = rule_store.empty_table(2 * len(old))
         rules[: len(old)], rules["next"][-1] = old, header["first_free_rule"]
         header["first_free_rule"] = len(old)
         self.state = self.state._replace(

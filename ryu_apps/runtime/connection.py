@@ -8,24 +8,46 @@ import contextlib
 import logging
 import socket
 import threading
+from collections.abc import Callable
 from typing import Any
 
 from os_ken.controller import controller
+from os_ken.ofproto.ofproto_v1_3 import OFPT_MULTIPART_REPLY
+
+from miniorbit.ipc.openflow import POLL_XID, Splitter
 
 READ_BYTES = 1 << 14
 
 
 class ReadAhead:
-    """A socket wrapper that keeps what has arrived beyond the bytes asked for."""
+    """A socket wrapper that keeps what has arrived beyond the bytes asked for.
 
-    def __init__(self, connection: socket.socket) -> None:
+    If `on_counters` is given, replies to polls go to it and not to the reader.
+    """
+
+    def __init__(
+        self, connection: socket.socket, on_counters: Callable[[bytes], None] | None = None
+    ) -> None:
         self._connection, self._unread = connection, b""
+        self._on_counters, self._splitter = on_counters, Splitter()
 
     def recv(self, size: int) -> bytes:
         """Returns up to `size` bytes, as a socket does."""
-        self._unread = self._unread or self._connection.recv(READ_BYTES)
+        while not self._unread and (data := self._connection.recv(READ_BYTES)):
+            self._unread = self._for_reader(data)
         wanted, self._unread = self._unread[:size], self._unread[size:]
         return wanted
+
+    def _for_reader(self, data: bytes) -> bytes:
+        if self._on_counters is None:
+            return data
+        others = b""
+        for message in self._splitter.feed(data):
+            if (message.kind, message.xid) == (OFPT_MULTIPART_REPLY, POLL_XID):
+                self._on_counters(bytes(message.data))
+            else:
+                others += message.data
+        return others
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._connection, name)

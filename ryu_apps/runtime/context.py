@@ -11,6 +11,7 @@ from typing import Any, TextIO
 
 from miniorbit.ipc import messages
 from miniorbit.ipc.clock import Clock
+from miniorbit.ipc.former_messages import from_name
 from miniorbit.ipc.wire import Wire
 from miniorbit.routing.knowledge import Knowledge
 
@@ -46,9 +47,12 @@ class ControllerContext:
         """Asks for the event to be passed to this controller's listeners at that scenario time."""
         self.wire.send_message(messages.WakeAt(at_s, pickle.dumps(event)))
 
-    def tell(self, report: messages.ControllerReport) -> None:
-        """Reports to the emulation's main process. The report is not delayed."""
-        self.wire.send_message(report)
+    def tell(self, report: messages.ControllerReport | str, *values: object) -> None:
+        """Reports to the emulation's main process. The report is not delayed.
+
+        As in release 0.1, a report may also be given as its name and its values.
+        """
+        self.wire.send_message(from_name(report, *values) if isinstance(report, str) else report)
 
     def wait_for_turn(self) -> None:
         """Returns when this process may control its cluster. A successor may have to wait."""
@@ -101,6 +105,6 @@ def current() -> ControllerContext:
     return _current[0]
 
 
-def set_current(context: ControllerContext) -> None:
+def set_current(station: ControllerContext) -> None:
     """Sets the context that `current` returns in this process."""
-    _current[:] = [context]
+    _current[:] = [station]

@@ -55,13 +55,13 @@ class Monitor:
     """
 
     def __init__(
-        self, context: ControllerContext, policy: type[Policy], switches: Mapping[int, Any]
+        self, station: ControllerContext, policy: type[Policy], switches: Mapping[int, Any]
     ) -> None:
-        self._context, self._switches = context, switches
-        clusters, rates, me = context.knowledge.clusters, context.knowledge.rates, context.cluster
-        self._interval_s = context.knowledge.settings.update_interval_s
+        self._context, self._switches = station, switches
+        clusters, rates, me = station.knowledge.clusters, station.knowledge.rates, station.cluster
+        self._interval_s = station.knowledge.settings.update_interval_s
         # Shells share no loads, so they poll in turn, which spreads the machine's work.
-        shells = len(context.knowledge.constellation.parts)
+        shells = len(station.knowledge.constellation.parts)
         self._phase_s = clusters.shell.item(me) / shells * self._interval_s
         self._capacity_bps = [rates.isl_bps] * (GROUND - 1) + [rates.downlink_bps]
         self._set_rates_bps: dict[tuple[int, int], float] = {}  # by satellite and port

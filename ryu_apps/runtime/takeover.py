@@ -17,9 +17,9 @@ from .context import ControllerContext
 class TakeoverState:
     """The rules found so far, and the events that must wait until all have been found."""
 
-    def __init__(self, context: ControllerContext) -> None:
-        self._context = context
-        self._awaited = set(context.knowledge.clusters.members[context.cluster].tolist())
+    def __init__(self, station: ControllerContext) -> None:
+        self._context = station
+        self._awaited = set(station.knowledge.clusters.members[station.cluster].tolist())
         self.rules: list[tuple[Rule, int]] = []
         self.table_rules: list[Installation] = []
         self.counters: dict[Match, tuple[int, int]] = {}

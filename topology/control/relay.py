@@ -16,6 +16,7 @@ from typing import Any, get_args
 
 from miniorbit.ipc import messages
 from miniorbit.ipc.clock import Clock
+from miniorbit.ipc.former_messages import from_name
 from miniorbit.ipc.wire import Unpacker, pack
 
 from ..engine.tables import Tables
@@ -83,6 +84,8 @@ class Relay:
 
     def handle(self, sender: WireEnd, message: object) -> None:
         """Calls the method for this type of message."""
+        if type(message) is tuple:  # from an app that was written for release 0.1
+            message = from_name(*message)
         self._handlers[type(message)](sender, message)
 
     def delay_s(self, satellite: int) -> float:
