@@ -38,7 +38,7 @@ for folder in /etc /var; do # whatever libvirt writes there lands in the tempora
     mount -t overlay overlay -o "lowerdir=$folder,upperdir=$work/changes$folder,workdir=$work/overlay$folder" $folder
 done
 rm -rf /etc/libvirt/{qemu,storage} /var/lib/libvirt # hides this machine's own VMs, networks and pools
-mkdir -p /etc/libvirt /var/lib/libvirt/images
+mkdir -p /etc/libvirt /var/lib/libvirt/images /var/log/libvirt
 mount -t tmpfs tmpfs /var/lib/libvirt/images
 id libvirt-qemu >/dev/null 2>&1 || useradd --system --user-group libvirt-qemu
 cat >/etc/libvirt/qemu.conf <<'CONF'

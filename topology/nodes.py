@@ -35,7 +35,17 @@ class SandboxedNode(Node):  # type: ignore[misc]
 class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
     """A site or gateway that runs programs."""
 
+    def startShell(self, mnopts: str | None = None) -> None:
+        """Starts the host's shell without mnexec's option -c, and lets Python close our files.
+
+        That option tries every file number that the limit allows, which takes seconds for each
+        host under systemd, and minutes in some containers.
+        """
+        super().startShell("-d" if mnopts is None else mnopts)
+
     def _popen(self, command: list[str], **options: Any) -> Process:
+        if not self.pid:
+            options["close_fds"] = True
         # mnexec calls setsid() for the host's shell, and would fork if it led a process group.
         return super()._popen(command, **{"process_group": 0 if self.pid else None, **options})
 

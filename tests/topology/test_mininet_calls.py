@@ -1,5 +1,6 @@
 """Mininet's calls and commands either work or say what to use instead."""
 
+import os
 import re
 
 import pytest
@@ -42,6 +43,16 @@ def net(tmp_path_factory):
 def test_a_call_that_cannot_work_raises(net, call, advice):
     with pytest.raises(miniorbit.InputError, match=advice):
         eval(call)
+
+
+def test_a_hosts_shell_gets_none_of_our_files_without_mnexec_closing_them(tmp_path):
+    """mnexec -c would try every file number, and systems allow up to a billion."""
+    with (tmp_path / "ours").open("w") as ours:
+        os.set_inheritable(ours.fileno(), True)
+        with miniorbit.network(small(), "spf", out=tmp_path / "run", **OPTIONS) as net:
+            words, files = net["paris"].shell.args, net["paris"].cmd("ls -l /proc/$$/fd")
+    assert "c" not in words[words.index("mnexec") + 1]
+    assert "/dev/pts/" in files and "ours" not in files
 
 
 def test_ofctl_does_not_pretend_to_set_a_port_down(net):

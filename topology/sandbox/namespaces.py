@@ -23,6 +23,8 @@ RUN_DIR = Path("/run/openvswitch")
 """The sandbox mounts a private tmpfs here, so OVS's tools find only the run's switches."""
 HIGHEST_PRIORITY = -20
 CLONE_NEWPID = 0x20000000
+ENOUGH_FILES = 1 << 20
+"""Some systems allow a billion open files, and some programs then try to close every one."""
 ENVIRONMENT = {
     "OVS_RUNDIR": str(RUN_DIR),
     "RUNTIME_DIRECTORY": str(RUN_DIR),  # for DPDK
@@ -75,7 +77,7 @@ class Sandbox:
         self._spawning = threading.Lock()
         self._daemons: dict[str, Process] = {}
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, ENOUGH_FILES), most_files))
         self._holder = subprocess.Popen(
             ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "bash", "-c", INIT],
             stdin=subprocess.PIPE,
