@@ -3,7 +3,7 @@
 # libvirt runs in private network, mount and PID namespaces, with all its files in a temporary
 # folder. The VM reaches no other machine, and this machine's own libvirt is not touched.
 #   MINIORBIT_TEST_BOX     a box from scripts/make_box.sh; without it, a new one is built
-#   MINIORBIT_VM_SLOWDOWN  real seconds per scenario second (default 8: there may be no KVM)
+#   MINIORBIT_VM_SLOWDOWN  real seconds per scenario second (default 12: there may be no KVM)
 set -euo pipefail
 script=$(realpath "$0")
 cd "$(dirname "$script")/.."
@@ -25,7 +25,7 @@ if [ "${1:-}" != --in-namespaces ]; then
     exit
 fi
 
-work=$2 box=$3 slowdown=${MINIORBIT_VM_SLOWDOWN:-8}
+work=$2 box=$3 slowdown=${MINIORBIT_VM_SLOWDOWN:-12}
 step() { echo "== $* (at $SECONDS s)"; }
 fail() { echo "FAILED: $*" >&2 && exit 1; }
 
@@ -81,7 +81,7 @@ wait $demo
 step "Another app, with iperf at the prompt; and the system's Open vSwitch is not running"
 vagrant ssh -c "! systemctl is-active --quiet ovs-vswitchd && echo 'iperf paris tokyo' |
     sudo miniorbit emulate tests/ryu_apps/cases/small.toml --cli --slowdown $slowdown \
-    --app examples/avoid_poles.py --out runs/swapped" </dev/null | tee "$work/prompt"
+    --app examples/avoid_poles.py --out runs/swapped" </dev/null 2>&1 | tee "$work/prompt"
 
 step "vagrant destroy"
 vagrant destroy --force
