@@ -119,11 +119,13 @@ class Sandbox:
 
         Without `own_network` it stays in the machine's network.
         """
+        # The namespaces are named by their files. nsenter starts among the sandbox's processes, and
+        # from util-linux 2.40 on, it would take the number in --target for one of those.
+        namespaces = f"/proc/{beside or self.pid}/ns"
         enter = [
             "nsenter",
-            f"--target={beside or self.pid}",
-            *["--net"] * own_network,
-            "--mount",
+            *[f"--net={namespaces}/net"] * own_network,
+            f"--mount={namespaces}/mnt",
             f"--wd={Path.cwd()}",
         ]
         options = {"stdin": subprocess.DEVNULL, "env": environment(), **options}
