@@ -1,5 +1,7 @@
 """The Mininet network of a run."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from mininet.log import output
@@ -33,14 +35,15 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         self.sandbox = sandbox = emulation.sandbox
         self.medium = ShellLessNode("medium", sandbox, inNamespace=False)
         self.medium_interfaces = {number: medium_interface(number) for number in topo.host_names}
-        super().__init__(
-            topo,
-            switch=SatelliteSwitch,
-            host=GroundHost,
-            controller=None,
-            link=ManagedLink,
-            intf=ManagedIntf,
-        )
+        with _without_mininets_sysctls():
+            super().__init__(
+                topo,
+                switch=SatelliteSwitch,
+                host=GroundHost,
+                controller=None,
+                link=ManagedLink,
+                intf=ManagedIntf,
+            )
         self._controls = ByHand(emulation)
         self._hand_out_controls()
         self.slowdown = emulation.options.slowdown
@@ -236,6 +239,16 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
     @classmethod
     def init(cls) -> None:
         """Does nothing, because Mininet's version would change the machine's sysctls."""
+
+
+@contextmanager
+def _without_mininets_sysctls() -> Iterator[None]:
+    """Mininet's constructor calls Mininet's own `init`, not a subclass's, unless it has run."""
+    has_run, Mininet.inited = Mininet.inited, True
+    try:
+        yield
+    finally:
+        Mininet.inited = has_run
 
 
 def _satellite(name: int | str) -> int:

@@ -55,6 +55,14 @@ def test_a_hosts_shell_gets_none_of_our_files_without_mnexec_closing_them(tmp_pa
     assert "/dev/pts/" in files and "ours" not in files
 
 
+def test_mininet_is_kept_from_changing_the_machines_sysctls(tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr("mininet.net.fixLimits", lambda: calls.append("fixLimits"))
+    monkeypatch.setattr("mininet.net.Mininet.inited", False)
+    with miniorbit.network(small(), "spf", out=tmp_path, **OPTIONS):
+        assert calls == []
+
+
 def test_ofctl_does_not_pretend_to_set_a_port_down(net):
     assert "cannot set an emulated link" in net["sat1"].cmd("ovs-ofctl mod-port sat1 1 down")
     assert "sat1-eth1" in net["sat1"].vsctl("list-ports", "sat1")
