@@ -17,7 +17,7 @@ case ${1:-} in
 --vm) only=("${vm_packages[@]}") ;;
 --libvirt) only=("${vm_packages[@]}" curl dnsmasq-base iptables libvirt-clients libvirt-daemon
     libvirt-daemon-driver-qemu vagrant vagrant-libvirt) ;;
---podman) only=(ca-certificates crun git mmdebstrap podman) ;;
+--podman) only=(ca-certificates crun curl git iproute2 iptables mmdebstrap podman vagrant) ;;
 *) echo "usage: scripts/setup.sh [--dev | --vm | --libvirt | --podman]" >&2 && exit 2 ;;
 esac
 

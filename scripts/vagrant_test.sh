@@ -8,6 +8,7 @@ set -euo pipefail
 script=$(realpath "$0")
 cd "$(dirname "$script")/.."
 . scripts/machines/debian.sh
+. scripts/machines/checks.sh
 need_root "$@"
 
 if [ "${1:-}" != --in-namespaces ]; then
@@ -26,8 +27,6 @@ if [ "${1:-}" != --in-namespaces ]; then
 fi
 
 work=$2 box=$3 slowdown=${MINIORBIT_VM_SLOWDOWN:-12}
-step() { echo "== $* (at $SECONDS s)"; }
-fail() { echo "FAILED: $*" >&2 && exit 1; }
 
 step "Starting a private libvirt"
 ip link set lo up
@@ -71,11 +70,7 @@ vagrant ssh -c "sudo miniorbit compare demo --duration 5 --slowdown $slowdown --
 demo=$!
 
 step "Its live view, through the forwarded port"
-until url=$(grep -so 'http://127.0.0.1:8642/[A-Za-z0-9_-]*/' "$work/demo") &&
-    curl -s --max-time 30 "${url}state" | grep -q '"stops":\[[0-9]'; do
-    kill -0 $demo 2>/dev/null || fail "the live view never showed a path"
-    sleep 5
-done
+wait_for_live_view "$work/demo" $demo || fail "the live view never showed a path"
 wait $demo
 
 step "Another app, with iperf at the prompt; and the system's Open vSwitch is not running"
@@ -93,11 +88,4 @@ vagrant destroy --force
 step "The results are on the host"
 grep -Eq "[1-9][0-9.]* [KM]bits/sec" "$work/prompt" || fail "iperf gave no rate"
 [ -s runs/demo/report.html ] || fail "there is no report"
-python3 - <<'CHECK'
-import json
-
-for run, app in (("demo/idlb", "idlb"), ("demo/spf", "spf"), ("swapped", "avoid_poles")):
-    summary = json.load(open(f"runs/{run}/summary.json"))
-    assert (summary["app"], summary["backend"], summary["complete"]) == (app, "kernel", True), run
-    assert summary["packets_delivered"] > 100, run
-CHECK
+check_runs kernel demo/idlb=idlb demo/spf=spf swapped=avoid_poles
