@@ -13,6 +13,7 @@ pytestmark = pytest.mark.emulator
 SCRIPT = Path(__file__).parents[2] / "scripts/run.sh"
 
 
+@pytest.mark.slow
 def test_run_script_shows_that_idlb_avoids_the_hot_spot(tmp_path):
     shown = []
 

@@ -64,6 +64,7 @@ def test_the_topo_builds_in_stock_mininet(tmp_path):
     assert "72 switches, 132 links between them" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_runs_the_demo(tmp_path, source):
     """The new environment borrows this one's dependencies, but not its miniorbit."""

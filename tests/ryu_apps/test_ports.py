@@ -38,6 +38,7 @@ class Ports(app_manager.RyuApp):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 3, 4, 5, 6], ids=["1.0", "1.2", "1.3", "1.4", "1.5"])
 def test_speed_and_state_are_true_in_every_version(tmp_path, version):
     (tmp_path / "ports.py").write_text(PORTS_APP.format(version=version))
@@ -63,6 +64,7 @@ def test_a_cost_can_be_worked_out_from_a_ports_speed(tmp_path):
     assert len(re.findall(r"CostFromSpeed: .*5: 100\.0", ended.log)) == 18
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(SLOWDOWN != 1, reason="these scripts run in real time")
 @pytest.mark.parametrize(
     ("script", "expected"),

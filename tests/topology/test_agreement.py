@@ -27,6 +27,7 @@ OVERLOADED = congested(20, 0.5, 3, 10, sessions=70, session_mbps=1)
 STALE_S = 0.2  # a switch's counters are up to 0.1 s old, and a new one starts up to 0.1 s late
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "latency_bound"),
     [(CONGESTED, 0.05), (OVERLOADED, 0.1)],
@@ -56,6 +57,7 @@ def test_a_slowed_run_reports_in_scenario_time(tmp_path):
     assert real["latency_ms"]["p50"] == pytest.approx(simulated["latency_ms"]["p50"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_new_flows_lose_no_packets_to_the_switches_slow_way_back_from_a_controller(tmp_path):
     """Queued in the order of their return, these sessions' first packets overflow the buffers."""
     brief = scenario("scn288", duration_s=5, traffic={"sessions": 40, "session_mean_s": 1})

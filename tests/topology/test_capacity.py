@@ -64,6 +64,7 @@ def test_auto_runs_at_the_estimated_slowdown(tmp_path, monkeypatch):
     assert run.summary["complete"]
 
 
+@pytest.mark.slow
 @pytest.mark.emulator
 def test_a_hopeless_run_is_warned_of_stops_early_and_says_what_to_type(tmp_path):
     (tmp_path / "heavy.toml").write_text(steady(tmp_path, 50_000, 120).to_toml())

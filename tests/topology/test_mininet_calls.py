@@ -87,6 +87,7 @@ def test_a_stopped_switch_is_a_failed_satellite(net):
     assert all(interface.isUp() for interface in middle.intfList())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(SLOWDOWN != 1, reason="it sets a slowdown of its own")
 def test_the_prompt_shows_true_states_and_scenario_time(tmp_path):
     flags = ("--cli", "--app=spf", "--slowdown=2", "--set=motion.orbit_speed=1")

@@ -26,6 +26,7 @@ def test_real_iridium_elements_carry_iperf3(tmp_path, public_data):
     assert summary["iperf"]["tcp_mbps"] == pytest.approx(2, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_connection_lasts_while_its_terminal_changes_area(tmp_path):
     places = sites(**PLACES)
     places[0] |= {"speed_km_h": 5000, "heading_deg": 90}

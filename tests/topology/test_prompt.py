@@ -55,6 +55,7 @@ def test_a_session_at_the_prompt(tmp_path):
     assert max(handovers_s) > resumed_s
 
 
+@pytest.mark.slow
 def test_tcpdump_reads_the_captures(tmp_path):
     scenario = still_route(2, pings=[{"interval_s": 0.2}])
     trial = miniorbit.simulate(scenario, "spf", out=tmp_path / "trial")

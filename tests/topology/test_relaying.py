@@ -14,6 +14,7 @@ def assert_follows_geometry(run, source, destination):
     assert np.median(abs(rtts - geometry)) < 0.01 * np.median(geometry) + 0.5 + SLACK_MS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "spf"])
 def test_a_ping_changes_shell_at_a_gateway(tmp_path, app):
     run = emulate(two_shells(12), app, tmp_path)

@@ -35,6 +35,7 @@ def gaps_s(run, around_s):
     return [0.01 * np.sum(abs(lost - time_s) < 1.5) for time_s in around_s], len(lost)
 
 
+@pytest.mark.slow
 def test_traffic_is_back_soon_after_a_link_and_then_a_satellite_fail(tmp_path):
     runs = {}
     for app in ("idlb", "idlb-reactive", "spf"):
@@ -71,6 +72,7 @@ def outer_pid(process, inner_pid):
     raise AssertionError(f"no process {inner_pid} in the run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_a_killed_controllers_switches_forward_on_and_its_successor_routes(tmp_path, app):
     places = {"sites": sites(**PLACES, cairo=(30, 31))}

@@ -27,6 +27,7 @@ def test_the_first_class_keeps_its_delay_budget_only_with_priority_queues(tmp_pa
     assert np.nanmedian(one_way_ms["fifo"]) > 150
 
 
+@pytest.mark.slow
 def test_on_a_chain_the_first_class_waits_only_for_the_packet_that_is_being_sent(tmp_path):
     def overloaded(priority_queues):
         return still_route(
