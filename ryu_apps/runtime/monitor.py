@@ -17,7 +17,8 @@ from .context import ControllerContext
 from .counters import PORTS_REQUEST, REQUESTS_FOR_RULES, Reply
 
 STALE_S = 0.15  # OVS updates its counters every 100 ms, and replies take uneven times
-UNCOUNTED_S = 0.1  # for about this much of a new counter's life, OVS has not credited it yet
+UNCOUNTED_S = 0.04  # OVS has not yet credited this much of a new counter's life, at the median
+SHORTEST_SPAN_S = 0.1  # OVS credits up to this much traffic at once, even to a younger counter
 PATIENCE = 0.7  # of an interval, after which the relay hands over the replies that it has
 DEADLINE = 0.9  # of an interval; whoever has not answered by then is left out
 
@@ -227,7 +228,8 @@ class Monitor:
             )
             last = readings.get(flow)
             if not last or reply.time_s - age_s / slowdown > last.time_s:  # the counter is new
-                span_s = max(age_s / slowdown - UNCOUNTED_S, SHORTEST_COUNT * self._interval_s)
+                shortest_s = max(SHORTEST_SPAN_S, SHORTEST_COUNT * self._interval_s)
+                span_s = max(age_s / slowdown - UNCOUNTED_S, shortest_s)
                 last = Reading(reply.time_s - span_s, 0)
             readings[flow], self._flows_bps[flow] = reading, self._rule_bps(flow, last, reading)
         if reply.is_last:
