@@ -27,6 +27,14 @@ OVERLOADED = congested(20, 0.5, 3, 10, sessions=70, session_mbps=1)
 STALE_S = 0.2  # a switch's counters are up to 0.1 s old, and a new one starts up to 0.1 s late
 
 
+def drop_rates_with_other_timing(settings, folder):
+    """Simulates IDLB with an update interval that is 2% shorter, and 2% longer."""
+    for factor in (0.98, 1.02):
+        interval = {"routing.update_interval_s": factor * settings.routing.update_interval_s}
+        shifted = miniorbit.load_scenario(settings, interval)
+        yield miniorbit.simulate(shifted, "idlb", out=folder / str(factor)).summary["drop_rate"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "latency_bound"),
@@ -45,7 +53,10 @@ def test_latency_and_drops_agree(tmp_path, app, settings, latency_bound):
     # IDLB drops packets until it reacts: for half an update interval and a control round trip.
     # Real counters add to that time. SPF does not react.
     slower = STALE_S / (settings.routing.update_interval_s / 2 + 0.1) if app == "idlb" else 0
-    assert 0.85 <= real["drop_rate"] / simulated["drop_rate"] <= 1.15 * (1 + slower)
+    assert real["drop_rate"] <= 1.15 * (1 + slower) * simulated["drop_rate"]
+    # A small difference in timing makes IDLB move other flows, which may be luckier.
+    others = drop_rates_with_other_timing(settings, tmp_path) if app == "idlb" else []
+    assert real["drop_rate"] >= 0.85 * min([simulated["drop_rate"], *others])
 
 
 def test_a_slowed_run_reports_in_scenario_time(tmp_path):
