@@ -3,7 +3,7 @@
 # The system gets scripts/setup.sh and nothing else, and boots without a network card.
 #   scripts/vm_test.sh [--short | PYTEST-ARGUMENTS]
 #   MINIORBIT_VM_DIR       keep the system there, and reuse it next time
-#   MINIORBIT_VM_SLOWDOWN  real seconds per scenario second (default 5: the processor is emulated)
+#   MINIORBIT_VM_SLOWDOWN  whole seconds per scenario second (default 5: the processor is emulated)
 set -euo pipefail
 script=$(realpath "$0")
 cd "$(dirname "$script")/.."
@@ -17,7 +17,7 @@ esac
 scripts/setup.sh --vm
 work=${MINIORBIT_VM_DIR:-$(mktemp -d)}
 [ -n "${MINIORBIT_VM_DIR:-}" ] || remove_at_exit "$work"
-root=$work/root
+root=$work/root slowdown=${MINIORBIT_VM_SLOWDOWN:-5}
 
 if [ ! -e "$work/vmlinuz" ]; then
     mkdir -p "$work"
@@ -39,21 +39,21 @@ cat >"$root/run-tests" <<INIT
 #!/bin/bash
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root CI=true
 export MINIORBIT_TEST_BACKEND=kernel MINIORBIT_TEST_SLACK_MS=5
-export MINIORBIT_TEST_SLOWDOWN=${MINIORBIT_VM_SLOWDOWN:-5}
+export MINIORBIT_TEST_SLOWDOWN=$slowdown
 mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t tmpfs tmpfs /run
 mount -t devtmpfs devtmpfs /dev; mkdir -p /dev/pts; mount -t devpts devpts /dev/pts
 modprobe tun # udev would make its device
 cd /miniorbit
 .venv/bin/pytest --color=no -p no:hypothesispytest ${*@Q} 2>&1 | cat
 echo "tests ended with \${PIPESTATUS[0]}"
-echo o >/proc/sysrq-trigger; sleep 10
+sync; echo o >/proc/sysrq-trigger; sleep 10
 INIT
 chmod +x "$root/run-tests"
 rm -f "$work/disk"
 mke2fs -q -t ext4 -O ^has_journal -d "$root" "$work/disk" 4G >/dev/null
 
 echo "Booting it" >&2
-timeout 3000 qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem -smp 2 -m 3G -nic none \
+timeout $((1200 * slowdown)) qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem -smp 2 -m 3G -nic none \
     -display none -monitor none -serial stdio -no-reboot -kernel "$work/vmlinuz" \
     -drive "file=$work/disk,if=none,id=disk,format=raw,cache=unsafe" -device nvme,drive=disk,serial=root \
     -append "root=/dev/nvme0n1 rootwait rw init=/run-tests console=ttyS0 quiet panic=-1 mitigations=off" \
