@@ -32,6 +32,7 @@ fi
 scripts/setup.sh --dev
 [ -n "$chosen" ] || scripts/install_ryu.sh >/dev/null ||
     echo "The tests that need Ryu 4.34 cannot run." >&2
+"$bin/python" -m compileall -q miniorbit topology ryu_apps # the tests under root save no bytecode
 
 if [ $# = 0 ]; then
     "$bin/ruff" check .
