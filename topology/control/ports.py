@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from miniorbit.ipc.messages import PortState
 from miniorbit.ipc.openflow import OPENFLOW_HEADER, RawMessage
-from miniorbit.space.ports import LOCAL_PORT
+from miniorbit.space.ports import GROUND, LOCAL_PORT
 
 OPENFLOW_10, OPENFLOW_12, OPENFLOW_13, OPENFLOW_14, OPENFLOW_15 = 1, 3, 4, 5, 6
 FEATURES_REPLY, PORT_STATUS = 6, 12
@@ -122,6 +122,10 @@ class PortReporter:
             struct.pack_into("!III", description, layout.features, *[features] * 3)
             if layout.speed:
                 struct.pack_into("!II", description, layout.speed, state.kbps, state.kbps)
+        elif layout.speed and (ground := self._states.get(GROUND)):
+            # The kernel gives the bridge's own port, OFPP_LOCAL, no speed. Apps divide by it.
+            kbps = WORD.unpack_from(description, layout.speed)[0] or ground.kbps
+            struct.pack_into("!II", description, layout.speed, kbps, kbps)
         self._last_said[port] = bytes(description)
         return self._last_said[port]
 
