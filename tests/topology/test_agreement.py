@@ -28,8 +28,8 @@ STALE_S = 0.2  # a switch's counters are up to 0.1 s old, and a new one starts u
 
 
 def drop_rates_with_other_timing(settings, folder):
-    """Simulates IDLB with an update interval that is 2% shorter, and 2% longer."""
-    for factor in (0.98, 1.02):
+    """Simulates IDLB with update intervals that are 1 to 4% shorter and longer."""
+    for factor in (0.96, 0.97, 0.98, 0.99, 1.01, 1.02, 1.03, 1.04):
         interval = {"routing.update_interval_s": factor * settings.routing.update_interval_s}
         shifted = miniorbit.load_scenario(settings, interval)
         yield miniorbit.simulate(shifted, "idlb", out=folder / str(factor)).summary["drop_rate"]
