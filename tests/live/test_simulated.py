@@ -94,6 +94,7 @@ def test_a_cut_and_a_failure_reroute_an_added_ping_and_are_recorded(tmp_path):
         miniorbit.repeat(run.folder, out=tmp_path / "again")
 
 
+@pytest.mark.slow
 def test_a_ping_can_be_added_where_gateways_relay(tmp_path):
     with watched(tmp_path, "simulate", bent_pipe(30), "--pace", 5) as run:
         run.until(lambda state: True)

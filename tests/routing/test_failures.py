@@ -32,6 +32,7 @@ def test_delivery_with_5_percent_failed_and_a_whole_border_cut(tmp_path, app):
     assert_all_delivered(miniorbit.simulate(settings, app, out=tmp_path).summary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_delivery_while_5_percent_fail_and_return_at_random_times(tmp_path, app):
     failures = [{"share_of_satellites": 0.05, "at_s": 2, "spread_s": 10, "duration_s": 5}]
@@ -81,6 +82,7 @@ def test_a_destination_without_coverage_counts_as_no_coverage(tmp_path, app):
     assert drops["no_coverage"] == sum(drops.values()) > 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["starlink", "kuiper", "oneweb"])
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive"])
 def test_idlb_delivers_on_other_constellations(tmp_path, app, preset, request):

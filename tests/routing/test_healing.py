@@ -106,6 +106,7 @@ def storms():
     return drawn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", BUILT_IN)
 def test_a_few_seconds_after_the_last_event_every_reachable_pair_is_delivered(storms, app):
     policy, owed, unanswered = BUILT_IN[app], 0, {}

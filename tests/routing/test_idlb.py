@@ -123,6 +123,7 @@ def test_traffic_adds_no_rule_beyond_its_ingress():
     assert any(rule.pattern.area is not None for rule in added)
 
 
+@pytest.mark.slow
 def test_few_paths_on_starlink_visit_a_satellite_twice(tmp_path):
     settings = scenario("starlink", duration_s=60, traffic={"sessions": 600, "session_mbps": 5})
     paths = [

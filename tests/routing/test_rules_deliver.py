@@ -74,6 +74,7 @@ def assert_no_loop(packet, app):
     assert len(set(visits)) == len(visits), packet
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", BUILT_IN)
 @settings(max_examples=60)
 @given(shapes(), st.floats(0, 200_000), st.lists(places, min_size=1, max_size=4))

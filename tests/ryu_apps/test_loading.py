@@ -40,6 +40,7 @@ def test_an_app_that_needs_ryu_is_told_the_one_command(tmp_path, monkeypatch):
         miniorbit.emulate(small(), CASES / "needs_ryu_app.py", out=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_an_app_has_ryus_options_threads_and_tolerance(tmp_path, runtime_flags):
     (tmp_path / "flags.py").write_text(
         "from ryu import cfg\ncfg.CONF.register_cli_opt(cfg.IntOpt('k-paths'))"

@@ -36,6 +36,7 @@ def test_a_controllers_end_is_reported_with_its_time(tmp_path):
     assert float(said[1]) < 3
 
 
+@pytest.mark.slow
 def test_unanswered_arp_is_named(tmp_path):
     ended = emulate_case(tmp_path, "--app=watch_ports.py", "--duration=1")
     assert "ARP went unanswered for paris" in ended.stderr

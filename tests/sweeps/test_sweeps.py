@@ -44,6 +44,7 @@ def test_the_table_has_a_row_for_each_run_and_the_report_confidence_intervals(lo
     assert f"{(high + low) / 2:.1f} ± {(high - low) / 2:.1f}" in (local / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_table_and_a_killed_sweep_repeats_no_finished_run(local, tmp_path):
     with LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
