@@ -26,7 +26,7 @@ for algorithm, colour in (("cubic", "#0072B2"), ("bbr", "#D55E00")):
     print(f"{algorithm}: {mbps:.1f} Mbit/s, median RTT {rtt_ms:.0f} ms; the machine {verdict}")
 
 for time_s in run.tables["reconfigurations"]["time_s"][1:]:
-    figure.add_vline(time_s, line_dash="dot", line_color="grey")
+    figure.add_vline(time_s, line_dash="dot", line_color="grey", line_width=1, opacity=1)
 figure.update_yaxes(title="Download (Mbit/s)", rangemode="tozero", row=1)
 figure.update_yaxes(title="Ping beside it (ms)", rangemode="tozero", row=2)
 figure.update_layout(title="Dotted lines are reconfigurations", template="simple_white")
