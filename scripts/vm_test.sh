@@ -3,7 +3,7 @@
 # The system gets scripts/setup.sh and nothing else, and boots without a network card.
 #   scripts/vm_test.sh [--short | PYTEST-ARGUMENTS]
 #   MINIORBIT_VM_DIR       keep the system there, and reuse it next time
-#   MINIORBIT_VM_SLOWDOWN  whole seconds per scenario second (default 5: the processor is emulated)
+#   MINIORBIT_VM_SLOWDOWN  real seconds per scenario second (default 5: the processor is emulated)
 set -euo pipefail
 script=$(realpath "$0")
 cd "$(dirname "$script")/.."
@@ -53,7 +53,7 @@ rm -f "$work/disk"
 mke2fs -q -t ext4 -O ^has_journal -d "$root" "$work/disk" 4G >/dev/null
 
 echo "Booting it" >&2
-timeout $((1200 * slowdown)) qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem -smp 2 -m 3G -nic none \
+timeout $((1200 * ${slowdown%.*})) qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem -smp 2 -m 3G -nic none \
     -display none -monitor none -serial stdio -no-reboot -kernel "$work/vmlinuz" \
     -drive "file=$work/disk,if=none,id=disk,format=raw,cache=unsafe" -device nvme,drive=disk,serial=root \
     -append "root=/dev/nvme0n1 rootwait rw init=/run-tests console=ttyS0 quiet panic=-1 mitigations=off" \
