@@ -1,26 +1,36 @@
-"""Builds the link engine and two small preloaded libraries. See pyproject.toml for the rest."""
+"""Builds the link engine and three small preloaded libraries. See pyproject.toml for the rest."""
 
 from pathlib import Path
 
 from setuptools import Extension, setup
 
 ENGINE = Path("topology/engine")
+HEADERS = sorted(map(str, ENGINE.glob("*.h")))
 
 setup(
     ext_modules=[
         Extension(
             "miniorbit.topology.engine._native",
             sources=sorted(map(str, ENGINE.glob("*.c"))),
-            depends=sorted(map(str, ENGINE.glob("*.h"))),
+            depends=HEADERS,
             extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
             libraries=["m"],
             optional=True,  # only the emulator needs it, and `miniorbit doctor` says so
         ),
         Extension(
             "miniorbit.topology.switches._idle_sockets",
-            sources=["topology/switches/idle_sockets.c"],
+            sources=["topology/switches/idle_sockets.c", "topology/switches/switch_threads.c"],
+            depends=HEADERS,
             extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
-            optional=True,  # Open vSwitch is only slower without it
+            optional=True,  # without it Open vSwitch is slower, and the clock cannot wait
+        ),
+        Extension(
+            "miniorbit.topology.sandbox._follow_clock",
+            sources=["topology/sandbox/follow_clock.c"],
+            depends=HEADERS,
+            extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
+            libraries=["dl", "pthread"],
+            optional=True,  # without it the clock cannot wait, and `miniorbit doctor` says so
         ),
         Extension(
             "miniorbit.topology.sandbox._patient_iperf3",

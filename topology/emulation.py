@@ -4,6 +4,7 @@ import gc
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -18,7 +19,8 @@ from miniorbit.world.motion import Motion
 
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
-from .engine.process import LinkEngine
+from .engine._run_clock import RunClock
+from .engine.process import LinkEngine, _lowest_altitude_ms
 from .measure.capture import capturing
 from .network import ConstellationNet
 from .options import Options
@@ -28,9 +30,11 @@ from .sandbox.stolen_time import StealMeter
 from .switches import ovs
 from .switches.backend import Backend
 from .switches.trunk import engine_end
+from .switches.userspace import VHOST_USER
 from .topo import ConstellationTopo
 
 START_NOTICE_S = 0.1  # time 0 is set this far ahead, so that every process learns of it first
+_MOST_HIDDEN_MS, _LATE_S = 5, 0.0004
 
 
 @contextmanager
@@ -89,6 +93,8 @@ class Emulation(EmulationParts):
         world, slowdown = self.world, self.options.slowdown
         self.sandbox = sandbox = Sandbox(self._logs)
         stack.callback(sandbox.close)
+        waits = self.options.clock == "waiting"
+        self._run_clock = RunClock(sandbox, waits=waits, slowdown=slowdown)
         self.engine = LinkEngine(world, slowdown)
         stack.callback(self.engine.close)
         self.backend = self._backend_class(world, sandbox, self.engine)
@@ -125,6 +131,8 @@ class Emulation(EmulationParts):
             ovs.start_database(sandbox, instance)
         control.wait_until_listening()
         for instance in instances:
+            if waits and control.runs_only_a_policy:  # only a policy's polls need fresh counters
+                instance = replace(instance, settings={**instance.settings, **ovs._RARE_REFRESHES})
             ovs.start_switches(sandbox, instance, slowdown, len(instances))
         self.net = ConstellationNet(self)
         stack.callback(self.net.stop)
@@ -143,14 +151,30 @@ class Emulation(EmulationParts):
             self._announce_hosts(radios)
         self.setup_s = time.monotonic() - self._began
 
-        self.clock = Clock(time.monotonic() + START_NOTICE_S * slowdown, slowdown)
+        self.clock = self._run_clock.start(START_NOTICE_S * slowdown, self._frame_patience_s())
+        if waits and (policy := self._app.policy()) and policy.monitors != "nothing":
+            self._run_clock.expect_polls(self.clock, world.scenario.routing.update_interval_s)
         self.steal = StealMeter()
-        control.begin(self.clock)
+        control.begin(Clock(self.clock.zero, slowdown))
         control.fail_controllers(first_news, 0)
         self.engine.begin(self.clock)
         self.orbits = Orbits(world, motion, self.backend, control, self.clock)
         stack.callback(self.orbits.stop)
-        time.sleep(max(0.0, self.clock.zero - time.monotonic()))
+        stack.callback(control._hang_up)  # the orbits may be writing to a relay that hangs
+        while (left_s := -self.clock.now() * slowdown) > 0:
+            self.check()
+            time.sleep(min(max(left_s, 0.0005), 0.05))
+
+    def _frame_patience_s(self) -> float:
+        """How long the switches may take for a frame before the clock waits for them.
+
+        The way down to the ground hides that much, so no packet arrives late by more than a little.
+        The engine and the switches also need two naps for a frame, or three without a doorbell.
+        """
+        naps = 2 if self.backend.trunk == VHOST_USER else 3
+        naps_s = naps * int(self.engine.tables.header["nap_ns"]) / 1e9
+        hidden_ms = min(_lowest_altitude_ms(self.world), _MOST_HIDDEN_MS)
+        return max(hidden_ms * self.options.slowdown / 1000, naps_s) + _LATE_S
 
     def _announce_hosts(self, terminals: list[int]) -> None:
         """Has each host announce itself, now and after each handover, and gives the apps time to

@@ -55,6 +55,11 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         """The current time, in scenario seconds."""
         return self._emulation.clock.now()
 
+    def sleep(self, seconds: float) -> None:
+        """Returns when this much scenario time has passed. `time.sleep` would count real time."""
+        clock = self._emulation.clock
+        clock.sleep_until(clock.now() + seconds)
+
     def orbit_time(self) -> float:
         """The scenario time that the orbits have reached: `now`, less the time spent paused."""
         return self._emulation.orbits.time_s

@@ -10,6 +10,7 @@ from miniorbit import moves
 from miniorbit.errors import InputError
 
 from .links import Controls, unavailable
+from .sandbox._preload import preloading
 from .sandbox.namespaces import Process, Sandbox
 
 
@@ -46,6 +47,7 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
     def _popen(self, command: list[str], **options: Any) -> Process:
         if not self.pid:
             options["close_fds"] = True
+        command = [*preloading(self.sandbox.pid), *command]
         # mnexec calls setsid() for the host's shell, and would fork if it led a process group.
         return super()._popen(command, **{"process_group": 0 if self.pid else None, **options})
 

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from miniorbit.errors import InputError
+from miniorbit.errors import InputError, suggest
 from miniorbit.ipc.openflow import OPENFLOW_HEADER
 
 MAX_SLOWDOWN = 1000
 LINK_NAME = r"(?:sat)?(\d+)-(?:(?:sat)?(\d+)|ground)"
 HELLO, NEWEST_OPENFLOW = 0, 6
+_CLOCKS = ("auto", "waiting", "steady")
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,17 @@ class Options:
     """Further options of ryu-manager, such as `--noexplicit-drop` or `--user-flags=flags.py`."""
     trunk: str = "auto"
     """`vhost-user` or `afxdp`: how the userspace back end's switches reach the link engine."""
+    clock: str = "auto"
+    """`waiting` stands still whenever the machine needs more time, and `steady` never does. `auto`
+    is `waiting`, unless there is a slowdown or the back end is `kernel`."""
 
     def __post_init__(self) -> None:
         if isinstance(self.slowdown, str):
             raise InputError(f"--slowdown must be a number or auto, not '{self.slowdown}'")
         if not 1 <= self.slowdown <= MAX_SLOWDOWN:
             raise InputError(f"--slowdown must be from 1 to {MAX_SLOWDOWN}, not {self.slowdown:g}")
+        if self.clock not in _CLOCKS:
+            raise InputError(f"there is no clock '{self.clock}'; {suggest(self.clock, _CLOCKS)}")
         if self.ryu is not None and not Path(self.controller_python).is_file():
             raise InputError(f"--ryu {self.ryu}: no Python there; scripts/install_ryu.sh makes it")
         if self.config_file is not None and not Path(self.config_file).is_file():

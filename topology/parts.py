@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from miniorbit.errors import RunError
-from miniorbit.ipc.clock import Clock
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
+from .engine._run_clock import RunClock, SharedClock
 from .engine.process import LinkEngine
 from .nodes import GroundHost
 from .options import Options
@@ -33,7 +33,8 @@ class EmulationParts:
     """The Mininet hosts, by terminal number."""
     databases: dict[int, Path]
     """By satellite: the socket of the OVS database that holds its bridge."""
-    clock: Clock
+    clock: SharedClock
+    _run_clock: RunClock
     orbits: Orbits
     steal: StealMeter
     connected_s: float
@@ -49,6 +50,7 @@ class EmulationParts:
     def check(self) -> None:
         """Raises RunError if any part has failed, and answers the controllers' requests."""
         self.sandbox.check()
+        self._run_clock.check()
         self.control_plane.listen()
         while self.control_plane.awaiting_briefing:
             self.orbits.brief(self.control_plane.awaiting_briefing.pop())

@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -31,7 +30,7 @@ from .options import Options
 from .probe import EmulationProbe
 from .sandbox.exec_command import allow_exec
 from .sandbox.namespaces import search_path
-from .switches.choice import Choice, choose
+from .switches.choice import Choice, _choose_clock, choose
 from .topo import host_names
 from .traffic.schedule import Traffic
 
@@ -55,7 +54,9 @@ def check(world: World, app: App, **settings: Any) -> None:
     if options.keep_going and not app.ryu_parts:
         raise InputError("--keep-going is for ordinary Ryu apps; a policy's exception ends the run")
     warn_about_discovery(world, app, facts)
-    if settings.get("slowdown") == "auto":
+    has_tcp = any(flow.protocol == "tcp" for flow in world.flows)
+    can_wait = options.clock == "waiting" and not has_tcp and not options.controller
+    if settings.get("slowdown") == "auto" or can_wait:
         return
     if (expected := estimate(world, app, backend)).slowdown > options.slowdown:
         warnings.warn(
@@ -91,7 +92,7 @@ def run_commands(
 
     for words in beside:
         start(words)
-    time.sleep(SERVERS_START_S * bool(beside))
+    net.sleep(SERVERS_START_S * bool(beside) / net.slowdown)
     # In our own process group, it may read the terminal, and gets Ctrl-C.
     program = start(command, stdin=None, process_group=None)
     with suppress(KeyboardInterrupt):
@@ -186,10 +187,14 @@ def _running(
 
 
 def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options, Choice]:
-    """Makes the options, with a number in place of `slowdown="auto"`, and picks the back end."""
+    """Makes the options, with `auto` settled for the slowdown and the clock, and picks the back
+    end."""
     is_auto = settings.get("slowdown") == "auto"
     options = Options(**{k: v for k, v in settings.items() if k != "slowdown" or not is_auto})
+    if is_auto and options.clock == "auto":
+        options = replace(options, clock="steady")
     choice = choose(world, options)
+    options = replace(options, clock=_choose_clock(options, choice.backend))
     if is_auto:
         options = replace(options, slowdown=float(estimate(world, app, choice.backend).slowdown))
     return options, choice

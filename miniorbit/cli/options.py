@@ -52,6 +52,14 @@ Slowdown = Annotated[
         help="Take K real seconds for each second of the scenario. auto estimates K.",
     ),
 ]
+_Clock = Annotated[
+    str,
+    Option(
+        metavar="auto|waiting|steady",
+        help="waiting stands still when the machine needs more time. auto is waiting, unless "
+        "there is a slowdown or the back end is kernel.",
+    ),
+]
 Trunk = Annotated[str, Option(metavar="auto|vhost-user|afxdp", help="For the userspace back end.")]
 OneController = Annotated[
     bool, Option("--one-controller", help="Give all switches to one controller.")

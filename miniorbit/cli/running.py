@@ -18,7 +18,7 @@ from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario.load import parse_choices
 
 EMULATOR_DEFAULTS: dict[str, Any] = {
-    **dict.fromkeys(("backend", "trunk"), "auto"),
+    **dict.fromkeys(("backend", "trunk", "clock"), "auto"),
     **dict.fromkeys(("ryu", "config_file", "wsapi_port")),
     **dict.fromkeys(("one_controller", "observe_links", "keep_going", "verbose"), False),
     "slowdown": 1.0,
@@ -57,6 +57,7 @@ def emulate(
     trunk: shared.Trunk = "auto",
     live: shared.Live = False,
     live_address: shared.LiveAddress = None,
+    clock: shared._Clock = "auto",
 ) -> None:
     """Run a scenario on real switches. Needs root."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -120,6 +121,7 @@ def compare(
     live: shared.Live = False,
     live_address: shared.LiveAddress = None,
     pace: shared.Pace = None,
+    clock: shared._Clock = "auto",
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)

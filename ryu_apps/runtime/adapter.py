@@ -8,6 +8,7 @@ from os_ken.base import app_manager
 from os_ken.controller import ofp_event
 from os_ken.controller.event import EventBase
 from os_ken.controller.handler import CONFIG_DISPATCHER, MAIN_DISPATCHER
+from os_ken.lib import hub
 from os_ken.ofproto import ofproto_v1_3 as of
 
 from miniorbit.errors import RunError
@@ -32,7 +33,7 @@ from miniorbit.routing.bent_pipe import policy_for
 from miniorbit.routing.controller import Controller
 from miniorbit.routing.notices import Briefing
 
-from . import context, pipeline, table_entries
+from . import aliases, context, pipeline, table_entries
 from .handlers import set_ev_cls
 from .monitor import Deadline, Monitor, Poll, SharedLoads
 from .outlet import OpenFlowOutlet
@@ -77,6 +78,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         self._controller: Controller[bytes] = Controller(
             policy_for(self.policy, here.knowledge, here.cluster), self
         )
+        self._flush_is_due = False
         here.signalling = self._signalling
         self._takeover = TakeoverState(here) if here.is_successor else None
         here.listeners.append(self._from_relay)
@@ -88,6 +90,21 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
     def _from_relay(self, content: object) -> None:
         if not isinstance(content, Probe):
             self.send_event(self.name, EventFromRelay(content))
+
+    def _flush_soon(self) -> None:
+        """Sends the queued OpenFlow messages once the events that have already come are handled.
+
+        Each write costs the relay a turn, and Open vSwitch a pass over all its bridges.
+        """
+        if self.events.empty() or not aliases.is_cooperative():
+            self._outlet.flush()
+        elif not self._flush_is_due:
+            self._flush_is_due = True
+            hub.spawn(self._flush_now)  # a cooperative thread runs when this one next waits
+
+    def _flush_now(self) -> None:
+        self._flush_is_due = False
+        self._outlet.flush()
 
     def _postponed(self, handler: Callable[[Any], None], event: Any) -> bool:
         """Saves an event for later if a takeover is under way, and returns whether it did."""
@@ -144,7 +161,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
                 self._controller.packet_in(match, frame, here.clock.now(), connection)
             else:
                 self.discard(match, frame)
-            self._outlet.flush()
+            self._flush_soon()
 
     @set_ev_cls(ofp_event.EventOFPFlowRemoved, MAIN_DISPATCHER)
     def on_rule_expired(self, event: Any) -> None:
@@ -166,7 +183,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             self._controller.rule_expired(match, entry.cookie >> 1, now)
             if replacement := self._controller.rules.get(match):
                 self._monitor.watch(replacement[0], now)
-        self._outlet.flush()
+        self._flush_soon()
 
     @set_ev_cls(ofp_event.EventOFPFlowStatsReply, MAIN_DISPATCHER)
     def on_rules_found(self, event: Any) -> None:
@@ -207,7 +224,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             if isinstance(content, CapacityChange):
                 self._monitor.set_capacity(content)
             self._controller.handle(cast(Event, content), now)
-        self._outlet.flush()
+        self._flush_soon()
         if isinstance(content, Tick):
             here = self._context
             turn = (1 + here.cluster) / (1 + here.knowledge.clusters.count)

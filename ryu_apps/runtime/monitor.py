@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from os_ken.ofproto import ofproto_v1_3 as of
 
+from miniorbit.ipc._waiting import COUNTERS_LEAD_S, clock_waits
 from miniorbit.ipc.messages import CounterReplies, PollCounters
 from miniorbit.routing import CapacityChange, FlowKey, Match, Policy, Reports, Rule, TableRule
 from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
@@ -61,9 +62,10 @@ class Monitor:
         self._context, self._switches = station, switches
         clusters, rates, me = station.knowledge.clusters, station.knowledge.rates, station.cluster
         self._interval_s = station.knowledge.settings.update_interval_s
-        # Shells share no loads, so they poll in turn, which spreads the machine's work.
-        shells = len(station.knowledge.constellation.parts)
-        self._phase_s = clusters.shell.item(me) / shells * self._interval_s
+        # Under a waiting clock, all controllers poll at once, just after the switches have brought
+        # their counters up to date. Under a steady clock, shells take turns to spread the work.
+        self._are_fresh, shells = clock_waits(), len(station.knowledge.constellation.parts)
+        self._phase_s = 0 if self._are_fresh else clusters.shell.item(me) / shells * self._interval_s
         self._capacity_bps = [rates.isl_bps] * (GROUND - 1) + [rates.downlink_bps]
         self._set_rates_bps: dict[tuple[int, int], float] = {}  # by satellite and port
         self._monitored: list[int] = policy.monitored(clusters, me).tolist()
@@ -228,8 +230,10 @@ class Monitor:
             )
             last = readings.get(flow)
             if not last or reply.time_s - age_s / slowdown > last.time_s:  # the counter is new
-                shortest_s = max(SHORTEST_SPAN_S, SHORTEST_COUNT * self._interval_s)
-                span_s = max(age_s / slowdown - UNCOUNTED_S, shortest_s)
+                shortest_s, uncounted_s = SHORTEST_COUNT * self._interval_s, COUNTERS_LEAD_S
+                if not self._are_fresh:
+                    shortest_s, uncounted_s = max(SHORTEST_SPAN_S, shortest_s), UNCOUNTED_S
+                span_s = max(age_s / slowdown - uncounted_s, shortest_s)
                 last = Reading(reply.time_s - span_s, 0)
             readings[flow], self._flows_bps[flow] = reading, self._rule_bps(flow, last, reading)
         if reply.is_last:
@@ -245,8 +249,9 @@ class Monitor:
         """
         recent, since = _bps(last, reading), self._steady_since.get(match)
         if since:
+            stale_s = 2 * COUNTERS_LEAD_S if self._are_fresh else STALE_S
             overall = _bps(since, reading)
-            if abs(recent - overall) * (reading.time_s - last.time_s) <= overall * STALE_S:
+            if abs(recent - overall) * (reading.time_s - last.time_s) <= overall * stale_s:
                 return overall
         self._steady_since[match] = last if last.bytes else reading
         return recent

@@ -47,6 +47,7 @@ class OpenFlowOutlet:
 
     def ask_for_confirmation(self) -> bool:
         """Sends a barrier after the rules so far. Returns True if there were none to confirm."""
+        self.flush()
         while self._written:
             switch = self._switches[satellite := self._written.pop()]
             barrier = parser.OFPBarrierRequest(switch)

@@ -22,12 +22,13 @@ from os_ken import cfg
 
 from miniorbit.apps import App
 from miniorbit.errors import InputError, InputWarning
+from miniorbit.ipc._waiting import make_clock_wait_for_this_thread
 from miniorbit.ipc.messages import Failed
 from miniorbit.ipc.orders import NEEDS_RYU, ControllerOrders
 from miniorbit.ipc.wire import Wire
 from miniorbit.routing.knowledge import Knowledge
 
-from . import context, discovery, loading, supervisor
+from . import aliases, context, discovery, loading, supervisor
 from .connection import use_direct_connections
 from .rest import serve_rest
 
@@ -68,6 +69,8 @@ def control(
     cluster: int, orders: ControllerOrders, knowledge: Knowledge, modules: list[str]
 ) -> NoReturn:
     """Runs one cluster's controller in this forked process, and never returns."""
+    make_clock_wait_for_this_thread(f"the controller of cluster {cluster}")
+    _take_own_poller()
     log = orders.logs / f"controller{cluster}.log"
     for stream in (sys.stdout, sys.stderr):
         os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644), stream.fileno())
@@ -115,6 +118,8 @@ def main(argument: str) -> None:
     orders: ControllerOrders = pickle.loads(Path(argument).read_bytes())
     loading.read_options(orders.ryu_arguments)
     knowledge, modules = Knowledge(orders.scenario), loading.app_modules(orders.app)
+    for shell in range(len(knowledge.constellation.parts)):
+        knowledge.of_shell(shell)  # once, and not in each controller
     use_direct_connections()
     threading.stack_size(THREAD_STACK_BYTES)
     gc.freeze()  # keeps the children from copying, and from scanning, what they share
@@ -146,6 +151,19 @@ def _check(app: App, ryu_arguments: Sequence[str]) -> None:
         sys.exit(str(error))
     with answer:
         pickle.dump(facts, answer)
+
+
+def _take_own_poller() -> None:
+    """Gives a forked process its own epoll instance for its cooperative threads.
+
+    With the inherited one, every controller would wake for every other controller's messages.
+    """
+    if aliases.is_cooperative():
+        hub = importlib.import_module("eventlet.hubs").get_hub()
+        hub.poll.close()
+        hub.poll = type(hub.poll)()
+        for file in {file for listeners in hub.listeners.values() for file in listeners}:
+            hub.register(file, new=True)
 
 
 def _set_up_logging(orders: ControllerOrders) -> None:

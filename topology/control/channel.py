@@ -1,7 +1,6 @@
 """One switch's OpenFlow connection, as it passes through the relay."""
 
 import asyncio
-import contextlib
 import struct
 import time
 from collections import Counter, defaultdict, deque
@@ -18,6 +17,7 @@ PORT_STATS = b"\0\4"
 STAMP = struct.Struct("=q")  # a time in a frame's trailer
 REASON_OFFSET, INVALID_TTL = 14, 2  # in a packet-in
 CLOSING_S = 0.05  # for a switch to read its last messages
+_RETRY_S = 0.1
 
 
 @dataclass
@@ -40,6 +40,9 @@ class ChannelState:
     links_ready: bool = False
     offline: set[int] = field(default_factory=set)
     """The failed satellites that may not connect."""
+    _connecting: defaultdict[tuple[str, int], asyncio.Lock] = field(
+        default_factory=lambda: defaultdict(asyncio.Lock)
+    )
 
 
 class DelayLine:
@@ -217,12 +220,20 @@ class SwitchEnd(OpenFlowEnd):
         settings, far_end = self.relay.settings, ControllerEnd(self)
         address = settings.addresses[settings.cluster_of[self.satellite]]
         while not self.transport.is_closing():
-            if self.satellite not in self.relay.offline:
-                with contextlib.suppress(OSError):  # the controller may still be starting
+            if self.satellite in self.relay.offline:
+                await asyncio.sleep(_RETRY_S)
+                continue
+            # While a controller is still starting, only one of its switches keeps trying.
+            async with self.relay._connecting[address]:
+                if self.transport.is_closing() or self.satellite in self.relay.offline:
+                    continue
+                try:
                     await asyncio.get_running_loop().create_connection(lambda: far_end, *address)
-                    self.other = far_end
-                    self.received(self._early)
-                    if self.transport.is_closing():  # the switch gave up meanwhile
-                        far_end.transport.close()
-                    return
-            await asyncio.sleep(0.1)
+                except OSError:
+                    await asyncio.sleep(_RETRY_S)
+                    continue
+            self.other = far_end
+            self.received(self._early)
+            if self.transport.is_closing():  # the switch gave up meanwhile
+                far_end.transport.close()
+            return

@@ -1,5 +1,6 @@
 """Starts the relay and the controllers, and passes the satellites' notices to them."""
 
+import contextlib
 import dataclasses
 import itertools
 import pickle
@@ -25,9 +26,11 @@ from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
+from ..engine._run_clock import Stopwatch
 from ..engine.layout import TRAILER, TRAILER_BYTES
 from ..engine.tables import Tables
 from ..options import Options
+from ..sandbox._preload import preloading
 from ..sandbox.namespaces import RUN_DIR, Sandbox, raise_priority
 from ..switches.ovs import switch_socket
 from .inspection import inspect_app
@@ -95,6 +98,7 @@ class ControlPlane:
         near, far = socket.socketpair()
         with far:
             command = [sys.executable, "-P", "-m", f"{__package__}.relay", str(far.fileno())]
+            command = [*preloading(sandbox.pid), *command]
             files = [far.fileno(), *([engine_tables.file] if engine_tables else [])]
             relay = sandbox.daemon("relay", command, pass_fds=files, own_network=not external)
         raise_priority(relay.pid)
@@ -127,7 +131,7 @@ class ControlPlane:
         )
         if not external:
             sandbox.path(ORDERS).write_bytes(pickle.dumps(orders))
-            command = [*self.runtime.launcher, str(ORDERS)]
+            command = [*preloading(sandbox.pid), *self.runtime.launcher, str(ORDERS)]
             sandbox.daemon("controllers", command, pass_fds=orders.rest_sockets)
         for listener in rest:
             listener.close()
@@ -259,6 +263,11 @@ class ControlPlane:
         """Closes the connection to the relay."""
         self._wire.connection.close()
 
+    def _hang_up(self) -> None:
+        """Ends the connection to the relay, even while another thread is writing to it."""
+        with contextlib.suppress(OSError):
+            self._wire.connection.shutdown(socket.SHUT_RDWR)
+
     def _hear(self, message: object) -> None:
         if isinstance(message, messages.FromCluster):
             self._hear_from(message.cluster, message.report)
@@ -302,9 +311,9 @@ class ControlPlane:
         return RunError(f"the relay ended; its log is {self._sandbox.logs / 'relay.log'}")
 
     def _wait_for(self, kind: type, times: int, complaint: str, patience_s: float = 600) -> None:
-        deadline = time.monotonic() + patience_s
+        waiting = Stopwatch()
         while self._heard[kind] < times:
             self.listen(0.05)
             self._sandbox.check()
-            if time.monotonic() > deadline:
+            if waiting.elapsed_s() > patience_s:
                 raise NoAnswerError(f"{complaint}; the logs are in {self._sandbox.logs}")

@@ -66,7 +66,8 @@ def _inspect(
     _run: object, app: App, ryu_python: str | None, arguments: tuple[str, ...]
 ) -> tuple[Runtime, AppFacts]:
     if not (app.ryu_parts or ryu_python or arguments):
-        return Runtime(sys.executable, "os_ken"), AppFacts()
+        # With cooperative threads a controller is one thread, which the clock can wait for.
+        return Runtime(sys.executable, "os_ken_green"), AppFacts()
     runtime = Runtime(ryu_python, "ryu") if ryu_python else Runtime(sys.executable, "os_ken_green")
     request = pickle.dumps((app, arguments))
     trial = subprocess.run(

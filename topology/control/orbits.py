@@ -12,6 +12,7 @@ from miniorbit.measurements import ROUTING_CAUSES, load_interval_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
+from ..engine._run_clock import ORBITS, SHORTEST_RETRY_S, done_until
 from ..sandbox.namespaces import raise_priority
 from ..switches.backend import Backend
 from .control_plane import ControlPlane
@@ -114,12 +115,12 @@ class Orbits:
         raise_priority(threading.get_native_id())
         try:
             while not self._stopping:
-                wake_at = min(self._update_begins(), clock.monotonic(sample_s))
-                self._wake.wait(wake_at - time.monotonic())
+                done_until(clock, ORBITS, min(self._next_update_s(), sample_s))
+                self._wake.wait(self._real_s_until(min(self._update_begins_s(), sample_s)))
                 self._wake.clear()
                 with self._lock:
-                    if self._update_begins() <= time.monotonic():
-                        self._update(self._motion.next_s + self._paused_s)
+                    if self._update_begins_s() <= clock.now():
+                        self._update(self._next_update_s())
                 if (now := clock.now()) >= sample_s:
                     self.link_bytes.append((round(now, 2), self._backend.link_counts().bytes))
                     drops = self._backend.engine.tables.header["drops"]
@@ -127,14 +128,25 @@ class Orbits:
                     sample_s = (now // every_s + 1) * every_s
         except Exception as error:
             self.failure = error
+        finally:
+            done_until(clock, ORBITS, math.inf)
 
-    def _update_begins(self) -> float:
-        """When to start computing the next update, by the monotonic clock."""
+    def _next_update_s(self) -> float:
+        """The scenario time at which the next update is due."""
         if self._paused_since_s is not None and self._motion.next_s > self.time_s:
             return math.inf  # an update that was due before the pause is still made
+        return self._motion.next_s + self._paused_s
+
+    def _update_begins_s(self) -> float:
+        """The scenario time at which to start computing the next update."""
         gap_s = (self._motion.next_s - self._updated_s) * self._clock.slowdown
         lead_s = min(max(gap_s / 4, SHORTEST_LEAD_S), LONGEST_LEAD_S)
-        return self._clock.monotonic(self._motion.next_s + self._paused_s) - lead_s
+        return self._next_update_s() - lead_s / self._clock.slowdown
+
+    def _real_s_until(self, time_s: float) -> float:
+        """How long to sleep. If the clock waits meanwhile, that will not have been enough."""
+        left_s = (time_s - self._clock.now()) * self._clock.slowdown
+        return max(left_s, SHORTEST_RETRY_S) if left_s > 0 else 0
 
     def _update(self, due_s: float) -> None:
         began, self._updated_s = time.monotonic(), self._motion.next_s
@@ -142,7 +154,8 @@ class Orbits:
         while self._motion.next_s <= self._updated_s:  # a step can make a change due at once
             all_news.append(self._motion.advance())
         worked_s = time.monotonic() - began
-        time.sleep(max(0.0, self._clock.monotonic(due_s) - time.monotonic()))
+        while not self._stopping and (left_s := self._real_s_until(due_s)):
+            time.sleep(left_s)
         began = time.monotonic()
         self._backend.update(self._motion)
         self.work_ms.append((worked_s + time.monotonic() - began) * 1000)

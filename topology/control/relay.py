@@ -15,6 +15,7 @@ from functools import partial
 from typing import Any, get_args
 
 from miniorbit.ipc import messages
+from miniorbit.ipc._waiting import make_clock_wait_for_this_thread
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.former_messages import from_name
 from miniorbit.ipc.wire import Unpacker, pack
@@ -248,6 +249,7 @@ async def serve(emulation: socket.socket) -> None:
     """Runs the relay until its process is ended. `emulation` is connected to the main process."""
     loop, relay = asyncio.get_running_loop(), Relay()
     await loop.create_unix_connection(lambda: WireEnd(relay), sock=emulation)
+    make_clock_wait_for_this_thread("the relay")
     await relay.configured
     settings = relay.channels.settings
     await loop.create_unix_server(lambda: WireEnd(relay), settings.wire_socket)

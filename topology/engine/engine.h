@@ -5,6 +5,7 @@
 #include <stddef.h>
 #include <time.h>
 
+#include "run_clock.h"
 #include "tables.h"
 #include "trailer.h"
 #include "vhost.h"
@@ -13,6 +14,9 @@ enum { VIRTIO_BYTES = 12, TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728
 enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
 enum { SERIAL_SHIFT = 21, SERIAL_MASK = 7, TERMINAL_MASK = (1 << SERIAL_SHIFT) - 1 }; /* in a MAC address */
 #define NEVER INT64_MAX
+/* A waiting clock runs on for at most LEASE_NS without the engine, and for at most
+ * DELIVERY_PATIENCE_NS beyond the time of a frame that a host has not got yet. */
+enum { LEASE_NS = 5000000, DELIVERY_PATIENCE_NS = 400000 };
 
 /* What happens to a frame when its time, `trailer.due_ns`, comes. A timer is an empty frame whose
  * step is NEXT_OF_BURST (send a burst's next packet) or LINK_FREE (serve a link's queues). TO_HOST
@@ -23,7 +27,7 @@ enum next_step {
     AT_MODEM, TO_TERMINAL, TO_HOST
 };
 /* A host can tell when a frame really arrives, so deliveries to hosts
- * follow the real clock. All other events go by the model's time in the frame, so they can be run
+ * follow the run's clock. All other events go by the model's time in the frame, so they can be run
  * late, in batches. Frames from the switches are due at once, and have a short queue of their own. */
 enum event_queue { HOST_DELIVERIES, MODEL_EVENTS, FROM_SWITCHES, EVENT_QUEUES };
 
@@ -33,7 +37,7 @@ struct frame {
     enum next_step next_step;
     int target; /* a link id, a terminal or a burst */
     int length; /* without the trailer */
-    int64_t switched_ns; /* when it last came back from a switch, by the real clock */
+    int64_t switched_ns; /* when it last came back from a switch, by the run's clock */
     bool overtaken;      /* frames that entered this link later in the model were sent first */
     struct frame *next;  /* in a link's queue, or in the free list */
     uint8_t headroom[VIRTIO_BYTES + TAG_BYTES]; /* for what goes before the frame on a trunk */
@@ -43,12 +47,20 @@ _Static_assert(sizeof(struct frame) <= FRAME_STRIDE, "a frame must fit its place
 
 extern struct tables shared;
 extern uint8_t *shared_memory; /* the rings and frames that vhost.h describes */
+extern struct clock_page *run_clock;
 
+/* One of the machine's own clocks. */
 static inline int64_t clock_ns(clockid_t clock)
 {
     struct timespec now;
     clock_gettime(clock, &now);
-    return now.tv_sec * 1000000000LL + now.tv_nsec;
+    return ns_of(&now);
+}
+
+/* The run's clock, by which all events are due. */
+static inline int64_t run_clock_ns(void)
+{
+    return read_run_clock(run_clock, clock_gettime);
 }
 
 /* Asks the processor to fetch what the engine touches in a frame whose trailer ends at `end`. */
@@ -115,6 +127,8 @@ int64_t propagate(struct frame *frame, int64_t delay_ns, int64_t floor_ns,
                   enum next_step next_step, int target);
 void enqueue(struct frame *frame, int id, enum cause if_full);
 void from_switch(struct frame *frame, int link);
+void links_start(void);
+void prefetch_link(int id);
 void serve_next(struct frame *timer);
 
 /* ground.c: between terminals and their satellites */
@@ -139,6 +153,7 @@ void relay(struct frame *frame);
 /* ledger.c: each link's recent transmissions. `entry_ns` is when a frame enters link `id`, and must
  * not be before ledger_earliest_ns(). */
 void ledgers_start(int links);
+void prefetch_ledger(int id);
 int64_t ledger_earliest_ns(int id);
 int64_t ledger_free_ns(int id, int64_t entry_ns); /* when the frames ahead have been sent */
 int64_t ledger_add(int id, int64_t entry_ns, int64_t sending_ns); /* when all have been sent */
@@ -146,11 +161,12 @@ int64_t ledger_add(int id, int64_t entry_ns, int64_t sending_ns); /* when all ha
 /* trunks.c: frames to and from the switches, with flow control */
 void trunks_start(void);
 bool window_allows(int64_t due_ns);
-bool frames_at_switches(void);
-void to_switch(struct frame *frame, int link, int64_t now_ns);
-void trunks_flush(int64_t now_ns);
-void from_trunk(struct frame *frame, int trunk, int tag, int64_t now_ns);
+int64_t oldest_at_switches_ns(int *trunk);
+void to_switch(struct frame *frame, int link);
+void trunks_flush(void);
+void from_trunk(struct frame *frame, int trunk, int tag, int64_t now_ns, int64_t switched_ns);
 void trunks_update_window(void);
+void trunks_widen_window(int64_t by_ns);
 
 /* vhost.c and veth.c: the two kinds of trunk */
 void vhost_start(void);
@@ -168,6 +184,7 @@ void hosts_start(void);
 bool host_receive(int terminal);
 int64_t next_delivery_ns(void);
 void deliver_to_hosts(void);
+bool hosts_are_silent(int64_t now_ns);
 
 /* offload.c: checksums and TCP segments */
 struct frame *cut_into_frames(const struct virtio_net_hdr *header, const uint8_t *packet, int length);
@@ -182,6 +199,24 @@ void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
 /* sessions.c: the traffic generator */
 void sessions_start(void);
 void burst_send(struct frame *timer);
+
+/* watch.c: which of the run's threads have work */
+int slowest_thread(int64_t now_ns);
+int64_t allowed_by(int part);
+
+/* timekeeper.c: the run's clock. `struct progress` says how far the work has got. */
+struct progress {
+    int64_t next_event_ns, next_delivery_ns;
+    int64_t at_switches_ns; /* the due time of the oldest frame that the switches still have */
+    int trunk;              /* that frame's trunk */
+    int slowest_thread;
+    int64_t extra_nap_ns; /* how much longer than usual the engine leaves frames with the switches */
+};
+void timekeeper_start(void);
+void keep_time(struct progress progress);
+bool clock_is_standing(void);
+void note_tcp(int64_t now_ns);
+int64_t waited_since_ns(int64_t then_ns);
 
 /* main.c */
 int open_packet_socket(int ifindex, int endpoint, int option);

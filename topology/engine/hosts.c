@@ -9,6 +9,7 @@
 enum { PACKET_BYTES = 65536 + 128, RX_BATCH = 16, MOST_JOINED = 44 };
 /* While a host gets TCP data this often, its frames are delivered in batches this far apart. */
 enum { BATCH_NS = 250000 };
+enum { SILENCE_NS = 1000000000 };
 /* The segments of one packet leave a host no faster than its uplink or a gigabit port sends them,
  * unless this much is waiting. All at once, they would overflow a small buffer. */
 enum { GIGABIT_PS_PER_BYTE = 8000, LONGEST_BACKLOG_NS = 2000000 };
@@ -19,7 +20,7 @@ static struct host {
     int socket;
     int64_t sent_until_ns;
 } *hosts;
-static int64_t last_tcp_ns, next_batch_ns;
+static int64_t last_tcp_ns, next_batch_ns, last_sent_ns;
 
 void hosts_start(void)
 {
@@ -69,26 +70,43 @@ bool host_receive(int terminal)
                                               .msg_control = cmsgs[i], .msg_controllen = 64};
     }
     int count = recvmmsg(hosts[terminal].socket, messages, RX_BATCH, MSG_DONTWAIT, NULL);
-    int64_t now_ns = clock_ns(CLOCK_MONOTONIC), wall_ns = clock_ns(CLOCK_REALTIME);
+    int64_t now_ns = run_clock_ns(), machine_ns = clock_ns(CLOCK_MONOTONIC), wall_ns = clock_ns(CLOCK_REALTIME);
     for (int i = 0; i < count && !shared.header->closed; i++) {
         struct cmsghdr *cmsg = CMSG_FIRSTHDR(&messages[i].msg_hdr);
         int length = (int)messages[i].msg_len - sizeof headers[i];
         if (!cmsg || length < ETHERNET_BYTES)
             continue;
         const struct timespec *stamp = (struct timespec *)CMSG_DATA(cmsg); /* the kernel's */
-        int64_t age_ns = wall_ns - (stamp->tv_sec * 1000000000LL + stamp->tv_nsec);
-        if (age_ns < 0 || age_ns > 1000000000) /* somebody set the clock */
-            age_ns = 0;
-        schedule_frames(cut_into_frames(&headers[i], packets[i], length), terminal, now_ns - age_ns);
+        int64_t sent_ns = run_clock_at(run_clock, machine_ns - (wall_ns - ns_of(stamp)));
+        if (sent_ns > now_ns || sent_ns < now_ns - 1000000000) /* the clock waits, or somebody set it */
+            sent_ns = now_ns;
+        bool is_whole = !(messages[i].msg_hdr.msg_flags & MSG_TRUNC);
+        struct frame *frames = is_whole ? cut_into_frames(&headers[i], packets[i], length) : NULL;
+        shared.header->too_long += !frames;
+        last_sent_ns = now_ns;
+        schedule_frames(frames, terminal, sent_ns);
+    }
+    if (count == RX_BATCH) { /* only a socket with a backlog can have overflowed */
+        struct tpacket_stats since_last_asked = {0};
+        getsockopt(hosts[terminal].socket, SOL_PACKET, PACKET_STATISTICS, &since_last_asked,
+                   &(socklen_t){sizeof since_last_asked});
+        shared.header->socket_overflows += since_last_asked.tp_drops;
     }
     return count == RX_BATCH;
+}
+
+/* Whether no host has sent anything for so long that none of their frames is likely to be under way. */
+bool hosts_are_silent(int64_t now_ns)
+{
+    return now_ns - last_sent_ns > SILENCE_NS * shared.header->slowdown;
 }
 
 /* When deliver_to_hosts() should next be called. */
 int64_t next_delivery_ns(void)
 {
     int64_t due_ns = event_next_ns(HOST_DELIVERIES);
-    return due_ns < next_batch_ns && plain_tcp_headers(event_first(HOST_DELIVERIES)) ? next_batch_ns : due_ns;
+    bool is_batched = due_ns < next_batch_ns && !clock_is_standing();
+    return is_batched && plain_tcp_headers(event_first(HOST_DELIVERIES)) ? next_batch_ns : due_ns;
 }
 
 /* Sends the first frame that is due, joined with the TCP segments that are due right after it. */
@@ -108,8 +126,6 @@ static void deliver_first(int64_t now_ns)
         iovecs[count] = (struct iovec){next->data + headers, next->length - headers};
         length += next->length - headers;
     }
-    for (int i = 0; i < count; i++)
-        record_delivery(frames[i], first->target, now_ns);
     if (count > 1)
         header = join_segments(first, frames[count - 1], length);
     if (headers) {
@@ -119,7 +135,12 @@ static void deliver_first(int64_t now_ns)
     if (!(first->data[0] & 1)) /* the host knows only one of its terminal's MAC addresses */
         put_be(first->data, terminal->host_address, 6);
     struct msghdr message = {.msg_iov = iovecs, .msg_iovlen = 1 + count};
-    sendmsg(hosts[first->target].socket, &message, MSG_DONTWAIT);
+    bool is_refused = sendmsg(hosts[first->target].socket, &message, MSG_DONTWAIT) < 0;
+    for (int i = 0; i < count; i++)
+        if (is_refused)
+            shared.header->refused_by_hosts += frames[i]->trailer.counted;
+        else
+            record_delivery(frames[i], first->target, now_ns);
     while (count)
         frame_free(frames[--count]);
 }
@@ -127,10 +148,10 @@ static void deliver_first(int64_t now_ns)
 /* Sends the hosts every frame that is due. */
 void deliver_to_hosts(void)
 {
-    int64_t began_ns = clock_ns(CLOCK_MONOTONIC), now_ns = began_ns;
+    int64_t began_ns = run_clock_ns(), now_ns = began_ns;
     if (next_delivery_ns() > now_ns)
         return;
     /* Frames that fall due meanwhile are left for the next batch, or the batch might never end. */
-    for (; event_next_ns(HOST_DELIVERIES) <= began_ns; now_ns = clock_ns(CLOCK_MONOTONIC))
+    for (; event_next_ns(HOST_DELIVERIES) <= began_ns; now_ns = run_clock_ns())
         deliver_first(now_ns);
 }

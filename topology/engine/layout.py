@@ -11,7 +11,7 @@ from cffi import FFI
 from miniorbit.ipc.messages import TrailerLayout
 
 _declarations = FFI()
-for _header in ("tables.h", "trailer.h", "vhost.h"):
+for _header in ("clock_page.h", "tables.h", "trailer.h", "vhost.h"):
     _source = Path(__file__).with_name(_header).read_text()
     _declarations.cdef(re.sub(r"#(pragma|include).*", "", _source))
 _constants: Any = _declarations.dlopen(None)

@@ -13,25 +13,34 @@
 
 enum { TURNS = 64 };
 
+/* The ledgers are small and lie close together, so that they stay in the processor's cache. */
 static struct ledger {
     uint64_t count;
     struct turn {
         int64_t entry_ns, sending_ns, end_ns;
-    } turns[TURNS]; /* a ring */
+    } *turns; /* a ring of TURNS */
 } *ledgers;
+static struct turn *all_turns;
 
 void ledgers_start(int links)
 {
     free(ledgers);
-    if (!(ledgers = calloc(links, sizeof *ledgers)))
+    free(all_turns);
+    if (!(ledgers = calloc(links, sizeof *ledgers)) || !(all_turns = calloc(links, TURNS * sizeof *all_turns)))
         die("out of memory");
     for (int id = 0; id < links; id++)
-        ledgers[id].count = 1; /* an empty turn at time 0 */
+        ledgers[id] = (struct ledger){1, all_turns + (size_t)id * TURNS}; /* an empty turn at time 0 */
 }
 
 static struct turn *turn(struct ledger *ledger, uint64_t number)
 {
     return &ledger->turns[number % TURNS];
+}
+
+void prefetch_ledger(int id)
+{
+    __builtin_prefetch(turn(&ledgers[id], ledgers[id].count - 1));
+    __builtin_prefetch(&turn(&ledgers[id], ledgers[id].count)->end_ns, 1);
 }
 
 /* The last turn that entered no later than `entry_ns`, or else the oldest that is still known. */

@@ -5,6 +5,7 @@
  * bunch frames into a full buffer.
  *
  * An ISL is an inter-satellite link. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "engine.h"
@@ -56,6 +57,27 @@ bool is_lost(int64_t loss)
     return (int64_t)(state >> 32) < loss;
 }
 
+/* Each link's `peer`, close together, since every hop of every frame walks along its whole path. */
+static int32_t *peers;
+
+void links_start(void)
+{
+    int ports = shared.header->satellites * PORTS;
+    if (!(peers = realloc(peers, ports * sizeof *peers)))
+        die("out of memory");
+    for (int id = 0; id < ports; id++)
+        peers[id] = shared.links[id].peer;
+    ledgers_start(ports + shared.header->satellites);
+}
+
+/* Asks the processor to fetch the link's state, which a frame will soon need. */
+void prefetch_link(int id)
+{
+    for (size_t at = 0; at < sizeof(struct link); at += 64)
+        __builtin_prefetch((const char *)&shared.links[id] + at, 1);
+    prefetch_ledger(id);
+}
+
 /* Whether the path in the trailer already includes link `id`, which means a routing loop. */
 static bool has_crossed(const struct trailer *trailer, int id)
 {
@@ -64,9 +86,9 @@ static bool has_crossed(const struct trailer *trailer, int id)
         int64_t link = satellite * PORTS + (trailer->path[hop / 4] >> hop % 4 * 2 & 3);
         if (link == id)
             return true;
-        if (shared.links[link].peer < 0) /* an app sent the frame out at another switch */
+        if (peers[link] < 0) /* an app sent the frame out at another switch */
             return false;
-        satellite = shared.links[link].peer / PORTS;
+        satellite = peers[link] / PORTS;
     }
     return false;
 }

@@ -19,7 +19,7 @@
 
 #include "engine.h"
 
-enum { IDLE_NS = 10000000, EVENTS_PER_FLUSH = 256 };
+enum { IDLE_NS = 10000000, STANDING_NS = 400000, EVENTS_PER_FLUSH = 256 };
 enum { HUGE_PAGE = 2 << 20, HUGE_BYTES = 32 * HUGE_PAGE };
 enum { POPULATE_WRITE = 23, COLLAPSE = 25 }; /* for madvise(); older C libraries lack the names */
 #define VHOST_SIGNAL INT32_MIN
@@ -107,7 +107,7 @@ static void run_due_events(int64_t now_ns)
             break;
         }
         if (count % EVENTS_PER_FLUSH == 0) { /* a long batch must not keep the others waiting */
-            trunks_flush(now_ns);
+            trunks_flush();
             deliver_to_hosts();
         }
         struct frame *frame = event_take(queue);
@@ -122,7 +122,7 @@ static void run_due_events(int64_t now_ns)
             enter_uplink(frame);
             break;
         case TO_SWITCH:
-            to_switch(frame, frame->target, now_ns);
+            to_switch(frame, frame->target);
             break;
         case FROM_SWITCH:
             from_switch(frame, frame->target);
@@ -146,7 +146,7 @@ static void run_due_events(int64_t now_ns)
             frame_free(frame);
         }
     }
-    trunks_flush(now_ns);
+    trunks_flush();
 }
 
 /* Reads every trunk and host that has frames, and returns whether more may be waiting. */
@@ -163,23 +163,37 @@ static bool receive_all(void)
             veth_receive(~endpoint);
     }
     if (shared.header->uses_vhost)
-        vhost_receive(clock_ns(CLOCK_MONOTONIC));
+        vhost_receive(run_clock_ns());
     trunks_update_window();
     return more;
+}
+
+/* Naps are longer while only sessions send, whose frames no host waits for. They are not longer with
+ * priority queues, which cannot give a late frame its true place, nor while the switches are behind. */
+static int64_t extra_nap_ns(int64_t now_ns, int64_t oldest_work_ns)
+{
+    const struct header *header = shared.header;
+    bool is_on_time = oldest_work_ns >= now_ns - header->window_ns - header->extra_nap_ns;
+    bool may_be_long = header->uses_vhost && !header->priority_queues && hosts_are_silent(now_ns);
+    return may_be_long && is_on_time ? header->extra_nap_ns : 0;
 }
 
 /* Sleeps until there is work. Waking up costs more than handling a frame, above all in a virtual
  * machine. So while traffic flows, the engine takes a "nap": it sleeps for `nap_ns` without
  * watching its sockets, then handles everything that is due. A delivery to a host ends a nap
  * early. */
-static void wait_for_work(int64_t woke_ns)
+static void wait_for_work(int64_t woke_ns, struct progress progress)
 {
-    int64_t due_ns = event_next_ns(next_model_queue()), nap_ends_ns = woke_ns + shared.header->nap_ns;
-    bool naps = shared.header->nap_ns && (frames_at_switches() || due_ns < nap_ends_ns);
+    int64_t due_ns = progress.next_event_ns, nap_ends_ns = woke_ns + shared.header->nap_ns + progress.extra_nap_ns;
+    bool naps = shared.header->nap_ns && (progress.at_switches_ns != NEVER || due_ns < nap_ends_ns);
     if (due_ns < woke_ns) /* flow control holds the engine back, so look for frames again soon */
         nap_ends_ns = woke_ns + shared.header->nap_ns / 4;
     int64_t until_ns = naps ? nap_ends_ns : window_allows(due_ns) ? due_ns : NEVER;
-    int64_t wait_ns = earlier(until_ns, next_delivery_ns()) - clock_ns(CLOCK_MONOTONIC);
+    until_ns = earlier(until_ns, next_delivery_ns());
+    int64_t now_ns = run_clock_ns(), wait_ns = until_ns - now_ns;
+    /* Wake in time to move the clock's limit on. At the limit, leave the processor to the others. */
+    if (LOAD(run_clock->may_wait) && until_ns > run_clock->limit_ns)
+        wait_ns = later(run_clock->limit_ns - now_ns - STANDING_NS, STANDING_NS);
     struct timespec wait = {0, earlier(wait_ns, IDLE_NS)};
     bool needs_signal = shared.header->uses_vhost && !naps;
     if (wait_ns > 0 && !(needs_signal && vhost_want_interrupts(true)))
@@ -193,12 +207,13 @@ static void wait_for_work(int64_t woke_ns)
 int link_engine_main(int tables_file)
 {
     map_tables(tables_file);
+    timekeeper_start();
     poller = epoll_create1(0);
     struct epoll_event signal = {.events = EPOLLIN | EPOLLET, .data.fd = VHOST_SIGNAL};
     epoll_ctl(poller, EPOLL_CTL_ADD, shared.header->signal_file, &signal);
     hosts_start();
     trunks_start();
-    ledgers_start(shared.header->satellites * (PORTS + 1));
+    links_start();
     /* Ask for exact timers and real-time priority. If either is refused, frames are later, and the
      * results say by how much. */
     prctl(PR_SET_TIMERSLACK, 1);
@@ -210,10 +225,18 @@ int link_engine_main(int tables_file)
             sessions_start();
         deliver_to_hosts();
         bool more = receive_all();
-        int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
+        int64_t now_ns = run_clock_ns();
+        /* Before any frame wakes a forwarding thread, the machine is most often quiet. */
+        struct progress progress = {.slowest_thread = LOAD(run_clock->may_wait) ? slowest_thread(now_ns) : NOBODY};
         announce_hosts(now_ns);
         run_due_events(now_ns);
+        progress.next_event_ns = event_next_ns(next_model_queue());
+        progress.next_delivery_ns = event_next_ns(HOST_DELIVERIES);
+        progress.at_switches_ns = oldest_at_switches_ns(&progress.trunk);
+        progress.extra_nap_ns = extra_nap_ns(now_ns, earlier(progress.at_switches_ns, progress.next_event_ns));
+        trunks_widen_window(progress.extra_nap_ns);
+        keep_time(progress);
         if (!more)
-            wait_for_work(now_ns);
+            wait_for_work(now_ns, progress);
     }
 }

@@ -102,6 +102,7 @@ class LinkEngine:
         header = self.tables.header
         nap_ns = min(int(header["window_ns"]) // NAPS_PER_WINDOW, LONGEST_NAP_NS)
         header["keeps_time"], header["nap_ns"] = True, nap_ns
+        header["extra_nap_ns"] = max(0, _long_nap_ms(self._world) * 1e6 - nap_ns)
         return nap_ns
 
     def start(self, sandbox: Sandbox, trunks: Sequence[str], hosts: Mapping[int, str]) -> None:
@@ -221,8 +222,23 @@ def _window_ms(world: World) -> float:
     A frame passes a switch in two naps, which is half the window, so even a short link's delay
     hides that time.
     """
-    ephemeris = world.ephemeris
-    altitude_km = np.linalg.norm(ephemeris.positions_km(0), axis=1).min() - EARTH_RADIUS_KM
-    links = ephemeris.links(0)
+    links = world.ephemeris.links(0)
     typical_ms = np.median(links.delay_ms[links.up]) if links.up.any() else np.inf
-    return float(np.clip(2 * min(altitude_km / LIGHT_KM_PER_MS, typical_ms), 1, 5))
+    return float(np.clip(2 * min(_lowest_altitude_ms(world), typical_ms), 1, 5))
+
+
+def _long_nap_ms(world: World) -> float:
+    """The nap while only sessions send: a little less than a short hop takes one of their packets.
+
+    A frame passes one switch in each nap, so with longer naps it would fall behind its time.
+    """
+    links, rates = world.ephemeris.links(0), world.rates
+    short_ms = np.quantile(links.delay_ms[links.up], 0.25) if links.up.any() else np.inf
+    sending_ms = 8000 * rates.packet_bytes / max(rates.isl_bps, rates.downlink_bps)
+    return float(min(0.9 * (min(_lowest_altitude_ms(world), short_ms) + sending_ms), 3))
+
+
+def _lowest_altitude_ms(world: World) -> float:
+    """The least delay that any link to the ground can have."""
+    lowest_km = np.linalg.norm(world.ephemeris.positions_km(0), axis=1).min() - EARTH_RADIUS_KM
+    return float(lowest_km / LIGHT_KM_PER_MS)

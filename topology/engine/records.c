@@ -65,7 +65,19 @@ static void log_path_change(const struct frame *frame, int destination)
     log_last_leg(trailer);
 }
 
-/* Adds a delivered packet to the statistics. `at_ns` is its arrival by the real clock, so if the
+/* The kernel's TCP keeps the machine's time, so it takes a wait of the clock for a longer path. */
+static void record_tcp_wait(const struct frame *frame, int64_t at_ns)
+{
+    uint64_t connection = connection_of(frame);
+    const int64_t *is_control = shared.header->is_control_port;
+    if (connection >> 32 != IPPROTO_TCP || is_control[ntohs(connection)] || is_control[ntohs(connection >> 16)])
+        return;
+    note_tcp(at_ns);
+    int64_t bin = waited_since_ns(frame->trailer.born_ns) / LATENESS_BIN_NS;
+    shared.header->tcp_waits[earlier(bin, LATENESS_BINS - 1)]++;
+}
+
+/* Adds a delivered packet to the statistics. `at_ns` is its arrival by the run's clock, so if the
  * machine is late, the results show it. */
 void record_delivery(const struct frame *frame, int terminal, int64_t at_ns)
 {
@@ -82,6 +94,8 @@ void record_delivery(const struct frame *frame, int terminal, int64_t at_ns)
     header->latency[bin < LATENCY_BINS ? bin : LATENCY_BINS - 1]++;
     header->lateness[late_bin]++;
     header->host_lateness[late_bin] += frame->next_step == TO_HOST;
+    if (frame->next_step == TO_HOST)
+        record_tcp_wait(frame, at_ns);
     log_path_change(frame, terminal);
     if (trailer->burst >= 0 && trailer->burst < header->bursts) {
         struct burst *burst = &shared.bursts[trailer->burst];

@@ -1,7 +1,7 @@
 /* The memory that the link engine shares with Python. layout.py reads this file, so keep
  * it to plain declarations, and make every field 64 bits wide.
  * Python writes the settings while the engine runs, so a link changes in place.
- * Times are nanoseconds of CLOCK_MONOTONIC. */
+ * Times are nanoseconds of the run's clock: see clock_page.h. */
 #pragma once
 #include <stdint.h>
 
@@ -23,7 +23,7 @@ struct header {
     int64_t satellites, terminals, bursts, packet_bytes, latency_bin_ns;
     /* How far the engine may run ahead of the switches (see trunks.c), and how long it sleeps
      * between batches of work (see main.c). */
-    int64_t window_ns, nap_ns;
+    int64_t window_ns, nap_ns, extra_nap_ns;
     int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues;
     int64_t nodes, fibre_unit_ps; /* the ground nodes, or 0 unless gateways relay: see gateways.c */
     int64_t access_links, access_points;
@@ -44,8 +44,15 @@ struct header {
     int64_t any_to_announce; /* set after a terminal's `ip_to_announce` */
     /* The broadcasts that hosts and controllers have made, and the copies sent to the ground. */
     int64_t broadcasts, broadcast_copies;
-    /* Histograms. Lateness is how long after the model's time a packet really arrived. */
+    /* What the machine lost at the hosts: packets that a host's interface refused, that a full socket
+     * dropped before the engine read them, and that were too long for a link. */
+    int64_t refused_by_hosts, socket_overflows, too_long;
+    /* Histograms. Lateness is how long after the model's time a packet really arrived. `tcp_waits` is
+     * how long the clock waited while a TCP packet was under way. */
     int64_t latency[LATENCY_BINS], lateness[LATENESS_BINS], host_lateness[LATENESS_BINS];
+    int64_t tcp_waits[LATENESS_BINS];
+    /* By TCP port: whether iperf3 only controls a UDP flow there, so that no figure rests on TCP. */
+    int64_t is_control_port[65536];
 };
 
 /* One direction of a link. A port's link id is satellite * PORTS + port number - 1. */

@@ -15,7 +15,7 @@ enum { NAPS_BEFORE_MARKER = 2, MARKER_RETRY_NS = 200000000, PROBE_RETRY_NS = 200
 
 static struct trunk {
     struct sent_frame {
-        int64_t serial, due_ns, sent_ns;
+        int64_t serial, due_ns, sent_ns; /* the last is by the machine's clock, as for markers */
     } unacked[MAX_UNACKED]; /* a ring */
     int first, count;
     int64_t marker_serial, marker_sent_ns;
@@ -23,6 +23,8 @@ static struct trunk {
 } trunks[MAX_TRUNKS];
 static int64_t serial;
 static int64_t oldest_ns = NEVER; /* the due time of the oldest unacknowledged frame */
+static int64_t widening_ns;
+static int oldest_trunk;
 static bool any_trunk_full;
 static int most_unacked;
 
@@ -47,16 +49,33 @@ static void send_on_trunk(struct trunk *trunk, struct frame *frame, int tag)
 /* Whether flow control lets the engine run an event that is due at `due_ns`. */
 bool window_allows(int64_t due_ns)
 {
-    return !any_trunk_full && due_ns - shared.header->window_ns <= oldest_ns;
+    return !any_trunk_full && due_ns - shared.header->window_ns - widening_ns <= oldest_ns;
 }
 
-bool frames_at_switches(void)
+/* A longer nap makes a longer batch, which must fit into the window. */
+void trunks_widen_window(int64_t by_ns)
 {
-    return oldest_ns != NEVER;
+    widening_ns = by_ns;
+}
+
+/* The due time of the oldest frame that the switches still have, or NEVER, and that frame's trunk. */
+int64_t oldest_at_switches_ns(int *trunk)
+{
+    *trunk = oldest_trunk;
+    return oldest_ns;
+}
+
+static void note_unacked(const struct trunk *trunk, int64_t due_ns)
+{
+    if (due_ns < oldest_ns) {
+        oldest_ns = due_ns;
+        oldest_trunk = trunk - trunks;
+    }
+    any_trunk_full |= trunk->count == most_unacked;
 }
 
 /* Sends a frame into a switch, at the port whose link id is `link`. */
-void to_switch(struct frame *frame, int link, int64_t now_ns)
+void to_switch(struct frame *frame, int link)
 {
     static int64_t front_ns;
     struct trunk *trunk = &trunks[shared.links[link].trunk];
@@ -66,9 +85,8 @@ void to_switch(struct frame *frame, int link, int64_t now_ns)
     int64_t due_ns = frame->trailer.detoured ? front_ns : frame->trailer.due_ns;
     send_on_trunk(trunk, frame, link % TAGS / VLANS_USED << 13 | (link % VLANS_USED + 1));
     trunk->unacked[(trunk->first + trunk->count++) % MAX_UNACKED] =
-        (struct sent_frame){serial, due_ns, now_ns};
-    oldest_ns = earlier(oldest_ns, due_ns);
-    any_trunk_full |= trunk->count == most_unacked;
+        (struct sent_frame){serial, due_ns, 0};
+    note_unacked(trunk, due_ns);
 }
 
 /* Whether the oldest frame, or the marker sent after it, has gone unacknowledged for too long.
@@ -82,7 +100,8 @@ static bool needs_marker(const struct trunk *trunk, int64_t now_ns)
         return false;
     if (trunk->marker_serial > oldest->serial)
         return now_ns - trunk->marker_sent_ns > MARKER_RETRY_NS;
-    return now_ns - oldest->sent_ns >= NAPS_BEFORE_MARKER * shared.header->nap_ns;
+    /* If the switch has dropped that frame, a waiting clock would soon wait for nothing. */
+    return now_ns - oldest->sent_ns >= (run_clock->may_wait ? 1 : NAPS_BEFORE_MARKER) * shared.header->nap_ns;
 }
 
 static void send_marker(struct trunk *trunk, int64_t now_ns)
@@ -97,9 +116,12 @@ static void send_marker(struct trunk *trunk, int64_t now_ns)
 }
 
 /* Sends the queued frames, and a marker on each trunk that needs it. */
-void trunks_flush(int64_t now_ns)
+void trunks_flush(void)
 {
+    int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
     for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++) {
+        for (int i = trunk->count; i-- && !trunk->unacked[(trunk->first + i) % MAX_UNACKED].sent_ns;)
+            trunk->unacked[(trunk->first + i) % MAX_UNACKED].sent_ns = now_ns;
         if (needs_marker(trunk, now_ns))
             send_marker(trunk, now_ns);
         if (shared.header->uses_vhost)
@@ -122,16 +144,14 @@ void trunks_update_window(void)
 {
     oldest_ns = NEVER;
     any_trunk_full = false;
-    for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++) {
-        oldest_ns =
-            earlier(oldest_ns, trunk->count ? trunk->unacked[trunk->first].due_ns : NEVER);
-        any_trunk_full |= trunk->count == most_unacked;
-    }
+    for (struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++)
+        if (trunk->count)
+            note_unacked(trunk, trunk->unacked[trunk->first].due_ns);
 }
 
 /* Takes a frame that a switch sent out over trunk `number`, and schedules it for the link that its
- * VLAN tag names. */
-void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns)
+ * VLAN tag names. The frame had left the switch by `switched_ns`. */
+void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns, int64_t switched_ns)
 {
     int vlan = tag & 0xfff, link = (tag >> 13) * VLANS_USED + vlan - 1;
     int rest = frame->length - (int)sizeof frame->trailer;
@@ -160,6 +180,7 @@ void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns)
     /* OVS sorts each batch by flow. The event queue puts the frames back in order of time. */
     frame->next_step = FROM_SWITCH;
     frame->target = link;
-    frame->switched_ns = now_ns;
+    frame->switched_ns = switched_ns;
+    prefetch_link(link);
     event_add(frame);
 }

@@ -64,14 +64,14 @@ void veth_receive(int trunk)
                                                   .msg_control = cmsgs[i], .msg_controllen = 64};
         }
         count = recvmmsg(receivers[trunk], messages, BATCH, MSG_DONTWAIT, NULL);
-        int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
+        int64_t now_ns = run_clock_ns();
         for (int i = 0; i < count; i++) {
             struct cmsghdr *cmsg = CMSG_FIRSTHDR(&messages[i].msg_hdr);
             if (!cmsg || messages[i].msg_len < ETHERNET_BYTES)
                 continue;
             batch[i]->length = messages[i].msg_len;
             int tag = ((struct tpacket_auxdata *)CMSG_DATA(cmsg))->tp_vlan_tci;
-            from_trunk(batch[i], trunk, tag, now_ns);
+            from_trunk(batch[i], trunk, tag, now_ns, now_ns);
             batch[i] = NULL;
         }
     }

@@ -2,6 +2,7 @@
  *
  * The rings point straight into the engine's frames, so the engine copies no payload and makes no
  * system call. switches/vhost_user.py has told OVS where the rings are. */
+#include <linux/futex.h>
 #include <string.h>
 
 #include "engine.h"
@@ -29,10 +30,22 @@ static void offer(struct queue *queue, struct frame *frame, int length, int flag
         (struct descriptor){frame->headroom - shared_memory, length, flags, 0};
 }
 
-static void publish(struct queue *queue)
+/* Returns whether there was anything new. */
+static bool publish(struct queue *queue)
 {
-    if (queue->ring->available_index != queue->offered)
+    bool is_new = queue->ring->available_index != queue->offered;
+    if (is_new)
         __atomic_store_n(&queue->ring->available_index, queue->offered, __ATOMIC_RELEASE);
+    return is_new;
+}
+
+/* Wakes the trunk's forwarding thread: see switches/switch_threads.c. */
+static void ring_doorbell(int trunk)
+{
+    struct doorbell *bell = &run_clock->doorbells[trunk];
+    __atomic_add_fetch(&bell->rings, 1, __ATOMIC_SEQ_CST);
+    if (__atomic_load_n(&bell->is_asleep, __ATOMIC_SEQ_CST))
+        syscall(SYS_futex, &bell->rings, FUTEX_WAKE, 1);
 }
 
 static uint16_t used_index(const struct queue *queue)
@@ -79,7 +92,8 @@ void vhost_flush(int trunk, int unacked)
             offer(queue, frame_new(), sizeof queue->frames[0]->headroom + FRAME_BYTES, DEVICE_WRITES);
         publish(queue);
     }
-    publish(sending);
+    if (publish(sending))
+        ring_doorbell(trunk);
 }
 
 /* Takes the frames that OVS has written to any trunk. */
@@ -88,7 +102,11 @@ void vhost_receive(int64_t now_ns)
     for (int trunk = 0; trunk < shared.header->trunks; trunk++)
         for (int number = 0; number < RINGS_PER_TRUNK; number += 2) {
             struct queue *queue = &queues[trunk][number];
-            for (uint16_t used = used_index(queue); queue->taken != used; queue->taken++) {
+            uint16_t used = used_index(queue);
+            const struct doorbell *bell = &run_clock->doorbells[trunk];
+            bool has_finished = queue == forwarded[trunk] && LOAD(bell->is_asleep);
+            int64_t switched_ns = has_finished ? earlier(bell->slept_at_ns, now_ns) : now_ns;
+            for (; queue->taken != used; queue->taken++) {
                 int slot = queue->taken % RING_SLOTS, ahead = (slot + 6) % RING_SLOTS;
                 if ((uint16_t)(used - queue->taken) > 6) /* another core has just written it */
                     prefetch_frame(queue->frames[ahead], queue->ring->used[ahead].length - 16);
@@ -103,7 +121,7 @@ void vhost_receive(int64_t now_ns)
                 memmove(frame->data, tagged, 12);
                 if ((tag & 0xfff) == MARKER_VLAN)
                     forwarded[trunk] = queue;
-                from_trunk(frame, trunk, tag, now_ns);
+                from_trunk(frame, trunk, tag, now_ns, switched_ns);
             }
         }
 }
@@ -115,7 +133,10 @@ bool vhost_want_interrupts(bool wanted)
     for (int trunk = 0; trunk < shared.header->trunks; trunk++)
         for (int number = 0; number < RINGS_PER_TRUNK; number += 2) {
             struct queue *queue = &queues[trunk][number];
-            __atomic_store_n(&queue->ring->available_flags, !wanted, __ATOMIC_SEQ_CST);
+            __atomic_store_n(&queue->ring->available_flags, !wanted, __ATOMIC_RELAXED);
+            /* OVS must see the flag before we read its index, or each could miss the other. On ARM,
+             * an acquiring load may pass even a sequentially consistent store. */
+            __atomic_thread_fence(__ATOMIC_SEQ_CST);
             waiting |= queue->taken != used_index(queue);
         }
     return waiting;

@@ -76,6 +76,8 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         "backend_reason": emulation.backend_reason,
         "trunk": backend.trunk,
         "slowdown": emulation.options.slowdown,
+        "clock": emulation.options.clock,
+        "waited_for": emulation._run_clock.waited_for_s(), "w": emulation._run_clock.waited_s(),
         "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),
         "controller_runtime": control.runtime.name.removesuffix("_green")
         if control.controllers

@@ -9,6 +9,7 @@ from typing import Any, NoReturn, Protocol
 
 from miniorbit.errors import InputError
 
+from ._preload import preloading
 from .namespaces import Sandbox, environment
 
 RUNNING_FILE = "running.json"
@@ -57,12 +58,13 @@ def exec_in_run(run: str, words: list[str]) -> NoReturn:
         alive = False
     if not alive:
         raise InputError(f"{folder}: no emulation is running there")
-    hosts, pid = running["hosts"], running["pid"]
+    hosts, pid, before = running["hosts"], running["pid"], []
     if words[0] in hosts:
         pid, words = hosts[words[0]]["pid"], words[1:] or ["bash"]
+        before = preloading(pid)  # a program on a host follows the run's clock
     words = [hosts[word]["ip"] if word in hosts else word for word in words[words[0] == "--" :]]
     enter = ["nsenter", f"--target={pid}", "--net", "--mount", "--pid", f"--wd={Path.cwd()}", "--"]
-    os.execvpe("nsenter", [*enter, *words], environment())
+    os.execvpe("nsenter", [*enter, *before, *words], environment())
 
 
 def _identity(pid: int) -> str:

@@ -34,7 +34,7 @@ def write_wrappers(folder: Path, inside: Path, path: str) -> None:
     if (iperf3 := shutil.which("iperf3", path=path)) and iperf3_spins(iperf3):
         if library := next(Path(__file__).parent.glob("_patient_iperf3*.so"), None):
             (folder / "patient.so").symlink_to(library)  # LD_PRELOAD cannot hold a space
-            start = f"env LD_PRELOAD={inside}/patient.so"
+            start = f'env LD_PRELOAD="{inside}/patient.so $LD_PRELOAD"'
         else:
             start = "chrt --idle 0"
             warnings.warn(

@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
-from miniorbit.errors import InputError, suggest
+from miniorbit.errors import InputError, caution, suggest
 from miniorbit.routing.knowledge import labels_fit_a_vlan_tag
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.world import World
 
 from ..options import Options
+from ..sandbox import _preload
 from ..sandbox.machine import checks, kernel_problem
+from ._versions import polling_problem
 from .backend import Backend
 from .kernel import KernelBackend
-from .userspace import AFXDP, VHOST_USER, UserspaceBackend, VhostUserBackend
+from .userspace import _PACKET_SOCKET, AFXDP, VHOST_USER, UserspaceBackend, VhostUserBackend
 from .vhost_user import vhost_user_problem
 
 BACKENDS = ("auto", "kernel", "userspace")
@@ -51,6 +53,8 @@ def choose_backend(world: World, name: str, trunk: str = "auto") -> type[Backend
         raise InputError("--trunk is for the userspace back end")
     if trunk == VHOST_USER and (problem := vhost_user_problem()):
         raise InputError(f"--trunk {trunk}: {problem}")
+    if trunk == AFXDP and (problem := polling_problem()):
+        raise InputError(f"--trunk {trunk}: {problem}; leave --trunk out")
     if name == "kernel" or (name == trunk == "auto" and not why_not_kernel(world)):
         return KernelBackend
     return UserspaceBackend if trunk == AFXDP or vhost_user_problem() else VhostUserBackend
@@ -66,17 +70,58 @@ def why_not_kernel(world: World) -> str | None:
 
 
 def choose(world: World, options: Options) -> Choice:
-    """Like `choose_backend`, with the reason. But a capture of a link needs the AF_XDP trunk,
-    because tcpdump cannot listen to shared memory."""
-    backend, reason = choose_backend(world, options.backend, options.trunk), "as asked"
+    """Like `choose_backend`, with the reason. But a clock that waits needs the userspace back end,
+    and a capture of a link needs the AF_XDP trunk, because tcpdump cannot hear shared memory."""
+    for_clock = options.backend == "auto" and _clock_needs_userspace(world, options)
+    name = "userspace" if for_clock else options.backend
+    backend, reason = choose_backend(world, name, options.trunk), "as asked"
     if backend is VhostUserBackend and options.captures_links:
         if options.trunk == VHOST_USER:
             raise InputError(f"--capture of a link needs --trunk {AFXDP}; leave --trunk out")
         backend = UserspaceBackend
     if options.backend == options.trunk == "auto":
-        reason = (
-            why_not_kernel(world) or "the kernel has the modules, and the constellation is small"
+        reason = why_not_kernel(world) or (
+            "only there can the clock wait"
+            if for_clock
+            else "the kernel has the modules, and the constellation is small"
         )
-    if options.trunk == "auto" and backend is UserspaceBackend:
+    if backend is UserspaceBackend and (problem := polling_problem()):
+        reason += f"; {_PACKET_SOCKET} trunk: {problem}"
+    elif options.trunk == "auto" and backend is UserspaceBackend:
         reason += f"; {AFXDP} trunk: {vhost_user_problem() or 'a link is captured'}"
     return Choice(backend, reason)
+
+
+def _clock_problem() -> str | None:
+    """Why no clock can wait on this machine, or None if one can."""
+    if all(map(_preload.built_library, _preload.SOURCES)):
+        return None
+    return "its libraries were not built; install gcc, then install miniorbit again"
+
+
+def _clock_needs_userspace(world: World, options: Options) -> bool:
+    """Whether `--backend auto` should pass over the kernel back end, whose tc cannot wait.
+
+    The kernel's TCP and a controller outside the run cannot wait either. With those, a small
+    constellation is better off on the kernel back end, which needs less processor time.
+    """
+    if options.clock != "auto":
+        return options.clock == "waiting"
+    cannot_wait = options.controller or any(flow.protocol == "tcp" for flow in world.flows)
+    return options.slowdown == 1 and not cannot_wait and not _clock_problem()
+
+
+def _choose_clock(options: Options, backend: type[Backend]) -> str:
+    """Returns `waiting` or `steady`. Raises InputError if the clock that was asked for is not to
+    be had."""
+    if options.clock == "waiting" and backend is KernelBackend:
+        raise InputError("--clock waiting needs --backend userspace, because tc cannot wait")
+    if options.clock == "waiting" and (problem := _clock_problem()):
+        raise InputError(f"--clock waiting: {problem}")
+    if options.clock != "auto":
+        return options.clock
+    if backend is KernelBackend or options.slowdown != 1:
+        return "steady"
+    if problem := _clock_problem():
+        caution(f"the clock is steady, and cannot wait for the machine: {problem}")
+    return "steady" if problem else "waiting"

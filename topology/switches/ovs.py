@@ -1,6 +1,5 @@
 """The run's own Open vSwitch: one or more switch daemons, each with a database."""
 
-import contextlib
 import json
 import socket
 import time
@@ -11,10 +10,12 @@ from typing import Any
 
 from miniorbit.errors import RunError
 
+from ..sandbox import _preload
 from ..sandbox.namespaces import NO_IPV6, RUN_DIR, Sandbox
 
 COUNTERS_MS = 100  # OpenFlow counters are only as fresh as this
 REFRESHES_PER_S = 100  # of the counters, in all daemons together; each is a pass over the bridges
+_RARE_REFRESHES = {"max-revalidator": "500"}  # often enough for rules to time out: see switch_threads.c
 LOCAL_PORT = 0xFFFE
 SETTINGS = {
     "vlan-limit": "2",  # the trunk's tag goes on top of a routing label
@@ -125,21 +126,13 @@ def start_switches(sandbox: Sandbox, instance: Instance, slowdown: float, daemon
         sandbox.path(RUN_DIR / f"{bridge.name}.snoop").mkdir()
     control = f"--unixctl={RUN_DIR / instance.daemon}.ctl" if instance.number else USUAL_FILES
     daemon = f"{instance.program} unix:{instance.socket} {control} -vsyslog:off -vconsole:warn"
-    daemon = f"env {FAST_HEAP} {_preloading(sandbox)} {daemon}"
+    _preload.offer(sandbox.pid, _preload.SWITCH_LINK)
+    preloading = " ".join(_preload.preloading(sandbox.pid, _preload.SWITCH_LINK))
+    daemon = f"env {FAST_HEAP} MINIORBIT_DAEMON={instance.number} {preloading} {daemon}"
     apart = ["unshare", "--net"] if instance.number else []
     sandbox.daemon(
         instance.daemon, [*apart, "sh", "-ec", f"{NO_IPV6}; {instance.preparation}; exec {daemon}"]
     )
-
-
-def _preloading(sandbox: Sandbox) -> str:
-    """The environment variable that loads idle_sockets.c into a daemon, if that was built."""
-    library, link = next(Path(__file__).parent.glob("_idle_sockets*.so"), None), RUN_DIR / "idle.so"
-    if library is None:
-        return ""
-    with contextlib.suppress(FileExistsError):  # the variable cannot hold a path with a space
-        sandbox.path(link).symlink_to(library)
-    return f"LD_PRELOAD={link}"
 
 
 def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, Any]]:

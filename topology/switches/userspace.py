@@ -12,12 +12,15 @@ from miniorbit.space.ports import PORTS, link_id
 
 from ..sandbox.namespaces import HIGHEST_PRIORITY, raise_priority
 from ..topo import port_name, switch_name
+from ._versions import polling_problem
 from .backend import Backend
 from .ovs import Bridge, Instance, Port
 from .trunk import QUEUES, SWITCH_END, TRUNK_PORT, Fabric
 from .vhost_user import DPDK_DAEMON, DPDK_SETTINGS, VhostUserTrunk
 
 VHOST_USER, AFXDP = "vhost-user", "afxdp"
+_PACKET_SOCKET = "packet socket"
+"""The trunk of last resort: a veth pair that OVS's main loop reads, with no forwarding thread."""
 BRIDGES_PER_DAEMON = 150
 """Every OpenFlow message costs a daemon one pass over all its bridges, and every daemon costs a
 thread that polls its trunk."""
@@ -41,6 +44,8 @@ class UserspaceBackend(Backend):
     trunk = AFXDP
 
     def wire(self) -> list[Instance]:
+        if self.trunk == AFXDP and polling_problem():
+            self.trunk = _PACKET_SOCKET
         clusters, cores = self.world.clusters, sorted(os.sched_getaffinity(0))
         count = math.ceil(len(clusters.of) / BRIDGES_PER_DAEMON)
         # A forwarding thread sleeps ("naps") between batches. Half of the nap is OVS's own sleep,
@@ -64,12 +69,13 @@ class UserspaceBackend(Backend):
                 "pmd-sleep-max": nap_us,  # its name from OVS 3.2 on
             }
             preparation, program = _no_local_ports(bridges), "ovs-vswitchd"
-            if self.trunk == AFXDP:
+            if self.trunk != VHOST_USER:
                 preparation = f"{fabric.cabling}; {preparation}"
             else:
                 settings, program = settings | DPDK_SETTINGS, str(DPDK_DAEMON)
                 if number:  # daemon 0 keeps its rights, for the ports that a user may add
                     preparation, program = DATAPATH_TAP, f"{WITHOUT_NEW_DEVICES} {program}"
+                preparation += "; export MINIORBIT_DOORBELL=1"  # see switch_threads.c
             preparation += f"; {SLEEP_LONGER}"
             all_bridges = [*bridges, fabric.bridge]
             instances.append(Instance(number, all_bridges, preparation, settings, program))
@@ -82,7 +88,7 @@ class UserspaceBackend(Backend):
     def switches_started(self, instances: list[Instance]) -> None:
         for instance in instances if self.trunk == AFXDP else ():
             if "(afxdp" not in instance.appctl(self.sandbox, "dpctl/show"):
-                self.trunk = "packet socket"  # this OVS or this kernel has no AF_XDP
+                self.trunk = _PACKET_SOCKET  # this OVS or this kernel has no AF_XDP
                 instance.vsctl(
                     self.sandbox, "set", "Interface", SWITCH_END, "type=system", "options={}"
                 )
@@ -96,7 +102,9 @@ class UserspaceBackend(Backend):
             trunk.close()
 
     def _trunk_port(self, number: int) -> Port:
-        """Either kind of trunk gets a forwarding thread of its own, apart from OVS's main loop."""
+        """The two fast trunks get a forwarding thread of their own, apart from OVS's main loop."""
+        if self.trunk == _PACKET_SOCKET:
+            return Port(SWITCH_END, TRUNK_PORT)
         if self.trunk == VHOST_USER:
             self._vhost_trunks.append(VhostUserTrunk(self.sandbox, number))
             return self._vhost_trunks[-1].port

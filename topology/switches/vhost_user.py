@@ -17,6 +17,7 @@ from miniorbit.errors import RunError
 
 from ..engine.layout import RING_BYTES, RING_OFFSETS, constant
 from ..sandbox.namespaces import RUN_DIR, Sandbox
+from ._versions import polling_problem
 from .ovs import Port
 from .trunk import MTU, SWITCH_END, TRUNK_PORT
 
@@ -39,6 +40,8 @@ ADVICE = "try --trunk afxdp"
 @cache
 def vhost_user_problem() -> str | None:
     """Why this machine cannot have a vhost-user trunk, or None if it can."""
+    if problem := polling_problem() or polling_problem(str(DPDK_DAEMON)):
+        return problem
     if not DPDK_DAEMON.exists():
         return "Open vSwitch's DPDK build is missing; apt install openvswitch-switch-dpdk"
     if not any(Path("/usr/lib").glob("*/dpdk/pmds-*/librte_mempool_ring.so*")):

@@ -1,5 +1,6 @@
 """The thread that starts a scenario's flows and pings, and watches over the emulation."""
 
+import math
 import threading
 import time
 from pathlib import Path
@@ -9,6 +10,7 @@ from miniorbit.routing.controller import patience_s
 from miniorbit.scenario.model import Flow, Ping
 
 from ..control.control_plane import NoAnswerError
+from ..engine._run_clock import SCHEDULE, done_until
 from ..parts import EmulationParts
 from .overload import OverloadWatch
 from .transfers import IperfFlow, PingSeries, Transfer
@@ -40,6 +42,8 @@ class Traffic:
             if ping.start_s < self._run_s
         ]
         self._transfers: list[Transfer] = [*self.flows, *self.pings]
+        for flow in self.flows:
+            self._mark_control_port(flow)
         self.error: str | None = None
         self.ended = threading.Event()
         """Set when the scenario's traffic is over, or something has failed."""
@@ -54,6 +58,7 @@ class Traffic:
         if isinstance(transfer, Flow):
             number = len(self.flows) + sum(flow.start_s >= self._run_s for flow in world.flows)
             self.flows.append(IperfFlow(world, number, hosts, logs, transfer, run_s))
+            self._mark_control_port(self.flows[-1])
             self._transfers.append(self.flows[-1])
         else:
             number = len(self.pings) + sum(
@@ -61,6 +66,11 @@ class Traffic:
             )
             self.pings.append(PingSeries(world, number, hosts, logs, transfer, run_s))
             self._transfers.append(self.pings[-1])
+
+    def _mark_control_port(self, flow: IperfFlow) -> None:
+        """A UDP flow's iperf3 talks TCP too, but none of the flow's figures rests on that."""
+        if flow._flow.protocol == "udp":
+            self._emulation.engine.tables.header["is_control_port"][int(flow._port)] = True
 
     def finish(self) -> None:
         """Ends the traffic and waits for packets in flight, so that missing packets are lost."""
@@ -106,6 +116,7 @@ class Traffic:
                 for transfer in self._transfers:
                     transfer.poll(clock)
                 now = clock.now()
+                done_until(clock, SCHEDULE, now + 2 * POLL_S / clock.slowdown)
                 if self._overload.is_hopeless() and self._may_give_up:
                     reached_s = min(now, self._run_s)
                     self._give_up(f"the run stopped at {reached_s:.0f} s of {self._run_s:g}")
@@ -117,4 +128,7 @@ class Traffic:
                 self._stopping.wait(POLL_S)
         except Exception as failure:
             self.error = str(failure) if isinstance(failure, RunError) else repr(failure)
+            clock.source.release()
             self.ended.set()
+        finally:
+            done_until(clock, SCHEDULE, math.inf)

@@ -16,7 +16,7 @@ from miniorbit.world import World
 
 from ..engine.tables import TOS_OF_CLASS
 from ..nodes import GroundHost
-from ..sandbox.namespaces import Process
+from ..sandbox.namespaces import Process, environment
 
 FIRST_IPERF_PORT = 5201
 SHORTEST_SAMPLE_S, MOST_TCP_SAMPLES = 0.2, 2000
@@ -69,8 +69,11 @@ class Transfer(ABC):
                 process.wait()
 
     def _start(self, host: GroundHost, suffix: str, command: list[str]) -> None:
+        # Under a waiting clock, this variable makes the clock wait for the program.
+        named = environment() | {"MINIORBIT_PART": f"the program of {self._log.name} on {host}"}
         with self._log.with_suffix(suffix).open("wb") as log:
-            self._processes.append(host.popen(command, stdout=log, stderr=subprocess.STDOUT))
+            process = host.popen(command, stdout=log, stderr=subprocess.STDOUT, env=named)
+        self._processes.append(process)
 
     def _read(self, suffix: str, last_bytes: int | None = None) -> str:
         if not (log := self._log.with_suffix(suffix)).exists():

@@ -1,0 +1,104 @@
+/* Finds out which of the run's threads have work: the relay, the controllers, Open vSwitch's main
+ * loops and revalidators, and the scenario's iperf3 and ping.
+ *
+ * A thread that is asleep has done all that it was given, since the kernel wakes a thread as soon
+ * as anyone sends it a message or its timer ends. So the engine asks the kernel for each thread's
+ * state. That also notices a thread that waits for a processor, or has been stopped. */
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "engine.h"
+
+/* While nothing else on the machine runs, a thread is looked at only this often. */
+enum { QUIET_LOOK_NS = 50000000, FEWEST_LOOKS = 8 };
+
+static struct watched {
+    int64_t thread, looked_ns;
+    int file;
+} watched[MAX_PARTS];
+
+/* Whether the engine is the only thread on the machine that wants a processor. One question then
+ * answers for all threads, except for stopped ones. */
+static bool machine_is_quiet(void)
+{
+    static int file;
+    char text[64] = "";
+    if (!file)
+        file = open("/proc/loadavg", O_RDONLY);
+    return pread(file, text, sizeof text - 1, 0) > 0 && strstr(text, " 1/");
+}
+
+/* The letter that `ps` shows for the thread's state. X means that the thread has ended. */
+static char state_of(struct watched *seen, int64_t thread)
+{
+    char text[64] = "";
+    if (seen->thread != thread) {
+        snprintf(text, sizeof text, "/proc/%ld/task/%ld/stat", (long)thread, (long)thread);
+        if ((seen->file = open(text, O_RDONLY)) < 0 && errno != ENOENT && errno != ESRCH)
+            die("cannot watch a thread");
+        seen->thread = thread;
+    }
+    const char *name_end = pread(seen->file, text, sizeof text - 1, 0) > 0 ? strrchr(text, ')') : NULL;
+    return name_end && name_end[2] != 'Z' ? name_end[2] : 'X';
+}
+
+static int64_t patience_with(const struct part *part)
+{
+    return part->is_urgent ? run_clock->urgent_patience_ns : run_clock->control_patience_ns;
+}
+
+/* How far a watched thread lets the clock run. */
+int64_t allowed_by(int number)
+{
+    return run_clock->parts[number].done_ns + patience_with(&run_clock->parts[number]);
+}
+
+static void look_at(int number, int64_t thread, int64_t now_ns)
+{
+    struct part *part = &run_clock->parts[number];
+    char state = state_of(&watched[number], thread);
+    part->is_stuck = state != 'S' && state != 'R';
+    if (state == 'S') {
+        part->done_ns = watched[number].looked_ns = now_ns;
+    } else if (state == 'X') {
+        close(watched[number].file);
+        watched[number].thread = NO_THREAD;
+        STORE(part->thread, NO_THREAD);
+    }
+}
+
+/* Brings the `done_ns` of the watched threads up to date, and returns the one that holds the clock
+ * back most, or NOBODY. Looking takes microseconds, so the threads take turns, and a thread is left
+ * alone until half of the clock's patience with it has passed. */
+int slowest_thread(int64_t now_ns)
+{
+    static int turn;
+    int count = LOAD(run_clock->parts_used) - FIRST_THREAD_PART, slowest = NOBODY;
+    int holder = run_clock->holder;
+    if (clock_is_standing() && holder >= FIRST_THREAD_PART && run_clock->parts[holder].thread > NO_THREAD) {
+        look_at(holder, run_clock->parts[holder].thread, now_ns);
+        if (run_clock->parts[holder].thread && run_clock->parts[holder].done_ns < now_ns)
+            return holder; /* the clock stands whatever the others do */
+    }
+    int looks_left = FEWEST_LOOKS + count / 4, first = turn;
+    bool is_quiet = count > 0 && machine_is_quiet();
+    for (int i = 0; i < count; i++) {
+        int number = FIRST_THREAD_PART + (first + i) % count;
+        struct part *part = &run_clock->parts[number];
+        int64_t thread = LOAD(part->thread);
+        if (thread <= NO_THREAD)
+            continue;
+        bool is_due = now_ns - watched[number].looked_ns >= QUIET_LOOK_NS || part->is_stuck;
+        if (is_quiet && !is_due) {
+            part->done_ns = now_ns;
+        } else if (looks_left && (is_quiet || now_ns - part->done_ns >= patience_with(part) / 2)) {
+            look_at(number, thread, now_ns);
+            if (!--looks_left)
+                turn = (first + i + 1) % count;
+        }
+        if (part->thread == thread && (slowest == NOBODY || allowed_by(number) < allowed_by(slowest)))
+            slowest = number;
+    }
+    return slowest;
+}
