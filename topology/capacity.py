@@ -5,7 +5,6 @@ verdict at the end of a run has the last word.
 """
 
 import math
-import os
 import time
 from dataclasses import dataclass
 from functools import cache
@@ -13,6 +12,7 @@ from functools import cache
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
+from miniorbit._cores import usable_cores
 from miniorbit.apps import App
 from miniorbit.arrays import Floats, Ints
 from miniorbit.space.graph import link_matrix
@@ -62,7 +62,7 @@ def estimate(world: World, app: App, backend: type[Backend]) -> Estimate:
     cores += min(daemons, FULL_DAEMONS + FURTHER_DAEMON * (daemons - FULL_DAEMONS)) * WAKING_CORES
     if (policy := app.policy()) and policy.monitors != "nothing":
         cores += satellites * POLL_S / world.scenario.routing.update_interval_s
-    busiest = max(cores / len(os.sched_getaffinity(0)), hops_per_s * engine_hop_s)
+    busiest = max(cores / usable_cores(), hops_per_s * engine_hop_s)
     return Estimate(hops_per_s, busiest * slowness() / USABLE)
 
 

@@ -123,8 +123,11 @@ class EmulationProbe(Probe):
 
     def health(self) -> Health:
         sent = int(self._emulation.engine.tables.header["sent"])
-        if reasons := fidelity(self._emulation, sent, None)["reasons"]:
-            return Health(False, f"The machine has fallen behind: {'; '.join(reasons)}.")
+        said = fidelity(self._emulation, sent, None)
+        if said["verdict"] == "no evidence":
+            return Health(True, "There is nothing to judge the machine by yet.")
+        if said["reasons"]:
+            return Health(False, f"The machine has fallen behind: {'; '.join(said['reasons'])}.")
         return Health(True, "The machine has kept up so far.")
 
     def is_paused(self) -> bool:

@@ -200,7 +200,7 @@ def compare(
 
 
 def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -> Run:
-    """Repeat an earlier run, with the same scenario, engine, app, slowdown and app options.
+    """Repeat an earlier run, with the same scenario, engine, app, clock, slowdown and options.
 
     Args:
         run: The earlier run's folder.
@@ -217,6 +217,8 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     if summary.get("changes_by_hand"):
         caution(f"{run}: the changes in its actions.csv are not repeated")
     options = {key: summary[key] for key in ("slowdown",) if key in summary}
+    if summary["engine"] == "emulate":  # before there was a choice, every clock was steady
+        options["clock"] = summary.get("clock", "steady" if "slowdown" in summary else "auto")
     options |= stored_app_options(earlier.folder, summary)
     app = App.find(located(earlier.folder, earlier.app_parts))
     plan = Plan(earlier.scenario, summary["engine"], app, options)

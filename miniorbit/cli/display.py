@@ -12,8 +12,9 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from miniorbit._pace import PaceMeter
 from miniorbit.measurements import Progress
-from miniorbit.results.comparison import caveats, percent, side_by_side
+from miniorbit.results.comparison import _passed_verdict, caveats, percent, side_by_side
 from miniorbit.results.reading import Run
 
 LINE_EVERY_S = 10
@@ -36,17 +37,23 @@ def progress_display(total_s: float, *, plain: bool = False) -> Iterator[Progres
     """Give a `with` block a callback that shows a run's progress.
 
     A terminal gets a progress bar. Otherwise, or with `plain`, a line is printed when the activity
-    changes and every LINE_EVERY_S seconds.
+    changes and every LINE_EVERY_S seconds. Both give the pace and the time left.
     """
-    console = Console(stderr=True)
+    console, meter = Console(stderr=True), PaceMeter()
+
+    def with_pace(doing: str, done_s: float) -> str:
+        pace = meter.words(done_s, total_s)
+        return f"{doing.partition(';')[0]}; {pace}" if pace else doing
+
     if plain or not console.is_terminal:
         last = ("", 0.0)
 
         def print_line(doing: str, done_s: float) -> None:
             nonlocal last
+            words = with_pace(doing, done_s)
             if doing != last[0] or time.monotonic() > last[1] + LINE_EVERY_S:
                 last = (doing, time.monotonic())
-                print(f"[{done_s:.0f}/{total_s:g} s] {doing}", file=sys.stderr, flush=True)
+                print(f"[{done_s:.0f}/{total_s:g} s] {words}", file=sys.stderr, flush=True)
 
         yield print_line
         return
@@ -59,7 +66,9 @@ def progress_display(total_s: float, *, plain: bool = False) -> Iterator[Progres
         refresh_per_second=4,
     ) as bar:
         task = bar.add_task("", total=total_s)
-        yield lambda doing, done_s: bar.update(task, description=doing, completed=done_s)
+        yield lambda doing, done_s: bar.update(
+            task, description=with_pace(doing, done_s), completed=done_s
+        )
 
 
 def show_runs(runs: Sequence[Run], folder: Path) -> None:
@@ -73,11 +82,15 @@ def show_runs(runs: Sequence[Run], folder: Path) -> None:
 
 
 def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str]) -> None:
-    """Print a sweep's mean drop rate and latency over the seeds, by app and varied `keys`."""
+    """Print a sweep's mean drop rate and latency over the seeds, by app and varied `keys`.
+
+    Emulations that failed their verdict are left out.
+    """
     groups: dict[tuple[str, ...], list[Mapping[str, Any]]] = {}
     for row in rows:
         if row["latency_ms_mean"] is not None:
-            groups.setdefault(tuple(str(row[key]) for key in ("app", *keys)), []).append(row)
+            group = groups.setdefault(tuple(str(row[key]) for key in ("app", *keys)), [])
+            group += [row] * _passed_verdict(row.get("verdict"))
     cells = [
         [
             *labels,
@@ -86,6 +99,8 @@ def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str])
             " to ".join(percent(end(row["drop_rate"] for row in group)) for end in (min, max)),
             f"{fmean(row['latency_ms_mean'] for row in group):.1f} ms",
         ]
+        if group
+        else [*labels, "0", "-", "-", "-"]
         for labels, group in groups.items()
     ]
     _print_table(["app", *keys, "seeds", "dropped", "over the seeds", "latency"], cells)

@@ -3,13 +3,13 @@
 import io
 import logging
 import os
-import signal
 import sys
 import warnings
 
 import typer
 
 from miniorbit.cli import questions, running
+from miniorbit.cli._signals import end_runs_gently
 from miniorbit.cli.display import warn
 from miniorbit.errors import InputError, InputWarning, RunError
 
@@ -67,8 +67,7 @@ def _show_notes() -> None:
 
 def main() -> None:
     """Run the command in `sys.argv`, and turn errors into messages and exit statuses."""
-    for number in (signal.SIGINT, signal.SIGTERM):  # either signal keeps the results so far
-        signal.signal(number, signal.default_int_handler)
+    end_runs_gently()
     _show_warnings_plainly()
     _show_notes()
     if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack some of a name's letters

@@ -12,6 +12,7 @@ import typer
 from typer import Argument, Option
 
 import miniorbit
+from miniorbit._cores import usable_cores
 from miniorbit.cli import options as shared
 from miniorbit.cli.display import show_facts, warn
 
@@ -84,10 +85,19 @@ def doctor() -> None:
     switches = "miniorbit.topology.switches"
     no_vhost = importlib.import_module(f"{switches}.vhost_user").vhost_user_problem()
     print(f"no  vhost-user trunk: {no_vhost}" if no_vhost else "ok  vhost-user trunk")
-    userspace = f"the userspace back end, with the {'afxdp' if no_vhost else 'vhost-user'} trunk"
-    if problem:
-        print(f"\nThe emulator will use {userspace}.")
-    else:
-        most = importlib.import_module(f"{switches}.choice").MOST_ON_KERNEL
-        print(f"\nThe emulator will use the kernel back end for up to {most} satellites.")
-        print(f"For more, it will use {userspace}.")
+    is_old = importlib.import_module(f"{switches}._versions").polling_problem()
+    print(f"no  afxdp trunk: {is_old}" if is_old else "ok  afxdp trunk")
+    choice = importlib.import_module(f"{switches}.choice")
+    no_waiting = choice._clock_problem()
+    print(f"no  waiting clock: {no_waiting}" if no_waiting else "ok  waiting clock")
+    trunk = "packet socket" if is_old else "afxdp" if no_vhost else "vhost-user"
+    cores = usable_cores()
+    print(
+        f"\nThe emulator will use the userspace back end, with the {trunk} trunk, "
+        f"on {cores:g} core{'s' * (cores != 1)}."
+    )
+    if not problem:
+        print(
+            f"For up to {choice.MOST_ON_KERNEL} satellites it will use the kernel back end, "
+            "if the run has TCP flows, an outside controller or a steady clock."
+        )

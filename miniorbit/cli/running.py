@@ -24,7 +24,7 @@ EMULATOR_DEFAULTS: dict[str, Any] = {
     "slowdown": 1.0,
     "ryu_options": (),
 }
-"""The options that `emulate` and `compare` pass on to the emulator, with their defaults."""
+"""The options that the commands pass on to the emulator, with their defaults."""
 
 
 def emulate(
@@ -125,11 +125,7 @@ def compare(
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
-    options = _emulator_options(locals())
-    for name, default in EMULATOR_DEFAULTS.items():
-        if engine == "simulate" and options[name] != default:
-            flag = name.replace("_", "-").replace("options", "option")
-            raise InputError(f"--{flag} is for --engine emulate")
+    options = _options_for(engine, locals())
     with progress_display(loaded.run_s) as progress:
         runs = miniorbit.compare(
             loaded,
@@ -139,7 +135,7 @@ def compare(
             progress=progress,
             live=live_address or live,
             pace=pace,
-            **(options if engine == "emulate" else {}),
+            **options,
         )
     _finish(runs, compared=True)
 
@@ -160,8 +156,21 @@ def sweep(
     seed: shared.Seed = None,
     duration: shared.Duration = None,
     settings: shared.Settings = None,
+    backend: shared.Backend = "auto",
+    trunk: shared.Trunk = "auto",
+    clock: shared._Clock = "auto",
+    slowdown: shared.Slowdown = 1.0,
+    ryu: shared.Ryu = None,
+    one_controller: shared.OneController = False,
+    observe_links: shared.ObserveLinks = False,
+    keep_going: shared.KeepGoing = False,
+    config_file: shared.ConfigFile = None,
+    wsapi_port: shared.WsapiPort = None,
+    verbose: shared.Verbose = False,
+    ryu_options: shared.RyuOptions = None,
 ) -> None:
     """Run apps × values × seeds into one table and one report."""
+    options = _options_for(engine, locals())
     choices = dict(map(parse_choices, vary or []))
     if len(choices) < len(vary or []):
         raise InputError("--vary names a key twice")
@@ -175,6 +184,7 @@ def sweep(
         jobs=jobs,
         scheduler=scheduler,
         progress=lambda what, done, total: print(f"[{done}/{total}] {what}", file=sys.stderr),
+        **options,
     )
     show_sweep(result.folder, result.rows, list(choices))
     if failed := [row for row in result.rows if not row["complete"]]:
@@ -211,6 +221,7 @@ def run_on_host(
     out: shared.Out = None,
     seed: shared.Seed = None,
     settings: shared.Settings = None,
+    clock: shared._Clock = "auto",
 ) -> None:
     """Start an emulation, run one program on a host, and stop. Put options before SCENARIO."""
     try:
@@ -219,7 +230,7 @@ def run_on_host(
         raise InputError(f"--beside: {error}") from None
     loaded = shared.scenario_from(scenario, settings, seed)
     status = miniorbit.run_program(
-        loaded, command, _one_app(app), beside=others, out=out, backend=backend
+        loaded, command, _one_app(app), beside=others, out=out, backend=backend, clock=clock
     )
     if status:
         raise RunError(f"{command[1]} ended with status {status}")
@@ -231,6 +242,16 @@ def _emulator_options(arguments: dict[str, Any]) -> dict[str, Any]:
         name: default if arguments[name] is None else arguments[name]
         for name, default in EMULATOR_DEFAULTS.items()
     }
+
+
+def _options_for(engine: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The emulator's options, if that is the engine. The simulator refuses any that is given."""
+    options = _emulator_options(arguments)
+    for name, default in EMULATOR_DEFAULTS.items():
+        if engine == "simulate" and options[name] != default:
+            flag = name.replace("_", "-").replace("options", "option")
+            raise InputError(f"--{flag} is for --engine emulate")
+    return options if engine == "emulate" else {}
 
 
 def _one_app(names: list[str] | None) -> str | list[str]:

@@ -43,6 +43,8 @@ class Configure(NamedTuple):
     """Whether a satellite's connection closes when it fails. A policy's stays, and falls silent."""
     engine_tables: tuple[int, ...] | None = None
     """The arguments that open the link engine's `Tables`, if the engine sees every frame."""
+    probes_over_s: float | None = None
+    """The scenario's length, if the relay is to probe a controller that is outside the run."""
 
 
 class Delays(NamedTuple):

@@ -72,6 +72,7 @@ function showHeader() {
   const where = state.engine === "emulate" ? "real switches" : "simulated satellites";
   update($("title"), `${state.app} on ${count(world.clusters.length)} ${where}`);
   update($("clock"), `${state.time.toFixed(1)}${world.endsS ? ` of ${count(world.endsS)}` : ""} s`);
+  update($("progress"), state.progress);
   update($("health"), state.health.words);
   $("health").className = state.health.keeps_up ? "" : "behind";
   $("pause").hidden = false;

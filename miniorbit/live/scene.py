@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from miniorbit._pace import PaceMeter
 from miniorbit.live.details import Details
 from miniorbit.live.events import Events
 from miniorbit.live.meters import Meters
@@ -27,6 +28,7 @@ class Scene:
         self._meters, self._routes = Meters(probe), Routes(probe)
         self.events, self.details = Events(probe), Details(probe, self._meters)
         self._sampled = time.monotonic(), probe.orbit_time_s()
+        self._pace, self._progress = PaceMeter(), ""
         self._speed = 0.0  # of the orbits' time, in scenario seconds for each real second
         self._health, self._health_at = probe.health(), time.monotonic()
 
@@ -51,6 +53,7 @@ class Scene:
         self._sampled = now, self.probe.orbit_time_s()
         if now - then > 0.2:
             self._speed = (self._sampled[1] - orbit_s) / (now - then)
+        self._progress = self._pace.words(self.probe.now_s(), self.probe.ends_s)
         self._meters.sample()
         self.events.sample(self._routes.sample())
 
@@ -71,6 +74,7 @@ class Scene:
             "time": round(probe.now_s(), 2),
             "paused": probe.is_paused(),
             "pace": probe.pace,
+            "progress": "" if probe.pace and probe.is_paused() else self._progress,
             "health": self._health._asdict(),
             "positions": pack(100 * np.array(places), "<i2"),
             "aheadS": ahead_s,

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from miniorbit.apps import BUILT_IN
 from miniorbit.files.text import read_text
-from miniorbit.results.comparison import lookup
+from miniorbit.results.comparison import _passed_verdict, lookup
 from miniorbit.results.reading import Run
 
 
@@ -31,12 +31,20 @@ class Group(NamedTuple):
     runs: list[Run]
 
     def estimate(self, key: str) -> Estimate | None:
-        """Return the mean and margin of the summary's figure `key`, or None if no run has it."""
-        known = [v for run in self.runs if (v := lookup(run.summary, key)) is not None]
+        """Return the mean and margin of the summary's figure `key`, or None if no run has it.
+
+        Emulations that failed their verdict are left out.
+        """
+        known = [v for run in _trusted(self) if (v := lookup(run.summary, key)) is not None]
         if len(known) < 2:
             return Estimate(known[0], None) if known else None
         error = np.std(known, ddof=1) / math.sqrt(len(known))
         return Estimate(float(np.mean(known)), float(stdtrit(len(known) - 1, 0.975) * error))
+
+
+def _trusted(group: Group) -> list[Run]:
+    """The group's runs that belong in its means."""
+    return [run for run in group.runs if _passed_verdict(lookup(run.summary, "fidelity.verdict"))]
 
 
 class Study:
@@ -47,7 +55,8 @@ class Study:
         keys: The dotted scenario keys, other than the seed, that vary between runs of an app.
         groups: A `Group` for each app and each combination of values of `keys`.
         values: The combination that most apps were run with, and the last if several tie.
-        shown: Each app's run with `values` and the lowest seed, for the table and the map.
+        shown: Each app's run with `values` and the lowest seed, for the table and the map. A run
+            that failed its verdict is shown only if all did.
         is_sweep: Whether there are more runs than those in `shown`.
     """
 
@@ -81,7 +90,9 @@ class Study:
         )
         counts = Counter(group.values for group in self.groups)
         self.values = max(reversed([group.values for group in self.groups]), key=counts.__getitem__)
-        self.shown = {g.app: g.runs[0] for g in self.groups if g.values == self.values}
+        self.shown = {
+            g.app: (_trusted(g) or g.runs)[0] for g in self.groups if g.values == self.values
+        }
         self.is_sweep = len(runs) > len(self.shown)
 
 

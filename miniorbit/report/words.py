@@ -1,12 +1,16 @@
 """Writes the report's sentences, its warnings and its table of a sweep."""
 
-from miniorbit.report.study import Estimate, Study
-from miniorbit.results.comparison import caveats, lookup, percent
+from miniorbit.report.study import Estimate, Study, _trusted
+from miniorbit.results.comparison import _passed_verdict, caveats, lookup, percent
 
 ENGINE_WORDS = {"emulate": "on real switches", "simulate": "in the packet simulator"}
 SWEEP_COLUMNS = (
     ("Packets dropped", "drop_rate", None),
     ("Latency, mean", "latency_ms.mean", "{:.1f}"),
+    ("UDP lost", "iperf.udp_loss_rate", None),
+    ("TCP received", "iperf.tcp_mbps", "{:.2f}"),
+    ("Pings lost", "ping.loss_rate", None),
+    ("Ping round trip", "ping.rtt_p50_ms", "{:.1f}"),
     ("Sessions within budget", "sessions.within_budget", None),
     ("Signalling per update", "signalling.counted_per_update", "{:,.0f}"),
 )
@@ -39,7 +43,7 @@ def findings(study: Study) -> list[str]:
         parts = [f"{ms:.1f} ms under {app}" for app, ms in means.items()]
         sentences.append(f"Delivered packets took on average {_join(parts)}.")
     verdicts = [lookup(summary, "fidelity.verdict") for summary in measured.values()]
-    if "kept up" in verdicts and "fell behind" not in verdicts:
+    if "kept up" in verdicts and all(map(_passed_verdict, verdicts)):
         sentences.append("The machine kept up with the model.")
     return sentences
 
@@ -52,19 +56,25 @@ def warnings(study: Study) -> list[str]:
         for r in group.runs
         for note in caveats(r.summary)
     )
-    return list(dict.fromkeys(notes))[:20]
+    runs = sum(len(group.runs) for group in study.groups)
+    failed = runs - sum(len(_trusted(group)) for group in study.groups) if study.is_sweep else 0
+    left_out = f"{failed} of {runs} runs failed their verdict, and are left out of the means"
+    return [*[left_out] * bool(failed), *dict.fromkeys(notes)][:20]
 
 
 def sweep_table(study: Study) -> list[list[str]]:
     """Return a header row, then a row for each group of runs with its means over the seeds."""
     columns = [c for c in SWEEP_COLUMNS if any(group.estimate(c[1]) for group in study.groups)]
     units = {"Latency, mean": " (ms)", "Signalling per update": " (packet-hops)"}
+    units |= {"TCP received": " (Mbit/s)", "Ping round trip": " (ms)"}
     header = ["App", *study.keys, "Seeds", *(name + units.get(name, "") for name, _, _ in columns)]
     return [header] + [
         [
             group.app,
             *map(str, group.values),
-            str(len(group.runs)),
+            f"{kept} of {len(group.runs)}"
+            if (kept := len(_trusted(group))) < len(group.runs)
+            else str(kept),
             *(_with_margin(group.estimate(key), style) for _, key, style in columns),
         ]
         for group in study.groups

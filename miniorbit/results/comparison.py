@@ -33,6 +33,8 @@ ROWS = (
     ("Handovers", "handovers", "{:,}"),
     ("Fidelity", "fidelity.verdict", "{}"),
     ("Lost by the machine", "fidelity.packets_lost_by_machine", "{:,}"),
+    ("Clock", "clock", "{}"),
+    ("Pace", "pace", "{:.2f}"),
     ("Set-up", "setup_s", "{:.1f} s"),
     ("Wall time", "wall_s", "{:.1f} s"),
 )
@@ -95,14 +97,30 @@ def caveats(summary: Summary) -> list[str]:
         notes.append("the app gave most packets no route")
     if lost := lookup(summary, "failures.lost_after_healing"):
         notes.append(f"routing lost {lost:,} packets long after the last failure had healed")
-    if (reasons := lookup(summary, "fidelity.reasons")) and not summary.get("broadcast_storm"):
-        notes.append(
-            f"the machine fell behind, so do not trust these figures: {'; '.join(reasons)}; "
-            f"try --slowdown {summary['fidelity']['suggested_slowdown']}"
-        )
+    if lookup(summary, "fidelity.reasons") and not summary.get("broadcast_storm"):
+        notes.append(_on_the_verdict(summary))
     if summary["complete"]:
         notes += [f"the flow from {error}" for error in lookup(summary, "iperf.errors") or []]
     return notes
+
+
+def _on_the_verdict(summary: Summary) -> str:
+    fidelity = summary["fidelity"]
+    reasons, affected = "; ".join(fidelity["reasons"]), fidelity.get("affected", ["all figures"])
+    if fidelity["verdict"] == "no evidence":
+        return f"there is no evidence that the machine kept up: {reasons}"
+    figures = "these figures" if affected == ["all figures"] else ", nor ".join(affected)
+    advice = f"--slowdown {fidelity['suggested_slowdown']}"
+    if summary.get("clock") == "waiting":
+        advice += " --clock waiting"
+    elif summary.get("clock") == "steady":
+        advice += ", or --clock waiting"
+    return f"the machine fell behind, so do not trust {figures}: {reasons}; try {advice}"
+
+
+def _passed_verdict(verdict: str | None) -> bool:
+    """Whether a run with this verdict belongs in a mean. A simulation has no verdict."""
+    return verdict in (None, "kept up")
 
 
 def _app_caveats(summary: Summary) -> list[str]:

@@ -10,11 +10,13 @@ import subprocess
 import sys
 import tempfile
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
 from miniorbit.errors import InputError, RunError
 from miniorbit.results.folder import write_files
+from miniorbit.sweeps._emulation import machine_to_itself, options_in
 
 Files = dict[str, bytes]
 """The contents of files, by their paths relative to a run folder."""
@@ -61,6 +63,15 @@ def carry_out(job: Job) -> Outcome:
     return Outcome(files, (log_text[-4000:] or f"the run exited with {status}") if status else None)
 
 
+def _carry_out_on_dask(job: Job) -> Outcome:
+    with (
+        machine_to_itself()
+        if job.engine == "emulate" and sys.platform == "linux"
+        else nullcontext()
+    ):
+        return carry_out(job)
+
+
 def _end_with_parent() -> None:
     """Exit when the parent process dies, which closes the pipe on standard input."""
     os.read(0, 1)
@@ -79,7 +90,8 @@ def _main(scratch: Path) -> str | None:
     files, app_parts, engine = pickle.loads((scratch / "job").read_bytes())
     write_files(scratch, files)
     try:
-        plan = Plan(scratch / "scenario.toml", engine, App.find(located(scratch, app_parts)), {})
+        app = App.find(located(scratch, app_parts))
+        plan = Plan(scratch / "scenario.toml", engine, app, options_in(scratch))
         error: str | None = plan.run(claim(scratch / "out", ""), quiet).summary["error"]
     except (InputError, RunError) as failure:
         return str(failure)

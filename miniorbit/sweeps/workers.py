@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from miniorbit.errors import InputError
-from miniorbit.sweeps.job import Job, Outcome, carry_out
+from miniorbit.sweeps.job import Job, Outcome, _carry_out_on_dask, carry_out
 
 Workers = Callable[[Sequence[Job]], Iterator[tuple[int, Outcome]]]
 """A function that runs jobs, and yields (index in the list, outcome) as each job finishes."""
@@ -56,7 +56,9 @@ def dask_workers(address: str) -> Iterator[Workers]:
         raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
 
     def run(jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
-        places = {client.submit(carry_out, job, pure=False): n for n, job in enumerate(jobs)}
+        places = {
+            client.submit(_carry_out_on_dask, job, pure=False): n for n, job in enumerate(jobs)
+        }
         for future in distributed.as_completed(list(places), loop=client.loop):
             try:
                 outcome = future.result()

@@ -1,5 +1,6 @@
 """What a controller process knows of its place in the emulation."""
 
+import math
 import os
 import pickle
 import signal
@@ -38,6 +39,8 @@ class ControllerContext:
     """Called with each event that is not OpenFlow, and with the Clock once the run has started."""
     before_start: list[Callable[[], None]] = field(default_factory=list)
     """Each is called before time 0, and may wait until the apps are ready for traffic."""
+    _before_finish: list[Callable[[], None]] = field(default_factory=list)
+    _run_s: float = math.inf
 
     def send(self, clusters: Sequence[int], event: object) -> None:
         """Sends an event to other controllers. Each gets it after the propagation delay."""
@@ -81,6 +84,8 @@ class ControllerContext:
                 case messages.OrbitTime():
                     self.orbit_time = message
                 case messages.Finish():
+                    for call in self._before_finish:
+                        call()
                     self.tell(messages.Counts({**self.counts, **self.signalling()}, is_last=True))
                 case messages.Die():
                     self.tell(messages.Counts({**self.counts, **self.signalling()}, is_last=False))

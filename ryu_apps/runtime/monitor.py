@@ -65,7 +65,9 @@ class Monitor:
         # Under a waiting clock, all controllers poll at once, just after the switches have brought
         # their counters up to date. Under a steady clock, shells take turns to spread the work.
         self._are_fresh, shells = clock_waits(), len(station.knowledge.constellation.parts)
-        self._phase_s = 0 if self._are_fresh else clusters.shell.item(me) / shells * self._interval_s
+        self._phase_s = (
+            0 if self._are_fresh else clusters.shell.item(me) / shells * self._interval_s
+        )
         self._capacity_bps = [rates.isl_bps] * (GROUND - 1) + [rates.downlink_bps]
         self._set_rates_bps: dict[tuple[int, int], float] = {}  # by satellite and port
         self._monitored: list[int] = policy.monitored(clusters, me).tolist()

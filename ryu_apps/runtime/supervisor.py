@@ -1,19 +1,19 @@
 """Runs beside every app. It says when the switches are ready, and how slow the machine is."""
 
-import random
 from typing import Any, NamedTuple
 
 from os_ken.base import app_manager
 from os_ken.controller import ofp_event
-from os_ken.controller.handler import MAIN_DISPATCHER
+from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER
 
+from miniorbit.ipc._probes import FEWEST_PER_S, ProbeSchedule
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.messages import BriefMe, Connected, Lag, Resumed, Settle, Settled
 
 from . import context, notices
 from .handlers import set_ev_cls
 
-PROBES_PER_S = 4  # in the whole constellation
+PROBES_PER_S = FEWEST_PER_S
 
 
 class Probe(NamedTuple):
@@ -35,8 +35,9 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
         clusters = here.knowledge.clusters
         self._missing = {int(s) + 1 for s in clusters.members[here.cluster]}
         self._own_id, self._own_switch = int(clusters.controller[here.cluster]) + 1, None
-        self._probes: dict[int, float] = {}
-        self._random, self._mean_gap_s = random.Random(here.cluster), clusters.count / PROBES_PER_S
+        self._schedule = ProbeSchedule(here.cluster, clusters.count, here._run_s)
+        self._probes = self._schedule.pending
+        here._before_finish.append(self._report_unanswered)
         here.listeners += [self._on_relay, notices.note]
 
     @set_ev_cls(ofp_event.EventOFPStateChange, MAIN_DISPATCHER)
@@ -53,6 +54,18 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
                 here.tell(BriefMe())
                 here.tell(Resumed(here.clock.now()))
 
+    @set_ev_cls(ofp_event.EventOFPStateChange, DEAD_DISPATCHER)
+    def _on_disconnected(self, event: Any) -> None:
+        """The controller's own satellite has failed, so it is not the machine that loses probes."""
+        if event.datapath is self._own_switch:
+            self._own_switch = None
+            self._probes.clear()
+
+    def _report_unanswered(self) -> None:
+        here = self._here
+        unanswered = self._schedule.give_up(here.clock.now(), lambda ms: here.tell(Lag(ms)))
+        here.counts["unanswered_probes"] += unanswered
+
     @set_ev_cls(ofp_event.EventOFPBarrierReply, MAIN_DISPATCHER)
     def on_barrier(self, event: Any) -> None:
         """Reports the lag, if this barrier reply answers a probe."""
@@ -68,5 +81,6 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
             self._probes[switch.set_xid(barrier)] = content.due_s
             switch.send_msg(barrier)
         if isinstance(content, Clock | Probe):
-            due_s = max(self._here.clock.now(), 0) + self._random.uniform(0, 2 * self._mean_gap_s)
+            last_s = content.due_s if isinstance(content, Probe) else max(self._here.clock.now(), 0)
+            due_s = self._schedule.after(last_s)
             self._here.wake(due_s, Probe(due_s))

@@ -1,15 +1,19 @@
 """One switch's OpenFlow connection, as it passes through the relay."""
 
 import asyncio
+import math
 import struct
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
 from miniorbit.ipc.messages import Configure, ControllerClosed, Delays, PortState
 from miniorbit.ipc.openflow import POLL_XID, RawMessage, Splitter
+
+from ._causes import Causes
 
 PACKET_IN, PACKET_OUT, MULTIPART_REQUEST, MULTIPART_REPLY = 10, 13, 18, 19
 MULTIPART_MORE = 1  # a flag: the reply has further parts
@@ -17,7 +21,7 @@ PORT_STATS = b"\0\4"
 STAMP = struct.Struct("=q")  # a time in a frame's trailer
 REASON_OFFSET, INVALID_TTL = 14, 2  # in a packet-in
 CLOSING_S = 0.05  # for a switch to read its last messages
-_RETRY_S = 0.1
+_RETRY_S, _ECHO_REPLY = 0.1, 3
 
 
 @dataclass
@@ -40,6 +44,8 @@ class ChannelState:
     links_ready: bool = False
     offline: set[int] = field(default_factory=set)
     """The failed satellites that may not connect."""
+    _causes: Causes = field(default_factory=Causes)
+    _takes_echo_reply: Callable[[int], bool] = lambda xid: False
     _connecting: defaultdict[tuple[str, int], asyncio.Lock] = field(
         default_factory=lambda: defaultdict(asyncio.Lock)
     )
@@ -51,6 +57,7 @@ class DelayLine:
     def __init__(self, write: Callable[[bytes], None]) -> None:
         self._write = write
         self._queue: deque[tuple[float, bytes]] = deque()
+        self._note_due: Callable[[float], None] = lambda due: None
 
     @property
     def last_due(self) -> float | None:
@@ -65,10 +72,11 @@ class DelayLine:
 
     def _release(self) -> None:
         queue, now = self._queue, time.monotonic()
-        ready = [queue.popleft()[1]]
+        ready = [queue.popleft()]
         while queue and queue[0][0] <= now:
-            ready.append(queue.popleft()[1])
-        self._write(b"".join(ready))
+            ready.append(queue.popleft())
+        self._note_due(max(due for due, _ in ready))
+        self._write(b"".join(data for _, data in ready))
         if queue:
             asyncio.get_running_loop().call_at(queue[0][0], self._release)
 
@@ -119,14 +127,27 @@ class OpenFlowEnd(Endpoint):
             self._early += data
             return
         now, delay_s = time.monotonic(), self.delay_s
-        passed = bytearray()
+        trailer, usual = self.relay.settings.trailer, self._sent_at(now)
+        passed: dict[float, bytearray] = {}  # by the time of sending, in the order of the messages
+        latest = -math.inf
         for message in self._splitter.feed(data):
             self.version, kind, _, body = message
-            if kind in (PACKET_IN, PACKET_OUT) and body.endswith(self.relay.settings.trailer.magic):
-                self._record_detour(message, -now if kind == PACKET_IN else now + delay_s)
-            passed += self.pass_on(message)
-        if passed:
-            self.other.line.put(now + delay_s, bytes(passed))
+            sent = usual
+            if kind == PACKET_IN and body.endswith(trailer.magic):
+                due_ns = STAMP.unpack_from(body, len(body) - trailer.due_at)[0]
+                sent = self.relay._causes.backdated(due_ns / 1e9, now)
+                self._record_detour(message, -sent)
+            elif kind == PACKET_OUT and body.endswith(trailer.magic):
+                self._record_detour(message, sent + delay_s)
+            if onward := self.pass_on(message):
+                latest = max(latest, sent)
+                passed.setdefault(latest, bytearray()).extend(onward)
+        for sent, together in passed.items():
+            self.other.line.put(sent + delay_s, bytes(together))
+
+    def _sent_at(self, now: float) -> float:
+        """The model's time for the messages that this side receives now."""
+        return now
 
     def pass_on(self, message: RawMessage) -> bytes | bytearray:
         """Returns what the other side gets for a message that this side has received."""
@@ -160,6 +181,11 @@ class ControllerEnd(OpenFlowEnd):
     def __init__(self, switch: "SwitchEnd") -> None:
         super().__init__(switch.relay, switch.satellite)
         self.other = self._switch = switch
+        self._cluster = self.relay.settings.cluster_of[self.satellite]
+        self.line._note_due = partial(self.relay._causes.delivered, self._cluster)
+
+    def _sent_at(self, now: float) -> float:
+        return self.relay._causes.sent_at(self._cluster, now)
 
     def received(self, data: bytes) -> None:
         if not self.version:
@@ -167,6 +193,8 @@ class ControllerEnd(OpenFlowEnd):
         super().received(data)
 
     def pass_on(self, message: RawMessage) -> bytes | bytearray:
+        if message.kind == _ECHO_REPLY and self.relay._takes_echo_reply(message.xid):
+            return b""
         return self._switch.to_switch(message)
 
     def connection_lost(self, error: Exception | None) -> None:

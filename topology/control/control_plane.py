@@ -14,7 +14,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from miniorbit.apps import App
-from miniorbit.errors import RunError
+from miniorbit.errors import RunError, some_of
 from miniorbit.ipc import messages
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.orders import ControllerOrders
@@ -69,6 +69,7 @@ class ControlPlane:
         self._any_acted = False
         self._lost_s: dict[int, float] = {}
         self._ever_lost: set[int] = set()
+        self._finished: set[int] = set()  # the clusters whose last counts have come
         self.orphaned: list[int] = []
         """The satellites whose controller has failed at some time. `collect` sets it."""
         self.returned = 0
@@ -114,6 +115,7 @@ class ControlPlane:
                 for_ordinary_app=not self.runs_only_a_policy,
                 disconnects_failed=not self.has_policy,
                 engine_tables=engine_tables.arguments if engine_tables else None,
+                probes_over_s=world.scenario.run_s if external else None,
             )
         )
         orders = ControllerOrders(
@@ -239,9 +241,14 @@ class ControlPlane:
     def collect(self, patience_s: float = 5) -> None:
         """Asks the controllers for their final counts, and waits that many scenario seconds."""
         self._send(messages.Finish())
-        present = self.controllers - len(self._lost_s)
+        present = self.controllers - len(self._lost_s) if self.controllers else 1  # or the relay
         complaint = "a controller does not answer, although the machine was never far behind"
-        self._wait_for(messages.Counts, present, complaint, patience_s * self._slowdown)
+        try:
+            self._wait_for(messages.Counts, present, complaint, patience_s * self._slowdown)
+        except NoAnswerError as error:
+            silent = sorted(set(range(self.controllers)) - self._finished - self._lost_s.keys())
+            named = f"; it is that of cluster {some_of(silent)}" if silent else ""
+            raise NoAnswerError(f"{error}{named}") from None
         if self.runs_only_a_policy and self._ever_lost:
             members = self._world.clusters.members
             self.orphaned = [int(s) for cluster in self._ever_lost for s in members[cluster]]
@@ -288,6 +295,7 @@ class ControlPlane:
                 self.counts.update(counts)
                 if not is_last:
                     return  # `collect` waits only for the last counts
+                self._finished.add(cluster)
             case messages.Settled(has_acted):
                 self._any_acted |= has_acted
             case messages.Lag(lag_ms):

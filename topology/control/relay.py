@@ -15,12 +15,14 @@ from functools import partial
 from typing import Any, get_args
 
 from miniorbit.ipc import messages
-from miniorbit.ipc._waiting import make_clock_wait_for_this_thread
+from miniorbit.ipc._waiting import clock_waits, make_clock_wait_for_this_thread
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.former_messages import from_name
 from miniorbit.ipc.wire import Unpacker, pack
 
 from ..engine.tables import Tables
+from ._causes import Causes
+from ._outside_probes import OutsideProbes
 from .channel import ChannelState, DelayLine, Endpoint, SwitchEnd
 from .ordinary_channel import OrdinarySwitchEnd
 from .polls import IdleSwitches, PollRound
@@ -37,6 +39,11 @@ class WireEnd(Endpoint):
 
     def send(self, message: object) -> None:
         """Sends one of the types in `ipc.messages` at once."""
+        self._send_due(message, time.monotonic())
+
+    def _send_due(self, message: object, due: float) -> None:
+        if self.cluster != NOBODY:
+            self._relay.channels._causes.delivered(self.cluster, due)
         self.write(pack(message))
 
     def received(self, data: bytes) -> None:
@@ -62,6 +69,7 @@ class Relay:
         self._clock: Clock | None = None
         self._early_wakes: list[tuple[WireEnd, messages.WakeAt]] = []  # asked for before the start
         self._orbit_time = messages.OrbitTime()
+        self._outside_probes: OutsideProbes | None = None
         self.configured: asyncio.Future[None] = self._loop.create_future()
         self._handlers: dict[type, Callable[[WireEnd, Any], None]] = {
             messages.Configure: self.on_configure,
@@ -70,7 +78,7 @@ class Relay:
             messages.Start: self.on_start,
             messages.OrbitTime: self.on_orbit_time,
             messages.Deliver: self.on_broadcast,
-            messages.Finish: self.on_broadcast,
+            messages.Finish: self._on_finish,
             messages.Notices: self.on_notices,
             messages.PortChanges: self.on_ports,
             messages.SharedSatellites: self.on_shared,
@@ -117,6 +125,7 @@ class Relay:
             emulation,
             ChannelState(settings, self.joined, emulation.send),
         )
+        self.channels._causes = Causes(is_on=clock_waits() and not settings.for_ordinary_app)
         tables = settings.engine_tables
         self._idle_switches = IdleSwitches(Tables(*tables)) if tables else None
         self.configured.set_result(None)
@@ -139,7 +148,16 @@ class Relay:
         while self._early_wakes:
             self.on_wake(*self._early_wakes.pop(0))
         self._disconnect_failed()
+        if run_s := self.channels.settings.probes_over_s:
+            report = partial(self.on_tell, sender)
+            self._outside_probes = OutsideProbes(self._switches, message.clock, run_s, report)
+            self.channels._takes_echo_reply = self._outside_probes.answered
         gc.freeze()  # a full collection over all the connections would delay messages
+        self.on_broadcast(sender, message)
+
+    def _on_finish(self, sender: WireEnd, message: messages.Finish) -> None:
+        if self._outside_probes:
+            self._outside_probes.finish()
         self.on_broadcast(sender, message)
 
     def on_orbit_time(self, sender: WireEnd, orbit_time: messages.OrbitTime) -> None:
@@ -158,7 +176,7 @@ class Relay:
         # but asyncio's timers do not.
         lines: dict[int, DelayLine] = {}
         for due_s, cluster, event in sorted(notices.events, key=lambda notice: notice[0]):
-            line = lines.setdefault(cluster, DelayLine(partial(self._write, cluster)))
+            line = lines.get(cluster) or lines.setdefault(cluster, self._line_to(cluster))
             line.put(self._monotonic(due_s), pack(messages.Deliver(event)))
 
     def on_ports(self, _: WireEnd, ports: messages.PortChanges) -> None:
@@ -201,12 +219,15 @@ class Relay:
 
     def on_send(self, sender: WireEnd, message: messages.SendToPeers) -> None:
         """Forwards an event to other controllers, each after its propagation delay."""
-        now, data = time.monotonic(), pack(messages.Deliver(message.event))
+        sent = self.channels._causes.sent_at(sender.cluster, time.monotonic())
+        data = pack(messages.Deliver(message.event))
         for cluster in message.clusters:
             pair = (sender.cluster, cluster)
             if pair not in self._lines:
-                self._lines[pair] = DelayLine(partial(self._write, cluster))
-            self._lines[pair].put(now + self.channels.delays.peers_s[sender.cluster][cluster], data)
+                self._lines[pair] = self._line_to(cluster)
+            self._lines[pair].put(
+                sent + self.channels.delays.peers_s[sender.cluster][cluster], data
+            )
 
     def on_wake(self, sender: WireEnd, wake: messages.WakeAt) -> None:
         """Sets a timer that hands an event back to the controller that asked for it."""
@@ -214,7 +235,7 @@ class Relay:
             self._early_wakes.append((sender, wake))
         else:
             due = self._monotonic(wake.at_s)
-            self._loop.call_at(due, sender.send, messages.Deliver(wake.event))
+            self._loop.call_at(due, sender._send_due, messages.Deliver(wake.event), due)
 
     def on_poll(self, sender: WireEnd, poll: messages.PollCounters) -> None:
         """Starts a round of polls, which answers by itself."""
@@ -239,6 +260,11 @@ class Relay:
 
     def _monotonic(self, time_s: float) -> float:
         return self._clock.monotonic(time_s) if self._clock else 0.0
+
+    def _line_to(self, cluster: int) -> DelayLine:
+        line = DelayLine(partial(self._write, cluster))
+        line._note_due = partial(self.channels._causes.delivered, cluster)
+        return line
 
     def _write(self, cluster: int, data: bytes) -> None:
         if controller := self._controllers.get(cluster):

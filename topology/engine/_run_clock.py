@@ -74,8 +74,8 @@ class RunClock:
         page.thread_margin_ns = self._ns(THREAD_MARGIN_S)
         names = {
             ENGINE: "the link engine",
-            ORBITS: "the main process, which moves the orbits",
-            SCHEDULE: "the main process, which starts the traffic",
+            ORBITS: "the thread that moves the orbits",
+            SCHEDULE: "the thread that starts the traffic",
             **{FIRST_TRUNK + n: f"ovs-vswitchd{n or ''}" for n in range(constant("DOORBELLS"))},
         }
         for number, name in names.items():
@@ -131,10 +131,15 @@ class RunClock:
     def longest_stall(self) -> Stall | None:
         """The longest time for which one part has held the run up."""
         page = self._page
-        stall = Stall(page.stall_at_ns / 1e9, page.stall_ns / 1e9, _text(page.stalled_part))
+        part = _text(page.stalled_part)
+        if part == _text(
+            page.parts[ENGINE].name
+        ):  # it cannot tell whether the others ran meanwhile
+            part += " or the whole machine"
+        stall = Stall(page.stall_at_ns / 1e9, page.stall_ns / 1e9, part)
         return stall if page.stall_ns else None
 
-    def check(self) -> None:
+    def check(self, stuck_s: float = STUCK_S) -> None:
         """Raises RunError if a part hangs. Call it several times a second."""
         page = self._page
         is_silent = time.monotonic_ns() - page.heartbeat_ns > 1e9 * LONGEST_TICK_S
@@ -144,12 +149,12 @@ class RunClock:
             self._holding, self._held_for = holding, Stopwatch()
         part = page.parts[number]
         computes = number in (ORBITS, SCHEDULE) or (number >= FIRST_THREAD and not part.is_stuck)
-        patience_s = COMPUTING_S if computes else STUCK_S
+        patience_s = COMPUTING_S if computes else stuck_s
         if not self._hang and self._held_for.elapsed_s() > patience_s:
             how = "has been computing without a pause" if computes else "has done nothing"
             self._hang = (
-                f"{_text(part.name)} hangs: it {how} for {patience_s} s, and the run cannot go on "
-                f"without it; the logs are in {self._logs}"
+                f"{_text(part.name)} hangs: it {how} for {patience_s:g} s; "
+                f"the logs are in {self._logs}"
             )
         if self._hang:
             self.release()

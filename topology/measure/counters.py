@@ -9,6 +9,7 @@ from ..hosts import tcp_buffer_bytes
 from ..parts import EmulationParts
 from ..traffic.overload import HOPELESS_S
 from ..traffic.schedule import Traffic
+from ._waits import EVERYTHING, pace
 from .fidelity import fidelity
 from .symptoms import symptoms
 
@@ -26,7 +27,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
     lost, surplus = max(0, missing), max(0, -missing)
     if not control.counts_every_drop:
         # An ordinary Ryu app may drop or copy any packet. Copies sent on dead links are no losses.
-        drops["no_route"] += lost
+        drops["no_route"] += max(0, lost - int(header["refused_by_hosts"]))
         drops["link_down"] -= min(drops["link_down"], surplus)
     ns_per_ms = 1e6 * emulation.options.slowdown
     known = 1 if backend.stamps_paths else np.nan  # the kernel's hops leave no trace in a frame
@@ -77,7 +78,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         "trunk": backend.trunk,
         "slowdown": emulation.options.slowdown,
         "clock": emulation.options.clock,
-        "waited_for": emulation._run_clock.waited_for_s(), "w": emulation._run_clock.waited_s(),
+        "pace": round(pace(emulation), 4),
         "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),
         "controller_runtime": control.runtime.name.removesuffix("_green")
         if control.controllers
@@ -92,6 +93,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
     if traffic.needed_slowdown:
         suggested = max(traffic.needed_slowdown, verdict["suggested_slowdown"] or 0)
         verdict |= {"verdict": "fell behind", "suggested_slowdown": suggested}
+        verdict["affected"] = [EVERYTHING]
         verdict["reasons"].append(f"it was more than {HOPELESS_S} s behind")
     if measurements.details["broadcast_storm"]:  # no slowdown would help
         verdict["suggested_slowdown"] = None

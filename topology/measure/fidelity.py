@@ -11,6 +11,7 @@ from miniorbit.measurements import quantile
 
 from ..engine.tables import LATENESS_BIN_MS
 from ..parts import EmulationParts
+from ._waits import EVERYTHING, Finding, felt_waits, wait_figures
 
 MOST_LOST = 1e-5
 # The share of packets that may come too late for their place in a queue. Their lateness is not in
@@ -27,6 +28,14 @@ LIMITS_MS = (
     ("control_lag_ms", "p50", 50, "half the control round trips were slowed by"),
     ("control_lag_ms", "p99", 250, "1% of the control round trips were slowed by"),
 )
+_LOSSES_AT_HOSTS = {
+    "packets_refused_by_hosts": "a host's interface refused {:,} packets",
+    "packets_lost_at_sockets": "{:,} packets overflowed the link engine's socket for their host",
+    "packets_too_long": "{:,} of the hosts' packets were too long for a link, and were discarded",
+}
+_FEWEST_PROBES = 10
+_PROBES_FOR_P99 = 500  # five samples then lie beyond the percentile
+_KEPT_UP, _FELL_BEHIND, _NO_EVIDENCE = "kept up", "fell behind", "no evidence"
 
 
 def fidelity(
@@ -34,52 +43,99 @@ def fidelity(
 ) -> dict[str, Any]:
     """The figures of how late the machine ran, together with the verdict on them.
 
-    Times are in scenario milliseconds, except `link_update_work_ms`, which is real time.
+    Times are in scenario milliseconds, except `link_update_work_ms`, `waited_s` and `waited_for_s`,
+    which are real time.
     """
     slowdown, header = emulation.options.slowdown, emulation.engine.tables.header
-    bin_ms = LATENESS_BIN_MS / slowdown
+    bin_ms, control = LATENESS_BIN_MS / slowdown, emulation.control_plane
     figures = {
         "packets_lost_by_machine": lost_by_machine,
         "surplus_packets": surplus,
+        "packets_refused_by_hosts": int(header["refused_by_hosts"]),
+        "packets_lost_at_sockets": int(header["socket_overflows"]),
+        "packets_too_long": int(header["too_long"]),
         "packets_that_missed_their_turn": int(header["missed_turns"]),
         "packet_lateness_ms": _binned_spread(header["lateness"], bin_ms),
         "host_packet_lateness_ms": _binned_spread(header["host_lateness"], bin_ms),
+        "tcp_waits_ms": _binned_spread(header["tcp_waits"], bin_ms),
         "link_update_lateness_ms": _spread(emulation.orbits.lateness_ms),
         "link_update_work_ms": _spread(emulation.orbits.work_ms),
-        "control_lag_ms": _spread(emulation.control_plane.lag_ms),
+        "control_lag_ms": _spread(control.lag_ms),
+        "control_probes": len(control.lag_ms),
+        "unanswered_probes": control.counts["unanswered_probes"],
+        **wait_figures(emulation),
         "processor_time_stolen": emulation.steal.share(),
     }
     return verdict(figures, sent, slowdown) | figures
 
 
 def verdict(figures: dict[str, Any], sent: int, slowdown: float) -> dict[str, Any]:
-    """Judges whether the machine kept up. If not, gives the reasons and suggests a slowdown."""
-    reasons, excess = [], 1.0
+    """Judges whether the machine kept up. If not, gives the reasons and the figures that they
+    affect, and suggests a slowdown. Without the samples to tell, the verdict is "no evidence"."""
+    findings = [*felt_waits(figures), *_losses(figures, sent), *_lateness(figures)]
+    if not findings:
+        missing = _missing_evidence(figures)
+        return {
+            "verdict": _NO_EVIDENCE if missing else _KEPT_UP,
+            "reasons": missing,
+            "affected": [],
+            "suggested_slowdown": None,
+        }
+    reasons, excess = [found.reason for found in findings], max(found.excess for found in findings)
+    if (stolen := figures["processor_time_stolen"]) >= NOTABLE_STEAL:
+        reasons.append(f"this virtual machine's host took {stolen:.0%} of its processor time")
+    affected = list(dict.fromkeys(found.affected for found in findings))
+    # Lateness grows much faster than the shortage of time, so a modest step is usually enough.
+    step = 1.5 if excess < 10 else 2 if excess < 100 else 3
+    return {
+        "verdict": _FELL_BEHIND,
+        "reasons": reasons,
+        "affected": [EVERYTHING] if EVERYTHING in affected else affected,
+        "suggested_slowdown": math.ceil(slowdown * step),
+    }
+
+
+def _losses(figures: dict[str, Any], sent: int) -> list[Finding]:
+    reasons = []
     if (lost := figures["packets_lost_by_machine"] or 0) > MOST_LOST * sent:
         reasons.append(f"the machine lost {lost:,} of {sent:,} packets")
     # With an ordinary app the machine's losses are unknown, and copies may be the app's own.
     surplus = figures.get("surplus_packets", 0)
     if surplus > MOST_LOST * sent and figures["packets_lost_by_machine"] is not None:
         reasons.append(f"{surplus:,} more packets arrived or were dropped than were sent")
+    if sum(figures.get(key, 0) for key in _LOSSES_AT_HOSTS) > MOST_LOST * sent:
+        reasons += [
+            words.format(figures[key])
+            for key, words in _LOSSES_AT_HOSTS.items()
+            if figures.get(key)
+        ]
     if (missed := figures.get("packets_that_missed_their_turn", 0)) > MOST_MISSED_TURNS * sent:
         reasons.append(f"{missed:,} of {sent:,} packets were too late for their turn in a queue")
+    if unanswered := figures.get("unanswered_probes"):
+        reasons.append(f"{unanswered:,} probes of the control round trip were never answered")
+    return [Finding(reason, EVERYTHING) for reason in reasons]
+
+
+def _lateness(figures: dict[str, Any]) -> list[Finding]:
+    findings, probes = [], figures.get("control_probes", _PROBES_FOR_P99)
     for figure, statistic, limit_ms, words in LIMITS_MS:
+        # The other figures cover every packet and every update, but the probes are only a sample.
+        if (figure, statistic) == ("control_lag_ms", "p99") and probes < _PROBES_FOR_P99:
+            statistic, words = "max", f"one of only {probes} control round trips was slowed by"
         if (value_ms := figures[figure][statistic] or 0) > limit_ms:
-            reasons.append(f"{words} {value_ms:.3g} ms or more (limit {limit_ms:g})")
-            excess = max(excess, value_ms / limit_ms)
-    if reasons and (stolen := figures["processor_time_stolen"]) >= NOTABLE_STEAL:
-        reasons.append(f"this virtual machine's host took {stolen:.0%} of its processor time")
-    # Lateness grows much faster than the shortage of time, so a modest step is usually enough.
-    suggested = (
-        math.ceil(slowdown * (1.5 if excess < 10 else 2 if excess < 100 else 3))
-        if reasons
-        else None
-    )
-    return {
-        "verdict": "fell behind" if reasons else "kept up",
-        "reasons": reasons,
-        "suggested_slowdown": suggested,
-    }
+            reason = f"{words} {value_ms:.3g} ms or more (limit {limit_ms:g})"
+            findings.append(Finding(reason, EVERYTHING, value_ms / limit_ms))
+    return findings
+
+
+def _missing_evidence(figures: dict[str, Any]) -> list[str]:
+    missing = []
+    if figures["packet_lateness_ms"]["p50"] is None:
+        missing.append("no packet arrived, so none could be timed")
+    probes = figures.get("control_probes", _FEWEST_PROBES)
+    if figures["control_lag_ms"]["p50"] is None or probes < _FEWEST_PROBES:
+        missing.append(f"fewer than {_FEWEST_PROBES} control round trips were timed")
+    return missing
 
 
 def _spread(values: Sequence[float]) -> dict[str, float | None]:

@@ -15,7 +15,9 @@ from ..sandbox.namespaces import NO_IPV6, RUN_DIR, Sandbox
 
 COUNTERS_MS = 100  # OpenFlow counters are only as fresh as this
 REFRESHES_PER_S = 100  # of the counters, in all daemons together; each is a pass over the bridges
-_RARE_REFRESHES = {"max-revalidator": "500"}  # often enough for rules to time out: see switch_threads.c
+_RARE_REFRESHES = {
+    "max-revalidator": "500"
+}  # often enough for rules to time out: see switch_threads.c
 LOCAL_PORT = 0xFFFE
 SETTINGS = {
     "vlan-limit": "2",  # the trunk's tag goes on top of a routing label

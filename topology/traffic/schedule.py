@@ -12,7 +12,7 @@ from miniorbit.scenario.model import Flow, Ping
 from ..control.control_plane import NoAnswerError
 from ..engine._run_clock import SCHEDULE, done_until
 from ..parts import EmulationParts
-from .overload import OverloadWatch
+from .overload import HOPELESS_S, OverloadWatch
 from .transfers import IperfFlow, PingSeries, Transfer
 
 POLL_S = 0.05
@@ -91,6 +91,7 @@ class Traffic:
             self._collect()
         except (RunError, KeyboardInterrupt) as failure:
             self.error = self.error or str(failure) or "interrupted"
+            clock.source.release()
 
     def _collect(self) -> None:
         if not self._overload.has_been_late:
@@ -118,6 +119,7 @@ class Traffic:
                 now = clock.now()
                 done_until(clock, SCHEDULE, now + 2 * POLL_S / clock.slowdown)
                 if self._overload.is_hopeless() and self._may_give_up:
+                    clock.source.check(stuck_s=HOPELESS_S)  # no slowdown would help with that
                     reached_s = min(now, self._run_s)
                     self._give_up(f"the run stopped at {reached_s:.0f} s of {self._run_s:g}")
                     return
