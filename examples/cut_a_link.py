@@ -3,8 +3,6 @@
 sudo python examples/cut_a_link.py
 """
 
-import time
-
 import miniorbit
 
 scenario = miniorbit.load_scenario("demo", {"traffic.flows": [], "traffic.pings": []})
@@ -13,6 +11,6 @@ with miniorbit.network(scenario, "idlb") as net:
     path = net.path("berlin", "tokyo")
     print("before:", path)
     net.cut(path[1], path[2])
-    time.sleep(0.5)
+    net.sleep(0.5)
     print("after:", net.path("berlin", "tokyo"))
     print(net["berlin"].cmd("ping -c3 -i0.2", net["tokyo"].IP()))

@@ -180,7 +180,10 @@ class PollCounters(NamedTuple):
 
 
 class CounterReplies(NamedTuple):
-    """OpenFlow replies, each with its satellite and the monotonic time at which it arrives."""
+    """OpenFlow replies, each with its satellite and the monotonic time at which it arrives.
+
+    Under a waiting clock, that time is when the switch answered.
+    """
 
     replies: list[tuple[int, float, bytes]]
     idle: Sequence[tuple[int, float]] = ()

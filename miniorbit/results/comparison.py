@@ -110,12 +110,11 @@ def _on_the_verdict(summary: Summary) -> str:
     if fidelity["verdict"] == "no evidence":
         return f"there is no evidence that the machine kept up: {reasons}"
     figures = "these figures" if affected == ["all figures"] else ", nor ".join(affected)
-    advice = f"--slowdown {fidelity['suggested_slowdown']}"
-    if summary.get("clock") == "waiting":
-        advice += " --clock waiting"
-    elif summary.get("clock") == "steady":
-        advice += ", or --clock waiting"
-    return f"the machine fell behind, so do not trust {figures}: {reasons}; try {advice}"
+    advice = ""
+    if slowdown := fidelity["suggested_slowdown"]:
+        clocks = {"waiting": " --clock waiting", "steady": ", or --clock waiting"}
+        advice = f"; try --slowdown {slowdown}{clocks.get(summary.get('clock', ''), '')}"
+    return f"the machine fell behind, so do not trust {figures}: {reasons}{advice}"
 
 
 def _passed_verdict(verdict: str | None) -> bool:

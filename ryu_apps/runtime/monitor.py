@@ -98,6 +98,7 @@ class Monitor:
         self._answered: set[int] = set()
         self._silent: set[int] = set()  # switches that missed the last round; not waited for
         self._idle_at_s: dict[int, float] = {}
+        self._counters_age_s: dict[int, float] = {}  # by satellite, when it last answered
         self._heard_from: set[int] = set()
         self._round, self._open, self._shared = 0, False, False
 
@@ -109,6 +110,10 @@ class Monitor:
 
     def _time_s(self, round: float) -> float:
         return round * self._interval_s + self._phase_s
+
+    def _counted_s(self, answered_s: float) -> float:
+        """The time up to which this round's counters have counted, as far as that is known."""
+        return self._time_s(self._round) - COUNTERS_LEAD_S if self._are_fresh else answered_s
 
     def adopt(self, counters: Mapping[Match, tuple[int, int]], now: float) -> None:
         """After a takeover, starts from the byte and frame counts of the watched rules found."""
@@ -160,7 +165,10 @@ class Monitor:
                 kinds = satellite in with_rules, satellite in self._counting
                 requests[satellite] = [PORTS_REQUEST, *REQUESTS_FOR_RULES[kinds]]
             else:
-                self._loads[satellite], self._idle_at_s[satellite] = [0.0] * PORTS, now
+                self._loads[satellite], self._idle_at_s[satellite] = (
+                    [0.0] * PORTS,
+                    self._counted_s(now),
+                )
         patience_s = PATIENCE * self._interval_s * self._context.clock.slowdown
         with_flows = {satellite for satellite, flows in self._flow_readings.items() if flows}
         unless_idle = frozenset(requests.keys() - with_rules - with_flows - self._silent)
@@ -174,10 +182,12 @@ class Monitor:
     def take_replies(self, answer: CounterReplies) -> Reports | None:
         """Takes the switches' replies, and ends the round if nothing is missing."""
         for satellite, monotonic, message in answer.replies:
-            self.receive(self._switches[satellite], message, self._context.clock.at(monotonic))
+            answered_s = self._context.clock.at(monotonic)
+            self._counters_age_s[satellite] = answered_s - self._counted_s(answered_s)
+            self.receive(self._switches[satellite], message, self._counted_s(answered_s))
         for satellite, monotonic in answer.idle:
             self._loads[satellite] = [0.0] * PORTS
-            self._idle_at_s[satellite] = self._context.clock.at(monotonic)
+            self._idle_at_s[satellite] = self._counted_s(self._context.clock.at(monotonic))
             self._awaited_replies -= {(satellite, of.OFPMP_FLOW), (satellite, of.OFPMP_PORT_STATS)}
         return self.all_replied()
 
@@ -231,11 +241,12 @@ class Monitor:
                 reply.time_s, self._payload(frame_bytes, frames, flow.in_port != GROUND)
             )
             last = readings.get(flow)
-            if not last or reply.time_s - age_s / slowdown > last.time_s:  # the counter is new
-                shortest_s, uncounted_s = SHORTEST_COUNT * self._interval_s, COUNTERS_LEAD_S
+            counted_s = age_s / slowdown - self._counters_age_s.get(satellite, 0)
+            if not last or reply.time_s - counted_s > last.time_s:  # the counter is new
+                shortest_s, uncounted_s = SHORTEST_COUNT * self._interval_s, 0.0
                 if not self._are_fresh:
                     shortest_s, uncounted_s = max(SHORTEST_SPAN_S, shortest_s), UNCOUNTED_S
-                span_s = max(age_s / slowdown - uncounted_s, shortest_s)
+                span_s = max(counted_s - uncounted_s, shortest_s)
                 last = Reading(reply.time_s - span_s, 0)
             readings[flow], self._flows_bps[flow] = reading, self._rule_bps(flow, last, reading)
         if reply.is_last:

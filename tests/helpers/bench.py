@@ -3,12 +3,11 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import geometry
@@ -46,10 +45,10 @@ def polar_route(duration_s, flows=(), pings=(), ground=None, **tables):
     )
 
 
-def still_route(duration_s, **more):
+def still_route(duration_s, flows=(), pings=(), **more):
     """The same sites, on orbits so slow that their path stays as it is."""
     motion = {"orbit_speed": 10, "start_s": 36_800, "start_jitter_s": 0}
-    return polar_route(duration_s, motion=motion, **more)
+    return polar_route(duration_s, flows, pings, motion=motion, **more)
 
 
 def one_link(duration_s, flows, pings, **more):
@@ -132,54 +131,68 @@ def background_run(folder, settings, *words):
             process.kill()
 
 
-def keeping_up(start, slowdown=SLOWDOWN, tries=3):
-    """`start(slowdown)` returns runs by name. If the machine was late in any, it tries again at
-    the suggested slowdown, as a user would. What the runs measured plays no part, and a packet
-    that the machine lost or doubled is a failure at once."""
-    runs = start(slowdown)
-    verdicts = {name: run.summary["fidelity"] for name, run in runs.items()}
-    for name, fidelity in verdicts.items():
-        if fidelity["packets_lost_by_machine"] is not None:
-            assert fidelity["packets_lost_by_machine"] == fidelity["surplus_packets"] == 0, name
-    suggested = max(fidelity["suggested_slowdown"] or 0 for fidelity in verdicts.values())
-    # An emulated processor seldom keeps up; SLACK_MS allows for that.
-    if suggested and tries > 1 and not SLACK_MS:
-        reasons = {name: fidelity["reasons"] for name, fidelity in verdicts.items()}
-        warnings.warn(f"trying again at slowdown {suggested}: {reasons}", stacklevel=1)
-        return keeping_up(start, suggested, tries - 1)
-    return runs
+def processes_in(sandbox_pid, word=""):
+    """The ids of the processes in a run's namespace whose command line has this word."""
+    namespace, found = Path(f"/proc/{sandbox_pid}/ns/pid").readlink(), []
+    for folder in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if (folder / "ns/pid").readlink() == namespace and word in (
+                folder / "cmdline"
+            ).read_text():
+                found.append(int(folder.name))
+    assert found, word
+    return found
+
+
+@contextmanager
+def stopped(pids):
+    """Stops these processes for the length of a `with` block."""
+    handles = []
+    for pid in pids:
+        with suppress(ProcessLookupError):
+            handles.append(os.pidfd_open(pid))  # an id might pass to another process meanwhile
+            signal.pidfd_send_signal(handles[-1], signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for handle in handles:
+            with suppress(ProcessLookupError):
+                signal.pidfd_send_signal(handle, signal.SIGCONT)
+            os.close(handle)
+
+
+def checked(run):
+    """Returns the run, unless the machine has spoilt it.
+
+    The machine may never lose or double a packet. Under a waiting clock it may not be late either,
+    however busy it is. Only the kernel's TCP can then feel its speed.
+    """
+    fidelity = run.summary["fidelity"]
+    if fidelity["packets_lost_by_machine"] is not None:
+        assert fidelity["packets_lost_by_machine"] == fidelity["surplus_packets"] == 0
+    if run.summary["clock"] == "waiting" and fidelity["tcp_waits_ms"]["max"] is None:
+        assert fidelity["verdict"] != "fell behind", fidelity["reasons"]
+    return run
 
 
 def emulate_together(runs, folder, **options):
-    """`runs` maps names to a scenario and an app. An emulated processor takes them one by one.
-    A run that kept up is not repeated for the sake of another that fell behind."""
-    latest = {}
+    """`runs` maps names to a scenario and an app. An emulated processor takes them one by one."""
 
-    def one(name, slowdown):
-        if name in latest and not latest[name].summary["fidelity"]["suggested_slowdown"]:
-            return latest[name]
-        file, out = folder / f"{name}.toml", folder / f"{name}-{slowdown:g}"
+    def one(name):
+        file, out = folder / f"{name}.toml", folder / name
         file.write_text(runs[name][0].to_toml())
-        settings = OPTIONS | options | {"app": runs[name][1], "out": out, "slowdown": slowdown}
+        settings = OPTIONS | options | {"app": runs[name][1], "out": out}
         ended = command("emulate", file, *(f"--{key}={value}" for key, value in settings.items()))
         assert ended.returncode == 0, ended.stderr
-        latest[name] = miniorbit.load_run(out)
-        return latest[name]
+        return checked(miniorbit.load_run(out))
 
-    def start(slowdown):
-        with ThreadPoolExecutor(1 if SLACK_MS else len(runs)) as pool:
-            return dict(zip(runs, pool.map(partial(one, slowdown=slowdown), runs), strict=True))
-
-    return keeping_up(start)
+    with ThreadPoolExecutor(1 if SLACK_MS else len(runs)) as pool:
+        return dict(zip(runs, pool.map(one, runs), strict=True))
 
 
 def emulate(scenario, app, folder, slowdown=SLOWDOWN, **options):
-    def start(slowdown):
-        out = folder / f"{Path(app).stem}-{slowdown:g}"
-        settings = OPTIONS | options | {"slowdown": slowdown}
-        return {app: miniorbit.emulate(scenario, app, out=out, **settings)}
-
-    return keeping_up(start, slowdown)[app]
+    out, settings = folder / f"{Path(app).stem}-real", OPTIONS | options | {"slowdown": slowdown}
+    return checked(miniorbit.emulate(scenario, app, out=out, **settings))
 
 
 def summary_in(folder):

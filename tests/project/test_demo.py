@@ -4,7 +4,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from bench import keeping_up
+from bench import checked
 from manual import lines_missing, walkthrough_steps
 
 import miniorbit
@@ -15,17 +15,11 @@ SCRIPT = Path(__file__).parents[2] / "scripts/run.sh"
 
 @pytest.mark.slow
 def test_run_script_shows_that_idlb_avoids_the_hot_spot(tmp_path):
-    shown = []
-
-    def start(slowdown):
-        out = tmp_path / f"{slowdown:g}"
-        command = [SCRIPT, "--out", out, "--slowdown", str(slowdown)]
-        shown.append(subprocess.check_output(command, text=True))
-        return {app: miniorbit.load_run(out / app) for app in ("idlb", "spf")}
-
-    idlb, spf = (run.summary["iperf"] for run in keeping_up(start, tries=2).values())
+    shown = subprocess.check_output([SCRIPT, "--out", tmp_path], text=True)
+    runs = (checked(miniorbit.load_run(tmp_path / app)) for app in ("idlb", "spf"))
+    idlb, spf = (run.summary["iperf"] for run in runs)
     assert spf["udp_loss_rate"] > 0.05
     assert idlb["udp_loss_rate"] <= spf["udp_loss_rate"] / 10
     assert idlb["errors"] == []
-    assert lines_missing(walkthrough_steps()[0], shown[-1], figures=False) == []
-    assert f"{spf['udp_loss_rate']:.2%}" in shown[-1]
+    assert lines_missing(walkthrough_steps()[0], shown, figures=False) == []
+    assert f"{spf['udp_loss_rate']:.2%}" in shown

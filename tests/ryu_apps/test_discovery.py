@@ -1,11 +1,10 @@
 """Ryu's view of the topology follows the constellation, so that an ordinary app can route it."""
 
 import json
-import time
 
 import numpy as np
 import pytest
-from bench import OPTIONS, SLOWDOWN, keeping_up, ping, polar_route, small, wait_for
+from bench import OPTIONS, checked, ping, polar_route, small, wait_for
 from support import ROOT, table
 
 import miniorbit
@@ -35,12 +34,8 @@ class Watcher(app_manager.RyuApp):
 def test_the_example_carries_pings_through_handovers_and_a_polar_shutdown(tmp_path, runtime_flags):
     settings = polar_route(10, pings=[{"interval_s": 0.05}])
     options = OPTIONS | {"ryu": runtime_flags[1] if runtime_flags else None}
-
-    def start(slowdown):
-        flags = options | {"slowdown": slowdown, "observe_links": True, "one_controller": True}
-        return {"": miniorbit.emulate(settings, EXAMPLE, out=tmp_path / f"{slowdown:g}", **flags)}
-
-    run = keeping_up(start)[""]
+    options |= {"observe_links": True, "one_controller": True}
+    run = checked(miniorbit.emulate(settings, EXAMPLE, out=tmp_path, **options))
     links = World(settings).ephemeris.links
     assert sum((links(step).up & ~links(step + 1).up).sum() for step in range(19)) > 10
     assert run.summary["controllers"] == 1
@@ -78,7 +73,7 @@ def test_discovery_follows_cuts_failures_and_handovers(tmp_path):
         net["sat1"].stop()
         wait_for(lambda: seen()["switches"] == 17 and len(seen()["links"]) == 54, "the failure", 2)
         wait_for(lambda: seen()["hosts"][paris] == net.serving("paris") != 1, "the handover", 2)
-        time.sleep(0.5 * SLOWDOWN)
+        net.sleep(0.5)
         assert len(ping(net, "paris", "tokyo")) == 3
         net["sat1"].start([])
         wait_for(lambda: seen()["switches"] == 18 and len(seen()["links"]) == 60, "its return", 5)

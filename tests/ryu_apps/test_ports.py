@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-import time
 
 import pytest
 from bench import CASES, OPTIONS, SLOWDOWN, emulate_case, ping, small, wait_for
@@ -122,7 +121,7 @@ def test_a_learning_switch_connects_two_hosts_of_one_satellite(tmp_path, ryu, ap
                 net["sat0"].dpctl("dump-flows --no-names"),
             )
             net["sat0"].dpctl("add-flow", "priority=9,in_port=5,icmp,actions=drop")
-            time.sleep(0.2)
+            net.sleep(0.2)
             assert ping(net, "one", "other", 1) == []
 
 

@@ -69,7 +69,8 @@ def test_auto_runs_at_the_estimated_slowdown(tmp_path, monkeypatch):
 def test_a_hopeless_run_is_warned_of_stops_early_and_says_what_to_type(tmp_path):
     (tmp_path / "heavy.toml").write_text(steady(tmp_path, 50_000, 120).to_toml())
     out = tmp_path / "run"
-    ended = command("emulate", tmp_path / "heavy.toml", "--app", "minhop", "--out", out, *FLAGS)
+    flags = "--app=minhop", "--clock=steady", "--out", out, *FLAGS
+    ended = command("emulate", tmp_path / "heavy.toml", *flags)
     summary = json.loads((out / "summary.json").read_text())
     assert "will probably fall behind" in ended.stderr
     assert ended.returncode == 1

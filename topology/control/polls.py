@@ -58,8 +58,12 @@ class PollRound:
         switches: Mapping[int, SwitchEnd],
         answer: Callable[[object], None],
         idle: set[int],
+        _sent_at: float | None = None,
     ) -> None:
+        """`_sent_at` is the model's time of the poll, if the round trips are to count from then."""
         self._answer, self._loop = answer, asyncio.get_running_loop()
+        self._sent_at, self._switches = _sent_at, switches
+        self._due = -math.inf  # of the answer
         self._replies: list[tuple[int, float, bytes]] = []
         now = time.monotonic()
         self._idle = [(satellite, now + 2 * switches[satellite].delay_s) for satellite in idle]
@@ -75,9 +79,8 @@ class PollRound:
     def _take(self, switch: SwitchEnd, reply: bytearray, is_silent: bool) -> None:
         """A failed satellite's switch still runs, but its reply does not reach the controller."""
         if not is_silent:
-            self._replies.append(
-                (switch.satellite, time.monotonic() + 2 * switch.delay_s, bytes(reply))
-            )
+            way_s = 2 * switch.delay_s if self._sent_at is None else 0
+            self._replies.append((switch.satellite, time.monotonic() + way_s, bytes(reply)))
         self._missing -= not reply[11] & MULTIPART_MORE
         if not self._missing:
             self._timeout.cancel()
@@ -87,5 +90,9 @@ class PollRound:
         replies, idle, self._replies, self._idle = self._replies, self._idle, [], []
         if replies or idle:
             message = messages.Deliver(pickle.dumps(messages.CounterReplies(replies, idle)))
-            arrivals = [at for _, at, _ in replies] + [at for _, at in idle]
-            self._loop.call_at(max(arrivals), self._answer, message)
+            if self._sent_at is None:
+                self._due = max(heard[1] for heard in (*replies, *idle))
+            else:
+                farthest_s = max(self._switches[heard[0]].delay_s for heard in (*replies, *idle))
+                self._due = self._sent_at + 2 * farthest_s
+            self._loop.call_at(self._due, self._answer, message)

@@ -240,7 +240,14 @@ class Relay:
     def on_poll(self, sender: WireEnd, poll: messages.PollCounters) -> None:
         """Starts a round of polls, which answers by itself."""
         idle = self._idle_switches.among(poll) if self._idle_switches else set()
-        PollRound(poll, self._switches, sender.send, idle - self.channels.delays.dead)
+        sent_at = self.channels._causes.sent_at(sender.cluster, time.monotonic())
+        this_round: PollRound = PollRound(
+            poll,
+            self._switches,
+            lambda answer: sender._send_due(answer, this_round._due),
+            idle - self.channels.delays.dead,
+            sent_at if clock_waits() else None,
+        )
 
     def on_tell(self, sender: WireEnd, report: messages.ControllerReport) -> None:
         """Forwards a controller's report to the emulation at once."""

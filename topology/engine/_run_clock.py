@@ -83,7 +83,9 @@ class RunClock:
         if waits:
             _preload.offer(sandbox.pid, _preload.CLOCK_LINK)
         self._holding: tuple[int, ...] = ()
-        self._held_for, self._hang = Stopwatch(), ""
+        self._held_for = Stopwatch()
+        self.hang = ""
+        """Once a part hangs, the message that says so."""
 
     def start(self, notice_s: float, frame_patience_s: float) -> "SharedClock":
         """Sets time 0 a little ahead. A clock that can wait does so from now on.
@@ -150,15 +152,15 @@ class RunClock:
         part = page.parts[number]
         computes = number in (ORBITS, SCHEDULE) or (number >= FIRST_THREAD and not part.is_stuck)
         patience_s = COMPUTING_S if computes else stuck_s
-        if not self._hang and self._held_for.elapsed_s() > patience_s:
+        if not self.hang and self._held_for.elapsed_s() > patience_s:
             how = "has been computing without a pause" if computes else "has done nothing"
-            self._hang = (
+            self.hang = (
                 f"{_text(part.name)} hangs: it {how} for {patience_s:g} s; "
                 f"the logs are in {self._logs}"
             )
-        if self._hang:
+        if self.hang:
             self.release()
-            raise RunError(self._hang)
+            raise RunError(self.hang)
 
     def release(self) -> None:
         """Lets the clock run on by itself after a failure, so that no program waits for ever."""

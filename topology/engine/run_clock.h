@@ -66,7 +66,7 @@ static inline int64_t run_clock_at(const struct clock_page *page, int64_t machin
 
 /* Makes the clock wait for the calling thread whenever it has work. Returns NULL if there is no
  * room for another part. */
-static inline struct part *watch_this_thread(struct clock_page *page, const char *name, bool is_urgent,
+static inline struct part *watch_this_thread(struct clock_page *page, const char *name, bool is_program,
                                              int64_t now_ns)
 {
     int64_t thread = syscall(SYS_gettid);
@@ -79,7 +79,7 @@ static inline struct part *watch_this_thread(struct clock_page *page, const char
             continue;
         memmove(memset(part->name, 0, sizeof part->name), name, strnlen(name, sizeof part->name - 1));
         part->done_ns = now_ns;
-        part->is_urgent = is_urgent;
+        part->is_urgent = part->is_program = is_program;
         part->is_stuck = part->waited_ns = 0;
         STORE(part->thread, thread);
         for (int64_t used; (used = LOAD(page->parts_used)) <= number;)

@@ -90,9 +90,10 @@ int slowest_thread(int64_t now_ns)
         if (thread <= NO_THREAD)
             continue;
         bool is_due = now_ns - watched[number].looked_ns >= QUIET_LOOK_NS || part->is_stuck;
-        if (is_quiet && !is_due) {
+        bool is_vouched_for = is_quiet && !part->is_program; /* a stopped iperf3 would send a burst */
+        if (is_vouched_for && !is_due) {
             part->done_ns = now_ns;
-        } else if (looks_left && (is_quiet || now_ns - part->done_ns >= patience_with(part) / 2)) {
+        } else if (looks_left && (is_vouched_for || now_ns - part->done_ns >= patience_with(part) / 2)) {
             look_at(number, thread, now_ns);
             if (!--looks_left)
                 turn = (first + i + 1) % count;

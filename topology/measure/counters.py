@@ -95,7 +95,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         verdict |= {"verdict": "fell behind", "suggested_slowdown": suggested}
         verdict["affected"] = [EVERYTHING]
         verdict["reasons"].append(f"it was more than {HOPELESS_S} s behind")
-    if measurements.details["broadcast_storm"]:  # no slowdown would help
+    if measurements.details["broadcast_storm"] or emulation._run_clock.hang:  # no slowdown helps
         verdict["suggested_slowdown"] = None
     if traffic.needed_slowdown:
         suggested = verdict["suggested_slowdown"]

@@ -123,7 +123,7 @@ def _lateness(figures: dict[str, Any]) -> list[Finding]:
         if (figure, statistic) == ("control_lag_ms", "p99") and probes < _PROBES_FOR_P99:
             statistic, words = "max", f"one of only {probes} control round trips was slowed by"
         if (value_ms := figures[figure][statistic] or 0) > limit_ms:
-            reason = f"{words} {value_ms:.3g} ms or more (limit {limit_ms:g})"
+            reason = f"{words} {float(f'{value_ms:.3g}'):,g} ms or more (limit {limit_ms:g})"
             findings.append(Finding(reason, EVERYTHING, value_ms / limit_ms))
     return findings
 

@@ -29,7 +29,7 @@
 enum { SHORTEST_RETRY_NS = 500000, READINGS_OF_A_BUSY_WAIT = 2000 };
 
 static struct clock_page *page;
-static const char *part_name; /* if set, every thread of this process is an urgent part */
+static const char *part_name; /* if set, the clock waits for every thread of this process */
 static __thread struct part *own_part;
 static __thread bool has_asked_to_be_watched;
 

@@ -1,13 +1,19 @@
 """Each way in which the machine can spoil an emulation fails its verdict."""
 
-from types import SimpleNamespace
-
 import pytest
-from bench import keeping_up
 
 from miniorbit.topology.measure.fidelity import verdict
 
 PUNCTUAL = {"p50": 0.02, "p99": 0.3, "max": 4}
+UNMEASURED = dict.fromkeys(PUNCTUAL)
+STALL = {"length_ms": 200, "at_s": 5, "part": "the relay"}
+WAITING = {
+    "clock_waits": True,
+    "controller_is_outside": False,
+    "waited_share": 0.5,
+    "longest_stall": STALL,
+    "tcp_waits_ms": UNMEASURED,
+}
 SOUND = {
     "packets_lost_by_machine": 0,
     "surplus_packets": 0,
@@ -38,6 +44,15 @@ SOUND = {
             {"packets_that_missed_their_turn": 60},
             "60 of 50,000 packets were too late for their turn",
         ),
+        ({"packets_refused_by_hosts": 1}, "a host's interface refused 1 packets"),
+        ({"packets_lost_at_sockets": 1}, "1 packets overflowed"),
+        ({"packets_too_long": 1}, "1 of the hosts' packets were too long"),
+        ({"unanswered_probes": 1}, "1 probes of the control round trip were never answered"),
+        ({"longest_stall": STALL}, "a stall of 0.2 s at 5 s, in the relay"),
+        (
+            {"control_probes": 160, "control_lag_ms": PUNCTUAL | {"max": 300}},
+            "one of only 160 control round trips was slowed by 300 ms",
+        ),
     ],
 )
 def test_one_bad_figure_is_enough(figures, reason):
@@ -51,17 +66,38 @@ def test_copies_that_an_ordinary_app_may_have_made_are_not_held_against_the_mach
     assert verdict(SOUND | flooding, 50_000, 1)["verdict"] == "kept up"
 
 
-def test_the_emulators_tests_try_again_after_lateness_but_not_after_a_lost_packet():
-    def runs_with(figures):
-        def start(slowdown):
-            mine = SOUND | (figures if slowdown == 1 else {})
-            return {
-                "run": SimpleNamespace(summary={"fidelity": verdict(mine, 100, slowdown) | mine})
-            }
+def test_one_slow_probe_in_a_thousand_is_within_the_99th_percentile():
+    figures = {"control_probes": 1000, "control_lag_ms": PUNCTUAL | {"max": 300}}
+    assert verdict(SOUND | figures, 50_000, 1)["verdict"] == "kept up"
 
-        return start
 
-    with pytest.warns(UserWarning, match="trying again at slowdown 2"):
-        keeping_up(runs_with({"packet_lateness_ms": PUNCTUAL | {"p99": 30}}), 1)
-    with pytest.raises(AssertionError):
-        keeping_up(runs_with({"packets_lost_by_machine": 1}), 1)
+@pytest.mark.parametrize(
+    "figures",
+    [{"packet_lateness_ms": UNMEASURED}, {"control_lag_ms": UNMEASURED}, {"control_probes": 3}],
+)
+def test_without_samples_a_run_has_not_kept_up(figures):
+    found = verdict(SOUND | figures, 50_000, 1)
+    assert (found["verdict"], len(found["reasons"])) == ("no evidence", 1)
+
+
+def test_waits_that_nothing_could_feel_do_not_count():
+    assert verdict(SOUND | WAITING, 50_000, 1)["verdict"] == "kept up"
+
+
+@pytest.mark.parametrize(
+    ("figures", "reason", "affected"),
+    [
+        ({"tcp_waits_ms": PUNCTUAL | {"max": 200}}, "saw a stall of 0.2 s at 5 s", "TCP flows"),
+        ({"tcp_waits_ms": PUNCTUAL | {"p50": 3}}, "waited 3 ms or more while half", "TCP flows"),
+        ({"controller_is_outside": True}, "saw a stall of 0.2 s", "controller's own timers"),
+        (
+            {"controller_is_outside": True, "longest_stall": None},
+            "waited for 50% of the time",
+            "controller's own timers",
+        ),
+    ],
+)
+def test_what_cannot_wait_has_its_waits_judged_and_its_figures_named(figures, reason, affected):
+    found = verdict(SOUND | WAITING | figures, 50_000, 1)
+    ((said,), (named,)) = found["reasons"], found["affected"]
+    assert (found["verdict"], reason in said, affected in named) == ("fell behind", True, True)

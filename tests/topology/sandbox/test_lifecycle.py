@@ -4,12 +4,11 @@ import os
 import re
 import signal
 import socket
-import time
 from pathlib import Path
 
 import pytest
-from bench import SLOWDOWN, background_run, polar_route, summary_in, wait_for
-from support import command, table
+from bench import FLAGS, background_run, polar_route, summary_in, wait_for
+from support import COMMAND, command, table
 
 pytestmark = pytest.mark.emulator
 KINDS, HELD = ("net", "pid", "mnt"), []
@@ -17,6 +16,10 @@ KINDS, HELD = ("net", "pid", "mnt"), []
 
 def pinging(duration_s):
     return polar_route(duration_s, pings=[{"interval_s": 0.05}], motion={"orbit_speed": 1})
+
+
+def pings_sent(folder):
+    return sum(log.read_text().count("sent") for log in folder.glob("logs/ping0.log"))
 
 
 def namespaces(pid):
@@ -69,11 +72,12 @@ def test_kill_9_leaves_nothing_and_the_folder_says_incomplete(tmp_path):
     assert command("exec", tmp_path / "run", "true").returncode == 2
 
 
-def test_ctrl_c_keeps_the_results_so_far(tmp_path):
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGHUP], ids=["Ctrl-C", "SIGHUP"])
+def test_a_signal_keeps_the_results_so_far(tmp_path, ending):
     with background_run(tmp_path / "run", pinging(60)) as process:
         private = namespaces_of_run(process)
-        time.sleep(1.5 * SLOWDOWN)
-        os.killpg(process.pid, signal.SIGINT)
+        wait_for(lambda: pings_sent(tmp_path / "run") > 30, "1.5 s of pings")
+        os.killpg(process.pid, ending)
         _, errors = process.communicate()
     summary = summary_in(tmp_path / "run")
     assert (process.returncode, summary["complete"]) == (1, False)
@@ -82,6 +86,20 @@ def test_ctrl_c_keeps_the_results_so_far(tmp_path):
     assert summary["packets_delivered"] > 10
     assert len(table(tmp_path / "run", "pings")) > 5
     assert survivors(private) == []
+
+
+def test_closing_the_terminal_keeps_the_results_so_far(tmp_path):
+    (tmp_path / "run.toml").write_text(pinging(60).to_toml())
+    words = ["emulate", str(tmp_path / "run.toml"), "--out", str(tmp_path / "run"), *FLAGS]
+    pexpect = pytest.importorskip("pexpect")
+    terminal = pexpect.spawn(COMMAND[0], [*COMMAND[1:], *words], timeout=120)
+    terminal.expect(r"pace \d.* s left")
+    wait_for(lambda: pings_sent(tmp_path / "run") > 30, "1.5 s of pings")
+    terminal.ptyproc.fileobj.close()
+    assert terminal.wait() == 1
+    summary = summary_in(tmp_path / "run")
+    assert (summary["error"], summary["packets_delivered"] > 10) == ("interrupted", True)
+    assert len(table(tmp_path / "run", "pings")) > 5
 
 
 def test_a_switch_shows_the_controllers_rules_with_rising_counters(tmp_path):

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from bench import BACKEND, SLOWDOWN, keeping_up, rtts_against_geometry, still_route
+from bench import BACKEND, SLOWDOWN, checked, rtts_against_geometry, still_route
 
 import miniorbit
 from miniorbit.errors import InputError
@@ -33,12 +33,7 @@ with socket.create_connection((sys.argv[1], 7000)) as peer:
 @pytest.mark.parametrize("trunk", TRUNKS)
 def test_round_trips_follow_the_geometry(trunk, tmp_path):
     route = still_route(3, pings=[{"interval_s": 0.05}])
-
-    def start(slowdown):
-        out = tmp_path / str(slowdown)
-        return {trunk: miniorbit.emulate(route, "spf", out=out, trunk=trunk, slowdown=slowdown)}
-
-    run = keeping_up(start)[trunk]
+    run = checked(miniorbit.emulate(route, "spf", out=tmp_path, trunk=trunk, slowdown=SLOWDOWN))
     assert (run.summary["backend"], run.summary["trunk"]) == ("userspace", trunk)
     measured, expected = rtts_against_geometry(run.folder, World(run.scenario))
     assert len(measured) > 40
