@@ -4,7 +4,7 @@ import random
 from collections.abc import Callable
 
 WANTED_PROBES = 1000  # in a run, so that ten lie beyond the 99th percentile
-FEWEST_PER_S, MOST_PER_S = 4, 50  # in the whole constellation
+FEWEST_PER_S, MOST_PER_S = 4, 25  # in the whole constellation
 PATIENCE_S = 0.25  # the verdict's limit; a probe that is older at the end counts as unanswered
 
 

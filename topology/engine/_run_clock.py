@@ -27,8 +27,9 @@ PATIENCE_S = 0.01
 PATIENCE_WITH_POLLS, MOST_PATIENCE_S = 0.05, 0.05
 """A policy that polls has a burst of work in each update interval, and acts on loads that are an
 interval old. The clock gives its control plane this share of an interval, up to this time."""
-FRAME_MARGIN_S, THREAD_MARGIN_S = 0.008, 0.035
-"""Added while the kernel's TCP is sending. Lateness then stays just within the verdict's limits."""
+TCP_MARGIN_S = 0.035
+"""Added to every patience while the kernel's TCP is sending. A short hitch makes only the packets
+at the switches late, but a wait would delay every TCP packet that is under way."""
 STUCK_S, COMPUTING_S = 15, 60
 """A part hangs if it holds the run up for this long: while it is stopped, or while it computes."""
 LONGEST_TICK_S = 0.25
@@ -70,8 +71,7 @@ class RunClock:
         page.limit_ns, page.epoch_ns = NEVER, time.time_ns() - time.monotonic_ns()
         page.parts_used = FIRST_THREAD
         page.urgent_patience_ns = page.control_patience_ns = self._ns(PATIENCE_S)
-        page.frame_margin_ns = self._ns(FRAME_MARGIN_S) * waits
-        page.thread_margin_ns = self._ns(THREAD_MARGIN_S)
+        page.tcp_margin_ns = self._ns(TCP_MARGIN_S) * waits
         names = {
             ENGINE: "the link engine",
             ORBITS: "the thread that moves the orbits",

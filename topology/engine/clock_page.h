@@ -40,10 +40,10 @@ struct clock_page {
     int64_t limit_ns, offset_ns;
     int64_t may_wait; /* 0 under a steady clock, before the run starts, and after it has failed */
     int64_t epoch_ns; /* CLOCK_REALTIME less CLOCK_MONOTONIC */
-    /* How far the clock may run beyond a part's `done_ns`. The margins are added while the kernel's
+    /* How far the clock may run beyond a part's `done_ns`. The margin is added while the kernel's
      * TCP is sending, since every wait disturbs it. */
     int64_t frame_patience_ns, urgent_patience_ns, control_patience_ns;
-    int64_t frame_margin_ns, thread_margin_ns;
+    int64_t tcp_margin_ns;
     /* The switches bring their counters up to date at `refresh_ns`, and every period after it. */
     int64_t refresh_ns, refresh_period_ns;
     int64_t heartbeat_ns; /* when the engine last moved the limit, by the machine's clock */

@@ -31,6 +31,13 @@ enum next_step {
  * late, in batches. Frames from the switches are due at once, and have a short queue of their own. */
 enum event_queue { HOST_DELIVERIES, MODEL_EVENTS, FROM_SWITCHES, EVENT_QUEUES };
 
+/* A frame's place in an event queue. */
+struct event {
+    int64_t due_ns, serial;
+    struct frame *frame;
+    int length;
+};
+
 /* An Ethernet frame inside the engine, or a timer. */
 struct frame {
     struct trailer trailer;
@@ -40,6 +47,7 @@ struct frame {
     int64_t switched_ns; /* when it last came back from a switch, by the run's clock */
     bool overtaken;      /* frames that entered this link later in the model were sent first */
     struct frame *next;  /* in a link's queue, or in the free list */
+    struct event follower; /* the next frame in its lane: see event_queue.c */
     uint8_t headroom[VIRTIO_BYTES + TAG_BYTES]; /* for what goes before the frame on a trunk */
     uint8_t data[FRAME_BYTES];
 };
@@ -66,10 +74,10 @@ static inline int64_t run_clock_ns(void)
 /* Asks the processor to fetch what the engine touches in a frame whose trailer ends at `end`. */
 static inline void prefetch_frame(const struct frame *frame, int end)
 {
-    for (int line = 0; line < 3; line++) {
+    for (int line = 0; line < 4; line++)
         __builtin_prefetch((const char *)frame + 64 * line, 1);
+    for (int line = 0; line < 3; line++)
         __builtin_prefetch(frame->data + end - 1 - 48 * line, 1);
-    }
 }
 
 static inline int64_t earlier(int64_t a, int64_t b)

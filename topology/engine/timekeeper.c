@@ -101,10 +101,8 @@ void keep_time(struct progress progress)
     }
     page->heartbeat_ns = machine_ns;
 
-    bool has_tcp = now_ns - last_tcp_ns < TCP_PAUSE_NS;
-    int64_t margin_ns = has_tcp * page->frame_margin_ns;
+    int64_t margin_ns = now_ns - last_tcp_ns < TCP_PAUSE_NS ? page->tcp_margin_ns : 0;
     int64_t frame_ns = page->frame_patience_ns + margin_ns + 2 * progress.extra_nap_ns;
-    int64_t thread_margin_ns = has_tcp * page->thread_margin_ns;
     struct hold hold = {now_ns + later(LEASE_NS, frame_ns), ENGINE_PART};
     hold_at(&hold, FIRST_TRUNK_PART + progress.trunk, progress.at_switches_ns, frame_ns);
     if (!may_wait) {
@@ -117,9 +115,9 @@ void keep_time(struct progress progress)
     hold_at(&hold, ENGINE_PART, progress.next_event_ns, frame_ns);
     hold_at(&hold, ENGINE_PART, progress.next_delivery_ns, DELIVERY_PATIENCE_NS + margin_ns);
     for (int part = ORBITS_PART; part <= SCHEDULE_PART; part++)
-        hold_at(&hold, part, LOAD(page->parts[part].done_ns), page->urgent_patience_ns + thread_margin_ns);
+        hold_at(&hold, part, LOAD(page->parts[part].done_ns), page->urgent_patience_ns + margin_ns);
     if (progress.slowest_thread != NOBODY)
-        hold_at(&hold, progress.slowest_thread, allowed_by(progress.slowest_thread), thread_margin_ns);
+        hold_at(&hold, progress.slowest_thread, allowed_by(progress.slowest_thread), margin_ns);
     page->holder = hold.part;
     page->held_at_ns = hold.limit_ns;
     /* Others may have read the clock up to the old limit, so the limit never goes back. */

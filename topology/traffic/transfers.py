@@ -69,8 +69,11 @@ class Transfer(ABC):
                 process.wait()
 
     def _start(self, host: GroundHost, suffix: str, command: list[str]) -> None:
-        # Under a waiting clock, this variable makes the clock wait for the program.
-        named = environment() | {"MINIORBIT_PART": f"the program of {self._log.name} on {host}"}
+        # This variable makes a waiting clock wait for the program. For TCP that would only do harm:
+        # the kernel sends from its buffer meanwhile, and takes each wait for a longer round trip.
+        named = environment()
+        if not (isinstance(self._settings, model.Flow) and self._settings.protocol == "tcp"):
+            named["MINIORBIT_PART"] = f"the program of {self._log.name} on {host}"
         with self._log.with_suffix(suffix).open("wb") as log:
             process = host.popen(command, stdout=log, stderr=subprocess.STDOUT, env=named)
         self._processes.append(process)
