@@ -40,11 +40,22 @@ def _processes(sandbox_pid: int) -> Iterator[Path]:
 
 def memory_mb(sandbox_pid: int) -> float:
     """With shared pages counted once."""
-    total_kb = 0
+    return sum(memory_by_part_mb(sandbox_pid).values())
+
+
+def memory_by_part_mb(sandbox_pid: int) -> Counter[str]:
+    """The same for each part of the emulation."""
+    used: Counter[str] = Counter()
     for process in _processes(sandbox_pid):
         with contextlib.suppress(OSError, IndexError):
-            total_kb += int((process / "smaps_rollup").read_text().split("Pss:")[1].split()[0])
-    return total_kb / 1024
+            kb = int((process / "smaps_rollup").read_text().split("Pss:")[1].split()[0])
+            part = _part((process / "cmdline").read_text())
+            used["Open vSwitch" if part.startswith("OVS") else part] += kb / 1024
+    return used
+
+
+def _part(name: str) -> str:
+    return next((part for word, part in PARTS.items() if word in name), "the rest")
 
 
 def processor_s(sandbox_pid: int) -> Counter[str]:
@@ -54,8 +65,7 @@ def processor_s(sandbox_pid: int) -> Counter[str]:
         with contextlib.suppress(OSError):
             command = (process / "cmdline").read_text()
             for thread in (process / "task").iterdir():
-                name = f"{(thread / 'comm').read_text()} {command}"
-                part = next((part for word, part in PARTS.items() if word in name), "the rest")
+                part = _part(f"{(thread / 'comm').read_text()} {command}")
                 used[part] += int((thread / "schedstat").read_text().split()[0]) / 1e9
     return used
 

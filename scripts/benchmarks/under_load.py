@@ -1,66 +1,55 @@
-"""A preset's full session load with real packets, beside the simulator's run of the same window.
+"""`p1440` with the paper's load on real switches, beside the simulator, on three kinds of machine.
 
-Needs root. Arguments: PRESET APP SECONDS SLOWDOWN
+Needs root, and two cores. The whole table takes half an hour. To print only some of its rows, name
+them as APP:MACHINE, such as `idlb:one`. A machine is `two`, `one` or `busy`.
 """
 
+import os
+import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import numpy as np
-from probes import PING, memory_mb, processor_s, rtts_and_geometry
-
 import miniorbit
-from miniorbit.topology.emulation import Emulation
+
+SCENARIO = miniorbit.load_scenario("p1440", {"stop_s": 120})
+MACHINES = {"two": "two cores", "one": "one core", "busy": "two cores and two busy loops"}
+HEADINGS = "App,Machine,Verdict,Pace,Drop rate,Simulated,Mean latency,Simulated,Control lag p99"
 
 
-def main(preset: str, app: str, duration_s: float, slowdown: float, scratch: Path) -> None:
-    settings = {"stop_s": duration_s, "links.rate_scale": 0.01, "traffic.pings": [PING]}
-    scenario, megabytes, teardown_s = miniorbit.load_scenario(preset, settings), [], []
-    leave, used = Emulation.__exit__, []
+@contextmanager
+def machine(kind: str) -> Iterator[None]:
+    """Confines this process and its children. A busy loop gets the share of another login."""
+    allowed = os.sched_getaffinity(0)
+    with ExitStack() as stack:
+        os.sched_setaffinity(0, sorted(allowed)[: 1 if kind == "one" else 2])
+        stack.callback(os.sched_setaffinity, 0, allowed)
+        for _ in range(2 * (kind == "busy")):
+            loop = subprocess.Popen(["sh", "-c", "while :; do :; done"], start_new_session=True)
+            stack.enter_context(loop)
+            stack.callback(loop.kill)
+        yield
 
-    def timed_exit(*arguments):
-        began = time.monotonic()
-        leave(*arguments)
-        teardown_s.append(time.monotonic() - began)
 
-    Emulation.__exit__ = timed_exit
-    with miniorbit.network(scenario, app, out=scratch / "real", slowdown=slowdown) as net:
-        for share in (0.25, 0.5, 0.75, 1):
-            time.sleep(max(0, share * duration_s - net.now()) * slowdown + 0.5)
-            used.append((time.monotonic(), processor_s(net.sandbox.pid)))
-            megabytes.append(round(memory_mb(net.sandbox.pid)))
-    runs = (
-        miniorbit.load_run(scratch / "real"),
-        miniorbit.simulate(scenario, app, out=scratch / "model"),
-    )
-
-    for run in runs:
-        summary = run.summary
-        print(
-            f"{summary['engine']}: sent {summary['packets_sent']:,}, "
-            f"{summary['packet_hops'] / duration_s:,.0f} hops/s, "
-            f"dropped {summary['drop_rate']:.2e} "
-            f"{summary['drops']}, {summary['latency_ms']}"
-        )
-    print("fidelity:", runs[0].summary["fidelity"])
-    print(f"set-up {runs[0].summary['setup_s']:.1f} s, teardown {teardown_s[0]:.1f} s")
-    print(f"memory after each quarter: {megabytes} MB")
-    (began, before), (ended, after) = used[1::2]
-    shares = (f"{part} {s / (ended - began):.0%}" for part, s in (after - before).most_common())
-    print("share of one core in the second half:", ", ".join(shares))
-    real, model = (rtts_and_geometry(run) for run in runs)
-    print(f"median RTT {np.median(real[:, 1]):.2f} ms, simulated {np.median(model[:, 1]):.2f} ms")
-    for name, rows in (
-        ("all", real),
-        *zip(("first third", "second", "last"), np.array_split(real, 3), strict=True),
-    ):
-        same_time = model[(model[:, 0] >= rows[0, 0]) & (model[:, 0] <= rows[-1, 0])]
-        over = [np.median(abs(part[:, 1] - part[:, 2])) for part in (rows, same_time)]
-        print(f"median RTT above empty links, {name}: {over[0]:.2f} ms, simulated {over[1]:.2f} ms")
+def row(app: str, kind: str, scratch: Path) -> list[str]:
+    with machine(kind):
+        real = miniorbit.emulate(SCENARIO, app, out=scratch / "real").summary
+    model = miniorbit.simulate(SCENARIO, app, out=scratch / "model").summary
+    return [
+        app,
+        MACHINES[kind],
+        "; ".join([real["fidelity"]["verdict"], *real["fidelity"]["reasons"]]),
+        f"{real['pace']:.2f}",
+        *(f"{run['drop_rate']:.2e}" if run["drop_rate"] else "0" for run in (real, model)),
+        *(f"{run['latency_ms']['mean']:.2f} ms" for run in (real, model)),
+        f"{real['fidelity']['control_lag_ms']['p99']:.0f} ms",
+    ]
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        main(*sys.argv[1:3], *map(float, sys.argv[3:5]), Path(folder))
+    print(f"| {' | '.join(HEADINGS.split(','))} |\n|{'---|' * 9}")
+    for wanted in sys.argv[1:] or [f"{app}:{kind}" for app in ("idlb", "spf") for kind in MACHINES]:
+        with tempfile.TemporaryDirectory() as folder:
+            print(f"| {' | '.join(row(*wanted.split(':'), Path(folder)))} |", flush=True)

@@ -175,7 +175,7 @@ def checked(run):
     return run
 
 
-def emulate_together(runs, folder, **options):
+def emulate_together(runs, folder, at_once=None, **options):
     """`runs` maps names to a scenario and an app. An emulated processor takes them one by one."""
 
     def one(name):
@@ -186,7 +186,7 @@ def emulate_together(runs, folder, **options):
         assert ended.returncode == 0, ended.stderr
         return checked(miniorbit.load_run(out))
 
-    with ThreadPoolExecutor(1 if SLACK_MS else len(runs)) as pool:
+    with ThreadPoolExecutor(1 if SLACK_MS else at_once or len(runs)) as pool:
         return dict(zip(runs, pool.map(one, runs), strict=True))
 
 

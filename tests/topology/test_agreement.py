@@ -1,7 +1,9 @@
 """The two engines on one congested scenario."""
 
+from statistics import fmean
+
 import pytest
-from bench import SLOWDOWN, emulate
+from bench import SLOWDOWN, emulate, emulate_together
 from support import scenario
 
 import miniorbit
@@ -22,17 +24,10 @@ def congested(orbit_speed, update_interval_s, isl_mbps, downlink_mbps, **session
 
 CONGESTED = congested(4, 1, 2.5, 50, sessions=140, session_mbps=0.5)
 OVERLOADED = congested(20, 0.5, 3, 10, sessions=70, session_mbps=1)
-
-
-STALE_S = 0.2  # a switch's counters are up to 0.1 s old, and a new one starts up to 0.1 s late
-
-
-def drop_rates_with_other_timing(settings, folder):
-    """Simulates IDLB with update intervals that are 1 to 4% shorter and longer."""
-    for factor in (0.96, 0.97, 0.98, 0.99, 1.01, 1.02, 1.03, 1.04):
-        interval = {"routing.update_interval_s": factor * settings.routing.update_interval_s}
-        shifted = miniorbit.load_scenario(settings, interval)
-        yield miniorbit.simulate(shifted, "idlb", out=folder / str(factor)).summary["drop_rate"]
+# Under IDLB, a small difference in timing moves other flows, which changes the rest of a run. So
+# one seed says little, and more are needed than under SPF.
+SEEDS = {"idlb": range(1, 9), "spf": range(1, 4)}
+AT_ONCE = 2
 
 
 @pytest.mark.slow
@@ -43,20 +38,22 @@ def drop_rates_with_other_timing(settings, folder):
 )
 @pytest.mark.parametrize("app", ["idlb", "spf"])
 def test_latency_and_drops_agree(tmp_path, app, settings, latency_bound):
-    real = emulate(settings, app, tmp_path).summary
-    simulated = miniorbit.simulate(settings, app, out=tmp_path / "simulated").summary
-    assert simulated["drops"]["isl_buffer"] > 0.01 * simulated["packets_sent"]
-    assert real["packets_sent"] == simulated["packets_sent"]
-    assert real["latency_ms"]["mean"] == pytest.approx(
-        simulated["latency_ms"]["mean"], rel=latency_bound
-    )
-    # IDLB drops packets until it reacts: for half an update interval and a control round trip.
-    # Real counters add to that time. SPF does not react.
-    slower = STALE_S / (settings.routing.update_interval_s / 2 + 0.1) if app == "idlb" else 0
-    assert real["drop_rate"] <= 1.15 * (1 + slower) * simulated["drop_rate"]
-    # A small difference in timing makes IDLB move other flows, which may be luckier.
-    others = drop_rates_with_other_timing(settings, tmp_path) if app == "idlb" else []
-    assert real["drop_rate"] >= 0.85 * min([simulated["drop_rate"], *others])
+    cases = {
+        f"seed{seed}": (miniorbit.load_scenario(settings, {"seed": seed}), app)
+        for seed in SEEDS[app]
+    }
+    real = [run.summary for run in emulate_together(cases, tmp_path, at_once=AT_ONCE).values()]
+    simulated = [
+        miniorbit.simulate(*case, out=tmp_path / f"{name}-simulated").summary
+        for name, case in cases.items()
+    ]
+    assert [run["packets_sent"] for run in real] == [run["packets_sent"] for run in simulated]
+    drop_rates = [fmean(run["drop_rate"] for run in runs) for runs in (real, simulated)]
+    latencies = [fmean(run["latency_ms"]["mean"] for run in runs) for runs in (real, simulated)]
+    print(f"\n{app}: drop rates {drop_rates}, mean latencies {latencies}")
+    assert drop_rates[1] > 0.01
+    assert drop_rates[0] == pytest.approx(drop_rates[1], rel=0.1)
+    assert latencies[0] == pytest.approx(latencies[1], rel=latency_bound)
 
 
 def test_a_slowed_run_reports_in_scenario_time(tmp_path):

@@ -16,7 +16,7 @@ enum { SERIAL_SHIFT = 21, SERIAL_MASK = 7, TERMINAL_MASK = (1 << SERIAL_SHIFT) -
 #define NEVER INT64_MAX
 /* A waiting clock runs on for at most LEASE_NS without the engine, and for at most
  * DELIVERY_PATIENCE_NS beyond the time of a frame that a host has not got yet. */
-enum { LEASE_NS = 5000000, DELIVERY_PATIENCE_NS = 400000 };
+enum { LEASE_NS = 8000000, DELIVERY_PATIENCE_NS = 400000 };
 
 /* What happens to a frame when its time, `trailer.due_ns`, comes. A timer is an empty frame whose
  * step is NEXT_OF_BURST (send a burst's next packet) or LINK_FREE (serve a link's queues). TO_HOST

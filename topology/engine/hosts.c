@@ -7,6 +7,8 @@
 #include "engine.h"
 
 enum { PACKET_BYTES = 65536 + 128, RX_BATCH = 16, MOST_JOINED = 44 };
+/* Linux refuses a packet that is joined from tiny segments, such as iperf3's one-byte messages. */
+enum { SMALLEST_JOINED_BYTES = 64 };
 /* While a host gets TCP data this often, its frames are delivered in batches this far apart. */
 enum { BATCH_NS = 250000 };
 enum { SILENCE_NS = 1000000000 };
@@ -118,7 +120,8 @@ static void deliver_first(int64_t now_ns)
     struct iovec iovecs[1 + MOST_JOINED] = {{&header, sizeof header}, {first->data, first->length}};
     int count = 1, length = first->length;
     int headers = terminal->offloads ? plain_tcp_headers(first) : 0;
-    while (headers && count < MOST_JOINED && frames[count - 1]->length == first->length &&
+    bool may_join = headers && first->length - headers >= SMALLEST_JOINED_BYTES;
+    while (may_join && count < MOST_JOINED && frames[count - 1]->length == first->length &&
            length + first->length < 65536 && event_next_ns(HOST_DELIVERIES) <= now_ns &&
            event_first(HOST_DELIVERIES)->target == first->target &&
            continues_segment(frames[count - 1], event_first(HOST_DELIVERIES), headers)) {

@@ -103,7 +103,7 @@ void keep_time(struct progress progress)
 
     int64_t margin_ns = now_ns - last_tcp_ns < TCP_PAUSE_NS ? page->tcp_margin_ns : 0;
     int64_t frame_ns = page->frame_patience_ns + margin_ns + 2 * progress.extra_nap_ns;
-    struct hold hold = {now_ns + later(LEASE_NS, frame_ns), ENGINE_PART};
+    struct hold hold = {now_ns + later(LEASE_NS, frame_ns - margin_ns), ENGINE_PART};
     hold_at(&hold, FIRST_TRUNK_PART + progress.trunk, progress.at_switches_ns, frame_ns);
     if (!may_wait) {
         if (shared.header->start_ns && !overslept)
