@@ -79,15 +79,17 @@ first=(tests/ryu_apps/test_{apps,ports,symptoms}.py)
 second=(tests/ryu_apps/test_{ryu_itself,loading}.py tests/project/test_{manual,released}.py)
 third=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
     tests/project/test_examples.py tests/live)
+fourth=(tests/topology/test_{clock,choices}.py tests/sweeps)
 start "${emulator[@]}" -q "${first[@]}"
 start "${emulator[@]}" -q "${second[@]}"
 start "${emulator[@]}" -q "${third[@]}"
+start "${emulator[@]}" -q "${fourth[@]}"
 finish
 
 # The rest measure delays, so only two run at once. The last overloads the machine on purpose.
 timed=(tests/topology/switches tests/topology/test_{agreement,relaying}.py)
 alone=(tests/topology/test_capacity.py)
-elsewhere=("${first[@]}" "${second[@]}" "${third[@]}" "${timed[@]}" "${alone[@]}")
+elsewhere=("${first[@]}" "${second[@]}" "${third[@]}" "${fourth[@]}" "${timed[@]}" "${alone[@]}")
 running+=("$computing_job")
 start "${emulator[@]}" -q "${timed[@]}"
 start "${emulator[@]}" -q "${elsewhere[@]/#/--ignore=}"

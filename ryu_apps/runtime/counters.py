@@ -93,11 +93,11 @@ class Reply(NamedTuple):
             at += length
 
 
-@lru_cache(1024)
+@lru_cache(256)
 def _match(switch: pipeline.Switch, fields: bytes) -> Match:
     return pipeline.match_of_rule(switch, read_match(fields))
 
 
-@lru_cache(1024)
+@lru_cache(256)
 def _flow(switch: pipeline.Switch, fields: bytes) -> FlowKey:
     return flow_counters.flow_of(switch, read_match(fields))

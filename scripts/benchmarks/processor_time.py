@@ -28,7 +28,11 @@ def measure(app: str, out: Path) -> dict[str, float]:
             time.sleep(0.25)
         ended, used = time.monotonic(), processor_s(net.sandbox.pid)
     parts = {part: used[part] - setup[part] for part in [*PARTS.values(), "the rest"]}
-    totals = {"set-up": setup.total(), "In all": used.total(), "Real time, set-up aside": ended - began}
+    totals = {
+        "set-up": setup.total(),
+        "In all": used.total(),
+        "Real time, set-up aside": ended - began,
+    }
     return parts | totals
 
 

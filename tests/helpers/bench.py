@@ -105,10 +105,12 @@ def rtts_against_geometry(folder, world, ends=(0, 1)):
     return np.array(pairs).T
 
 
-def wait_for(condition, what, patience_s=60):
-    deadline = time.monotonic() + patience_s * SLOWDOWN
+def wait_for(condition, what, patience_s=60, net=None):
+    """With a `net`, the patience is in that run's own time."""
+    now = net.now if net else lambda: time.monotonic() / SLOWDOWN
+    deadline = now() + patience_s
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        assert now() < deadline, f"gave up waiting for {what}"
         time.sleep(0.05)
     return result
 

@@ -65,15 +65,21 @@ def test_discovery_follows_cuts_failures_and_handovers(tmp_path):
         paris = net["paris"].IP()
         assert (seen()["switches"], len(seen()["links"]), seen()["hosts"][paris]) == (18, 60, 1)
         net.cut(7, 8)
-        wait_for(lambda: len(seen()["links"]) == 58, "the cut", 2)
+        wait_for(lambda: len(seen()["links"]) == 58, "the cut", 2, net)
         assert [7, 8] not in seen()["links"]
         net.restore(7, 8)
-        wait_for(lambda: len(seen()["links"]) == 60, "the mended link", 2)
+        wait_for(lambda: len(seen()["links"]) == 60, "the mended link", 2, net)
 
         net["sat1"].stop()
-        wait_for(lambda: seen()["switches"] == 17 and len(seen()["links"]) == 54, "the failure", 2)
-        wait_for(lambda: seen()["hosts"][paris] == net.serving("paris") != 1, "the handover", 2)
+        wait_for(
+            lambda: seen()["switches"] == 17 and len(seen()["links"]) == 54, "the failure", 2, net
+        )
+        wait_for(
+            lambda: seen()["hosts"][paris] == net.serving("paris") != 1, "the handover", 2, net
+        )
         net.sleep(0.5)
         assert len(ping(net, "paris", "tokyo")) == 3
         net["sat1"].start([])
-        wait_for(lambda: seen()["switches"] == 18 and len(seen()["links"]) == 60, "its return", 5)
+        wait_for(
+            lambda: seen()["switches"] == 18 and len(seen()["links"]) == 60, "its return", 5, net
+        )

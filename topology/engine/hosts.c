@@ -7,7 +7,7 @@
 #include "engine.h"
 
 enum { PACKET_BYTES = 65536 + 128, RX_BATCH = 16, MOST_JOINED = 44 };
-/* Linux refuses a packet that is joined from tiny segments, such as iperf3's one-byte messages. */
+/* Linux can refuse a packet that is joined from tiny segments, such as iperf3's one-byte messages. */
 enum { SMALLEST_JOINED_BYTES = 64 };
 /* While a host gets TCP data this often, its frames are delivered in batches this far apart. */
 enum { BATCH_NS = 250000 };

@@ -27,8 +27,8 @@ SETTINGS = {
 }
 # Each pass over the bridges touches the whole heap, and allocates hundreds of small blocks.
 # Transparent huge pages help with the first, and a larger cache of free blocks with the second.
-# A still larger cache would keep filling up for hours with blocks that other threads allocated.
-FAST_HEAP = "GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=256"
+# A still larger cache keeps filling up for a long time with blocks that other threads allocated.
+FAST_HEAP = "GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=32"
 # The shell's process id becomes the daemon's. OVS's tools look for files with these names.
 USUAL_FILES = f"--pidfile=ovs-vswitchd.pid --unixctl={RUN_DIR}/ovs-vswitchd.$$.ctl"
 
