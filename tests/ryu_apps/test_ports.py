@@ -98,9 +98,9 @@ def test_a_fast_failover_group_fails_over_and_back(tmp_path):
 
         assert bucket() == "0"
         switch.dpctl("mod-port", "4", "down")
-        wait_for(lambda: bucket() == "1", "the second bucket", 2)
+        wait_for(lambda: bucket() == "1", "the second bucket", 2, net)
         net.restore(1, 7)
-        wait_for(lambda: bucket() == "0", "the first bucket", 2)
+        wait_for(lambda: bucket() == "0", "the first bucket", 2, net)
 
 
 @pytest.mark.skipif(SLOWDOWN != 1, reason="the test VM has no Ryu")
@@ -140,6 +140,6 @@ class Admin(app_manager.RyuApp):
 """)
     with miniorbit.network(small(), tmp_path / "admin.py", out=tmp_path / "run", **OPTIONS) as net:
         net.cut(1, 2)
-        wait_for(lambda: not net["sat7"].intfs[3].isUp(), "the far end to go down", 2)
+        wait_for(lambda: not net["sat7"].intfs[3].isUp(), "the far end to go down", 2, net)
         net.restore(1, 2)
-        wait_for(net["sat7"].intfs[3].isUp, "the far end to come up", 2)
+        wait_for(net["sat7"].intfs[3].isUp, "the far end to come up", 2, net)

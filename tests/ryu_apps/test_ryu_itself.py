@@ -45,7 +45,7 @@ def test_curl_adds_a_flow_and_lists_the_links_from_outside(tmp_path):
         flow["instructions"] = [{"type": "APPLY_ACTIONS", "actions": actions}]
         curl(f"{url}stats/flowentry/add", "-d", json.dumps(flow))
         added = "priority=77,in_port=1 actions=output:2"
-        wait_for(lambda: added in net["sat3"].dpctl("dump-flows --no-names"), "the flow", 2)
+        wait_for(lambda: added in net["sat3"].dpctl("dump-flows --no-names"), "the flow", 2, net)
         links = json.loads(curl(f"{url}v1.0/topology/links"))
         wired = {(link.intf1.name, link.intf2.name) for link in net.links[:30]}
         assert {(link["src"]["name"], link["dst"]["name"]) for link in links} == {
@@ -65,6 +65,6 @@ def test_spanning_tree_carries_a_ping(tmp_path):
     """
     still = small(**{"motion.orbit_speed": 0})
     with miniorbit.network(still, "ryu.app.simple_switch_stp_13", out=tmp_path, **OPTIONS) as net:
-        wait_for(lambda: ping(net, "paris", "tokyo", 1, wait_s=4), "the spanning tree", 120)
+        wait_for(lambda: ping(net, "paris", "tokyo", 1, wait_s=4), "the spanning tree", 120, net)
         assert len(ping(net, "paris", "tokyo", wait_s=4)) == 3
     assert miniorbit.load_run(tmp_path).summary["broadcast_storm"] is None

@@ -82,7 +82,9 @@ def test_a_stopped_switch_is_a_failed_satellite(net):
     middle.stop()
     assert not middle.connected()
     assert not any(interface.isUp() for interface in middle.intfList())
-    assert middle.satellite not in wait_for(lambda: net.path("paris", "tokyo"), "a way round", 10)
+    assert middle.satellite not in wait_for(
+        lambda: net.path("paris", "tokyo"), "a way round", 10, net
+    )
     middle.start([])
     assert all(interface.isUp() for interface in middle.intfList())
 

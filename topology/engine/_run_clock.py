@@ -27,6 +27,8 @@ PATIENCE_S = 0.01
 PATIENCE_WITH_POLLS, MOST_PATIENCE_S = 0.05, 0.05
 """A policy that polls has a burst of work in each update interval, and acts on loads that are an
 interval old. The clock gives its control plane this share of an interval, up to this time."""
+CONGESTED_PATIENCE_S = 0.003
+"""Such a policy reacts to overload, so while a link overflows, the clock has only this much."""
 TCP_MARGIN_S = 0.035
 """Added to every patience while the kernel's TCP is sending. A short hitch makes only the packets
 at the switches late, but a wait would delay every TCP packet that is under way."""
@@ -71,6 +73,7 @@ class RunClock:
         page.limit_ns, page.epoch_ns = NEVER, time.time_ns() - time.monotonic_ns()
         page.parts_used = FIRST_THREAD
         page.urgent_patience_ns = page.control_patience_ns = self._ns(PATIENCE_S)
+        page.congested_patience_ns = page.urgent_patience_ns
         page.tcp_margin_ns = self._ns(TCP_MARGIN_S) * waits
         names = {
             ENGINE: "the link engine",
@@ -103,6 +106,7 @@ class RunClock:
         """Has the switches bring their counters up to date just before each poll of a policy."""
         patience_s = min(max(PATIENCE_S, PATIENCE_WITH_POLLS * interval_s), MOST_PATIENCE_S)
         self._page.control_patience_ns = self._ns(patience_s)
+        self._page.congested_patience_ns = self._ns(CONGESTED_PATIENCE_S)
         self._page.refresh_ns = round(1e9 * clock.monotonic(interval_s - COUNTERS_LEAD_S))
         self._page.refresh_period_ns = self._ns(interval_s)
 

@@ -43,6 +43,7 @@ struct clock_page {
     /* How far the clock may run beyond a part's `done_ns`. The margin is added while the kernel's
      * TCP is sending, since every wait disturbs it. */
     int64_t frame_patience_ns, urgent_patience_ns, control_patience_ns;
+    int64_t congested_patience_ns; /* for all threads, while a link between satellites overflows */
     int64_t tcp_margin_ns;
     /* The switches bring their counters up to date at `refresh_ns`, and every period after it. */
     int64_t refresh_ns, refresh_period_ns;

@@ -12,11 +12,13 @@
 
 /* While nothing else on the machine runs, a thread is looked at only this often. */
 enum { QUIET_LOOK_NS = 50000000, FEWEST_LOOKS = 8 };
+enum { CONGESTION_NS = 200000000 };
 
 static struct watched {
     int64_t thread, looked_ns;
     int file;
 } watched[MAX_PARTS];
+static bool is_congested;
 
 /* Whether the engine is the only thread on the machine that wants a processor. One question then
  * answers for all threads, except for stopped ones. */
@@ -45,7 +47,19 @@ static char state_of(struct watched *seen, int64_t thread)
 
 static int64_t patience_with(const struct part *part)
 {
+    if (is_congested)
+        return run_clock->congested_patience_ns;
     return part->is_urgent ? run_clock->urgent_patience_ns : run_clock->control_patience_ns;
+}
+
+/* While a link overflows, each millisecond by which a new route is late costs packets. */
+static void note_congestion(int64_t now_ns)
+{
+    static int64_t drops, until_ns;
+    if (drops != shared.header->drops[ISL_BUFFER])
+        until_ns = now_ns + CONGESTION_NS * shared.header->slowdown;
+    drops = shared.header->drops[ISL_BUFFER];
+    is_congested = now_ns < until_ns;
 }
 
 /* How far a watched thread lets the clock run. */
@@ -76,6 +90,7 @@ int slowest_thread(int64_t now_ns)
     static int turn;
     int count = LOAD(run_clock->parts_used) - FIRST_THREAD_PART, slowest = NOBODY;
     int holder = run_clock->holder;
+    note_congestion(now_ns);
     if (clock_is_standing() && holder >= FIRST_THREAD_PART && run_clock->parts[holder].thread > NO_THREAD) {
         look_at(holder, run_clock->parts[holder].thread, now_ns);
         if (run_clock->parts[holder].thread && run_clock->parts[holder].done_ns < now_ns)
