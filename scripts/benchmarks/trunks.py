@@ -52,12 +52,12 @@ def hops_per_s(preset: str, trunk: str, scratch: Path) -> float:
 
 
 def tcp(destination: str, trunk: str, scratch: Path) -> list[str]:
-    """The links carry 1 Gbit/s, and buffer about a round trip, as CUBIC needs."""
+    """The links carry 1 Gbit/s, and buffer the longest round trip, 190 ms, as CUBIC needs."""
     settings = {
         "duration_s": TCP_S,
         "traffic.flows": [{"source": "berlin", "destination": destination}],
     }
-    scenario = miniorbit.load_scenario("demo", STILL | links(1000, 10_000) | settings)
+    scenario = miniorbit.load_scenario("demo", STILL | links(1000, 16_000) | settings)
     run = miniorbit.emulate(scenario, "spf", out=scratch / f"{destination}-{trunk}", trunk=trunk)
     summary, seconds = run.summary, run.tables["throughput"]
     rates = zip(seconds["time_s"], seconds["mbps"], strict=True)
