@@ -90,9 +90,10 @@ class PollRound:
         replies, idle, self._replies, self._idle = self._replies, self._idle, [], []
         if replies or idle:
             message = messages.Deliver(pickle.dumps(messages.CounterReplies(replies, idle)))
+            heard = [(satellite, at) for satellite, at, _ in replies] + idle
             if self._sent_at is None:
-                self._due = max(heard[1] for heard in (*replies, *idle))
+                self._due = max(at for _, at in heard)
             else:
-                farthest_s = max(self._switches[heard[0]].delay_s for heard in (*replies, *idle))
+                farthest_s = max(self._switches[satellite].delay_s for satellite, _ in heard)
                 self._due = self._sent_at + 2 * farthest_s
             self._loop.call_at(self._due, self._answer, message)
