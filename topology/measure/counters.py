@@ -77,7 +77,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         "backend_reason": emulation.backend_reason,
         "trunk": backend.trunk,
         "slowdown": emulation.options.slowdown,
-        "clock": emulation.options.clock,
+        "clock": "waiting" if emulation._run_clock.waits else "steady",
         "pace": round(pace(emulation), 4),
         "fidelity": fidelity(emulation, sent, lost_by_machine, surplus),
         "controller_runtime": control.runtime.name.removesuffix("_green")
