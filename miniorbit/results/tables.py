@@ -104,7 +104,7 @@ def _reconfigurations(world: World, measured: Measurements) -> Rows:
     for terminal in access.terminals.tolist() if world.scenario.access.reconfiguration_s else ():
         rows = np.column_stack([access.reconfigurations_s, *access.slots(terminal)]).round(3)
         for time_s, *drawn in rows[rows[:, 0] < measured.duration_s].tolist():
-            yield time_s, terminal, *drawn
+            yield time_s, terminal, *(None if np.isnan(value) else value for value in drawn)
 
 
 def _paths(_: World, measured: Measurements) -> Rows:

@@ -4,7 +4,7 @@ import numpy as np
 
 from miniorbit.ground.addresses import SERIAL_MASK, SERIAL_SHIFT
 from miniorbit.simulator.agenda import schedule
-from miniorbit.simulator.links import LINK_DOWN, NO_COVERAGE, cross_shaped_beam, drop
+from miniorbit.simulator.links import LINK_DOWN, NO_COVERAGE, _cross_beam, _enter_link, drop
 from miniorbit.simulator.state import (
     AT_SWITCH,
     AT_TERMINAL,
@@ -85,4 +85,8 @@ def cross_feeder_link(state: State, index: int, satellite: int, kind: int, now: 
         return
     if kind == AT_SWITCH:
         packet["key"] |= satellite * PORTS + GROUND - 1 << LINK_SHIFT
-    cross_shaped_beam(state, index, kind, now, antenna["delay"][beam])
+        _cross_beam(state, index, kind, now, antenna["delay"][beam])
+    else:
+        packet["beam_delay"] = antenna["delay"][beam]
+        own_link = state.header[0]["first_own_link"] + 2 * packet["receiver"] + 1
+        _enter_link(state, index, own_link, now)

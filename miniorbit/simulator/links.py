@@ -1,10 +1,20 @@
-"""The model of a link: a buffer for each priority, one transmitter and a delay."""
+"""The model of a link: a queue for each priority, one transmitter, and a delay with its loss.
+
+Every link is a row of `state.links`. From one host to another, a packet crosses these in turn:
+
+    access link, own link, uplink, links between satellites, downlink, own link, access link
+
+Terminals share their satellite's uplink and downlink. A gateway's antenna has only its own link.
+Any other terminal's own link has no queue until it is given a rate, and only a dish has an access
+link. topology/engine/links.c is the same model for the emulator.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from miniorbit.measurements import CAUSES
+from miniorbit.simulator import _curves
 from miniorbit.simulator.agenda import allocate, release, schedule
 from miniorbit.simulator.state import (
     AT_SWITCH,
@@ -26,6 +36,8 @@ ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE = rang
 RANDOM_LOSS = CAUSES.index("random_loss")
 TO_TERMINAL, FROM_TERMINAL = -1, -2
 """The `peer` of a downlink and of an uplink."""
+_OWN_DOWN, _OWN_UP, _ACCESS_DOWN, _ACCESS_UP = -3, -4, -5, -6
+"""The `peer` of a terminal's links. The number is odd for each link that leads down."""
 
 
 @outlined
@@ -69,8 +81,8 @@ def is_lost(state: State, loss: int) -> bool:
 def _propagate_in_order(
     state: State, index: int, link: Any, kind: int, now: int, delay: int
 ) -> None:
-    """Sends a packet along a changed link. The link may lose it, but no packet overtakes another
-    when the delay is shortened."""
+    """The delay of a link whose settings may change. The link may lose the packet, but no packet
+    overtakes another when the delay is shortened."""
     if link["loss"] and is_lost(state, link["loss"]):
         drop(state, index, RANDOM_LOSS)
         return
@@ -80,38 +92,71 @@ def _propagate_in_order(
 
 
 @outlined
-def leave_own_queue(state: State, index: int, own_link: int, now: int) -> int:
-    """Passes a packet through the queue of a terminal's own link. Returns when the packet has been
-    sent, or NONE if the queue was full and the packet has been dropped."""
-    link, packet = state.own_links[own_link], state.events[index]
-    ps_per_byte, wait = link["ps_per_byte"], max(link["busy_until"] - now, 0)
-    # After a change of rate, the packets that are still in the queue count at the new rate. They
-    # have been given their times already, though, and no later packet may pass them.
-    if wait and ps_per_byte != link["last_ps_per_byte"]:
-        wait = int(wait / link["last_ps_per_byte"] * ps_per_byte)
-    if ps_per_byte and wait > link["buffer"]:
-        drop(state, index, DOWNLINK if own_link & 1 else UPLINK)
-        return NONE
-    sending = packet["bytes"] * ps_per_byte // 1000
-    link["last_ps_per_byte"] = ps_per_byte
-    link["busy_until"] = now + wait + sending if ps_per_byte else 0
-    link["last_sent"] = max(now + wait + sending, link["last_sent"] + 1)
-    packet["queueing"] += link["last_sent"] - sending - now
-    packet["transmission"] += sending
-    return int(link["last_sent"])
+def _cross_beam(state: State, index: int, kind: int, now: int, beam_delay: int) -> None:
+    """The delay of a terminal's own link: its beam's, unless the link has been given one."""
+    packet = state.events[index]
+    link = state.own_links[
+        2 * packet["sender"] if kind == AT_SWITCH else 2 * packet["receiver"] + 1
+    ]
+    delay = beam_delay if link["delay"] == NONE else link["delay"]
+    _propagate_in_order(state, index, link, kind, now, delay)
+
+
+@inlined
+def _enter_later(state: State, index: int, number: int, at: int) -> None:
+    """Has the loop offer a packet to link `number` at that time."""
+    state.events[index]["target"] = number
+    schedule(state, index, QUEUED, at)
 
 
 @outlined
-def cross_shaped_beam(state: State, index: int, kind: int, now: int, delay: int) -> None:
-    """Carries a packet between a satellite and a terminal that has a link of its own."""
-    own_link = 2 * state.events[index]["sender"]
+def _leave_shared_link(state: State, index: int, kind: int, sent: int, beam_delay: int) -> None:
+    """Takes a packet from an uplink or downlink, for a terminal whose own link has settings."""
+    packet = state.events[index]
     if kind == AT_TERMINAL:
-        own_link = 2 * state.events[index]["receiver"] + 1
-        now = leave_own_queue(state, index, own_link, now)
-    if now != NONE:
-        link = state.own_links[own_link]
-        delay = delay if link["delay"] == NONE else link["delay"]
-        _propagate_in_order(state, index, link, kind, now, delay)
+        number = state.header[0]["first_own_link"] + 2 * packet["receiver"] + 1
+        link = state.links[number]
+        if link["ps_per_byte"] or link["waiting"] or link["busy_until"] > sent:
+            packet["beam_delay"] = beam_delay
+            _enter_later(state, index, number, sent)
+            return
+    _cross_beam(state, index, kind, sent, beam_delay)
+
+
+@inlined
+def _curves_of(state: State, number: int) -> Any:
+    return state.access_links[number - state.header[0]["first_access_link"]]
+
+
+@outlined
+def _leave_terminals_link(state: State, index: int, number: int, began: int, sent: int) -> None:
+    """Takes a packet that a terminal's own link or access link has sent."""
+    link, packet = state.links[number], state.events[index]
+    packet["target"] = NONE
+    if link["peer"] == _OWN_UP:  # the beam comes after the uplink that terminals share
+        schedule(state, index, QUEUED, sent)
+    elif link["peer"] == _OWN_DOWN:
+        _cross_beam(state, index, AT_TERMINAL, sent, packet["beam_delay"])
+    else:
+        curves = _curves_of(state, number)
+        granted = _curves.next_grant_ns(curves, sent)
+        packet["transmission"] += granted - sent
+        link["loss"], delay = _curves.loss_at(state, curves, began), 0
+        if not curves["replaces_delay"]:
+            delay = int(_curves.value_at(state, curves, _curves.DELAY, float(granted)))
+        kind = QUEUED if link["peer"] == _ACCESS_UP else AT_TERMINAL
+        _propagate_in_order(state, index, link, kind, granted, delay)
+
+
+@inlined
+def _is_full(state: State, number: int, priority: int, now: int) -> bool:
+    """Each priority has a buffer of its own. What is left of the packet being sent counts too."""
+    link = state.links[unsigned(number)]
+    if link["peer"] > _ACCESS_DOWN:
+        return bool(link["busy_until"] - now + link["backlog"][priority] > link["buffer"])
+    curves = _curves_of(state, number)
+    unsent = _curves.unsent_bytes(state, curves, now) + link["backlog_bytes"][priority]
+    return bool(unsent > curves["buffer_bytes"])
 
 
 @inlined
@@ -125,11 +170,11 @@ def offer(state: State, index: int, number: int, now: int) -> None:
         _transmit(state, index, number, now)
         return
     priority = packet["priority"]
-    if link["busy_until"] - now + link["backlog"][priority] > link["buffer"]:
+    if _is_full(state, number, priority, now):
         link["drops"] += 1
         link["dropped_bytes"] += packet["bytes"]
         peer = link["peer"]
-        drop(state, index, ISL_BUFFER if peer >= 0 else DOWNLINK if peer == TO_TERMINAL else UPLINK)
+        drop(state, index, ISL_BUFFER if peer >= 0 else DOWNLINK if peer & 1 else UPLINK)
         return
     packet["kind"], packet["next"] = QUEUED, NONE
     if link["head"][priority] == NONE:
@@ -138,11 +183,18 @@ def offer(state: State, index: int, number: int, now: int) -> None:
         state.events[link["tail"][priority]]["next"] = index
     link["tail"][priority] = index
     link["backlog"][priority] += packet["bytes"] * link["ps_per_byte"] // 1000
+    link["backlog_bytes"][priority] += packet["bytes"]
     link["waiting"] += 1
     if link["waiting"] == 1:
         timer = allocate(state)
         state.events[timer]["target"] = number
         schedule(state, timer, LINK_FREE, link["busy_until"])
+
+
+@outlined
+def _enter_link(state: State, index: int, number: int, now: int) -> None:
+    """`offer` as a function call, so that its rarer uses do not enlarge the loop."""
+    offer(state, index, number, now)
 
 
 @inlined
@@ -156,6 +208,7 @@ def serve_next(state: State, timer: int, now: int) -> None:
             packet = state.events[index]
             link["head"][priority] = packet["next"]
             link["backlog"][priority] -= packet["bytes"] * link["ps_per_byte"] // 1000
+            link["backlog_bytes"][priority] -= packet["bytes"]
             if link["head"][priority] == NONE:
                 link["backlog"][priority] = 0  # a change of rate leaves a rounding error
             link["waiting"] -= 1
@@ -179,9 +232,12 @@ def _transmit(state: State, index: int, number: int, now: int) -> None:
         drop(state, index, LINK_DOWN)
         return
     sending = int(np.int64(unsigned(packet["bytes"] * link["ps_per_byte"]) // unsigned(1000)))
-    link["busy_until"] = now + sending
+    if peer <= _ACCESS_DOWN:
+        sending = _curves.start_sending(state, _curves_of(state, number), packet["bytes"], now)
+    link["busy_until"] = sent = now + sending
     link["packets"] += 1
     link["bytes"] += packet["bytes"]
+    packet["transmission"] += sending
     if peer >= 0:
         hops, column = packet["hops"], np.int64(unsigned(number) % unsigned(PORTS))
         packet["path"][unsigned(hops >> 5)] |= column << (hops & 31) * 2
@@ -189,9 +245,11 @@ def _transmit(state: State, index: int, number: int, now: int) -> None:
         header["hops"] += 1
         packet["key"] |= peer << LINK_SHIFT
         if link["up"] == SHAPED:
-            packet["transmission"] += sending
-            _propagate_in_order(state, index, link, kind, now + sending, delay)
+            _propagate_in_order(state, index, link, kind, sent, delay)
             return
+    elif peer <= _OWN_DOWN:
+        _leave_terminals_link(state, index, number, now, sent)
+        return
     else:
         if peer == TO_TERMINAL:
             satellite, kind = number // PORTS, AT_TERMINAL
@@ -205,9 +263,7 @@ def _transmit(state: State, index: int, number: int, now: int) -> None:
             return
         delay = terminal["delay"][beam]
         if terminal["is_shaped"]:
-            packet["transmission"] += sending
-            cross_shaped_beam(state, index, kind, now + sending, delay)
+            _leave_shared_link(state, index, kind, sent, delay)
             return
-    packet["transmission"] += sending
     packet["propagation"] += delay
-    schedule(state, index, kind, now + sending + delay)
+    schedule(state, index, kind, sent + delay)

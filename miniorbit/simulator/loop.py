@@ -10,16 +10,17 @@ import numba
 
 from miniorbit.routing.table_rules import DROP, MAX_TABLE
 from miniorbit.simulator import rule_store
-from miniorbit.simulator.access import cross_access_link, make_up_delay
+from miniorbit.simulator.access import make_up_delay
 from miniorbit.simulator.agenda import allocate, release, schedule, take
 from miniorbit.simulator.gateways import choose_leg, cross_feeder_link
 from miniorbit.simulator.links import (
     HOP_LIMIT,
     NO_COVERAGE,
     NO_ROUTE,
+    _enter_later,
+    _enter_link,
     crossed_a_link_twice,
     drop,
-    leave_own_queue,
     offer,
     serve_next,
 )
@@ -91,11 +92,9 @@ def _leave_source(state: State, index: int, now: int) -> None:
     if row == NONE or packet["stage"] == LEAVING:
         packet["stage"] = CROSSING
         _take_leg(state, index, packet["sender"], now)
-        return
-    exit_ns = cross_access_link(state, index, row, now)
-    if exit_ns != NONE:
+    else:
         packet["stage"] = LEAVING
-        schedule(state, index, QUEUED, exit_ns)
+        _enter_link(state, index, state.header[0]["first_access_link"] + row, now)
 
 
 @outlined
@@ -107,10 +106,11 @@ def _reach_modem(state: State, index: int, now: int) -> None:
     if row != NONE:
         now = make_up_delay(state, index, row, now)
     row = state.terminals[stream["destination"]]["access_link"]
-    if row != NONE:
-        now = cross_access_link(state, index, row + 1, make_up_delay(state, index, row + 1, now))
-    if now != NONE:
+    if row == NONE:
         schedule(state, index, AT_TERMINAL, now)
+    else:
+        now = make_up_delay(state, index, row + 1, now)
+        _enter_later(state, index, state.header[0]["first_access_link"] + row + 1, now)
 
 
 @outlined
@@ -167,9 +167,7 @@ def _log_path(state: State, packet: Any, digest: int, gateway: int) -> None:
 @outlined
 def _enter_own_link(state: State, index: int, terminal: int, now: int) -> None:
     """Queues a packet on its terminal's own link. It reaches the uplink when it has been sent."""
-    sent = leave_own_queue(state, index, 2 * terminal, now)
-    if sent != NONE:
-        schedule(state, index, QUEUED, sent)
+    _enter_link(state, index, state.header[0]["first_own_link"] + 2 * terminal, now)
 
 
 @outlined
@@ -185,7 +183,7 @@ def _enter_uplink(state: State, index: int, now: int) -> None:
     elif terminal["is_antenna"]:
         cross_feeder_link(state, index, satellite, AT_SWITCH, now)
     else:
-        offer(state, index, state.header[0]["first_uplink"] + satellite, now)
+        _enter_link(state, index, state.header[0]["first_uplink"] + satellite, now)
 
 
 @inlined
@@ -299,6 +297,8 @@ def _run(state: State, order_words: int, until: int) -> int:
                 _deliver(state, index, now)
             if header["logged"] == len(state.path_log):
                 return NEEDS_ROOM
+        elif kind == QUEUED and event["target"] != NONE:
+            _enter_link(state, index, event["target"], now)
         elif kind == QUEUED and event["stage"] == LEAVING:
             _leave_source(state, index, now)
         elif kind == QUEUED:

@@ -10,7 +10,14 @@ from miniorbit.measurements import LATENCY_BIN_MS, LATENCY_BINS, LinkCounts, Pat
 from miniorbit.routing import Match
 from miniorbit.simulator import agenda, loop, rule_store
 from miniorbit.simulator import state as layout
-from miniorbit.simulator.links import FROM_TERMINAL, TO_TERMINAL
+from miniorbit.simulator.links import (
+    _ACCESS_DOWN,
+    _ACCESS_UP,
+    _OWN_DOWN,
+    _OWN_UP,
+    FROM_TERMINAL,
+    TO_TERMINAL,
+)
 from miniorbit.simulator.state import FLOW_SHIFT, LABEL_MASK, LINK_MASK, LINK_SHIFT, NONE, State
 from miniorbit.simulator.streams import Streams
 from miniorbit.simulator.switches import Switches
@@ -20,6 +27,7 @@ from miniorbit.world.motion import Motion
 from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, own_links
 
 FIRST_RULE_ROWS = 512
+_ENDLESS_BUFFER = 2**62  # of a link with no rate
 
 
 class Network(Switches):
@@ -36,12 +44,15 @@ class Network(Switches):
         self._paths = PathLog()
         self._legs: Ints | None = None
         nodes = world.terminals.nodes * world.scenario.relays
+        first_own = size * (PORTS + 1)
+        first_access = first_own + 2 * world.terminals.size
+        links = layout.aligned_zeros(first_access + len(world.access.links), layout.LINK)
         self.state = State(
             header=np.zeros(1, layout.HEADER),
             events=np.zeros(0, layout.EVENT),
             buckets=np.full(agenda.BUCKETS, NONE, np.int32),
             occupied=np.zeros(agenda.BUCKETS // 64, np.uint64),
-            links=layout.aligned_zeros(size * (PORTS + 1), layout.LINK),
+            links=links,
             crossed=np.zeros(size * PORTS, np.int64),
             switches=np.zeros(size, layout.SWITCH),
             versions=np.zeros(size, np.int32),
@@ -58,7 +69,7 @@ class Network(Switches):
             latency=np.zeros(LATENCY_BINS, np.int64),
             rtts=streams.rtts,
             path_log=np.zeros(1024, layout.PATH_CHANGE),
-            own_links=np.zeros(2 * world.terminals.size, layout.OWN_LINK),
+            own_links=links[first_own:first_access],
             legs=np.zeros((nodes, nodes), np.int64),
             flow_slots=np.zeros(0, np.int32),
             logged_legs=np.zeros(1 << 16, np.int64),
@@ -68,6 +79,7 @@ class Network(Switches):
         self.state.cache["key"], self.state.switches["last_due"] = NONE, start_ns
         self.header = header = self.state.header[0]
         header["cursor"], header["first_uplink"] = start_ns >> agenda.BUCKET_SHIFT, size * PORTS
+        header["first_own_link"], header["first_access_link"] = first_own, first_access
         header["hop_limit"] = world.scenario.links.hop_limit
         header["latency_bin_ns"] = round(LATENCY_BIN_MS * 1e6)
         header["counter_idle_ns"] = world.scenario.routing.idle_timeout_s * 10**9
@@ -77,7 +89,6 @@ class Network(Switches):
         self.state.terminals["access_link"] = world.access.link_of
         header["has_access"] = len(world.access.links)
         self.state.terminals["node"] = world.terminals.node
-        self.state.own_links["delay"] = NONE
         self._shapes_applied = 0
         self._shaped = np.zeros((size, GROUND - 1), bool)
         self._offered_before_s = np.zeros((size, PORTS))  # corrects `offered_s` for earlier rates
@@ -95,7 +106,10 @@ class Network(Switches):
     def _set_up_links(self) -> None:
         links, rates, size = self.state.links, self._world.rates, self._world.constellation.size
         self._ports = links[: size * PORTS].reshape(size, PORTS)
-        self._uplinks, self._isls = links[size * PORTS :], self._ports[:, : GROUND - 1]
+        self._uplinks, self._isls = links[size * PORTS :][:size], self._ports[:, : GROUND - 1]
+        own, access = self.state.own_links, links[self.header["first_access_link"] :]
+        own["peer"][::2], own["peer"][1::2], own["delay"] = _OWN_UP, _OWN_DOWN, NONE
+        access["peer"][::2], access["peer"][1::2] = _ACCESS_UP, _ACCESS_DOWN
         links["up"], links["head"], links["busy_until"] = 1, NONE, -(2**62)
         for part, bps, peer in (
             (self._isls, rates.isl_bps, np.maximum(self._world.constellation.far_link_ids, 0)),
@@ -141,13 +155,15 @@ class Network(Switches):
                 row["bytes"] + row["dropped_bytes"]
             ) * faster_s
             self._shaped[divmod(link.number, PORTS)] = True
-            row["backlog"] = row["backlog"] * (8e12 / bps / row["ps_per_byte"])
         else:
             row = self.state.own_links[2 * link.number + HOST_DIRECTIONS.index(link.kind)]
             row["delay"] = NONE if shape.delay_ms is None else shape.delay_ms * 1e6
             self.state.terminals["is_shaped"][link.number] = True
-        row["ps_per_byte"] = round(8e12 / bps)
-        row["buffer"] = round(8e12 / bps) * buffer_bytes // 1000
+        ps_per_byte = round(8e12 / bps)
+        if ps_per_byte != row["ps_per_byte"]:
+            row["backlog"] = row["backlog_bytes"] * (ps_per_byte / 1000)
+        row["ps_per_byte"] = ps_per_byte
+        row["buffer"] = ps_per_byte * buffer_bytes // 1000 if ps_per_byte else _ENDLESS_BUFFER
         row["loss"] = (shape.loss or 0) * layout.CERTAIN_LOSS
 
     def _readdress(self, addresses: list[int]) -> None:

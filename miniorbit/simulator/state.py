@@ -107,14 +107,15 @@ def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
 HEADER = _record(
     "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged "
     "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks "
-    "random relays has_access flows tells_connections_apart counts_every_rule",
+    "random relays has_access flows tells_connections_apart counts_every_rule "
+    "first_own_link first_access_link",
     drops=len(CAUSES),
 )
 EVENT = _in_cache_lines(
     [(name, np.int64) for name in ("due", "key", "propagation", "transmission")]
     + [(name, np.int32) for name in ("next", "kind", "bytes", "hops", "stream", "priority")]
     + [("path", np.int64, (PATH_WORDS,))]
-    + [(name, np.int64) for name in ("born", "queueing", "number", "earlier")]
+    + [(name, np.int64) for name in ("born", "queueing", "number", "earlier", "beam_delay")]
     + [(name, np.int32) for name in ("target", "first_satellite", "sender", "receiver")]
     + [(name, np.int32) for name in ("legs", "earlier_hops", "stage")]
 )
@@ -122,16 +123,18 @@ EVENT = _in_cache_lines(
 
 `sender`, `receiver`, `path` and `hops` are those of a packet's present leg: see world/legs.py.
 `earlier` is a digest of its earlier legs. `stage` says which access links it has passed.
+`beam_delay` is kept while the packet waits for its receiver's own link.
 """
 LINK = _in_cache_lines(
     _record(
         "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes "
         "loss last_exit",
         backlog=PRIORITIES,
-        head=PRIORITIES,
-        tail=PRIORITIES,
+        backlog_bytes=PRIORITIES,
     ).descr
+    + [(name, np.int32, (PRIORITIES,)) for name in ("head", "tail")]
 )
+"""One direction of a link. `buffer` and `backlog` are in nanoseconds at the present rate."""
 RULE = _record(
     "head source destination connection mark last_used bytes idle "
     "new_mark cookie read_at read_bytes",
@@ -159,8 +162,8 @@ FLOW = _record("source destination connection")
 TERMINAL = _record(
     "sending_beam is_shaped is_antenna node address access_link", satellite=2, delay=2
 )
-OWN_LINK = _record("ps_per_byte buffer loss delay busy_until last_ps_per_byte last_sent last_exit")
-"""One direction of a terminal's own link, once that has been changed. `delay` is NONE if unset."""
+OWN_LINK = LINK
+"""On a terminal's own link, a `delay` of NONE stands for the beam's."""
 STREAM = _record(
     "source destination flow start interval packets bytes priority reply first_sample "
     "sent delivered latency propagation transmission queueing hops last_path last_path_loops "
@@ -183,7 +186,8 @@ class State(NamedTuple):
     buckets: NDArray[np.int32]
     occupied: NDArray[np.uint64]
     links: Records
-    """The satellites' ports, indexed by link id, followed by an uplink for each satellite."""
+    """The satellites' ports, indexed by link id. Then come the satellites' uplinks, the
+    terminals' own links, and the access links."""
     crossed: NDArray[np.int64]
     """For loop detection: by link id, the number of the last path check that crossed the link."""
     switches: Records
@@ -206,7 +210,7 @@ class State(NamedTuple):
     rtts: NDArray[np.int64]
     path_log: Records
     own_links: Records
-    """Terminal n's own link is at 2n upwards, and at 2n + 1 downwards."""
+    """A part of `links`. Terminal n's own link is at 2n upwards, and at 2n + 1 downwards."""
     legs: NDArray[np.int64]
     """By destination and ground node: the next leg. It is empty unless gateways relay."""
     flow_slots: NDArray[np.int32]

@@ -1,8 +1,12 @@
-"""Changes to single links while a run goes on: their rate, delay, random loss and buffer.
+"""Combines what sets a link's rate, delay, random loss and buffer while a run goes on.
 
-A scenario's `link_changes` come at set times. In the emulator a user can also change links by hand.
+A link starts with the scenario's usual values. `link_changes` replace them at set times, changes
+by hand replace those, and a fade takes its share of the resulting rate. access.py does the same for
+a dish's access link. "How settings combine" in docs/scenarios.md has the whole rule. The engines
+only apply the result.
 """
 
+import heapq
 import math
 from typing import Literal, NamedTuple
 
@@ -61,6 +65,21 @@ class TimedShape(NamedTuple):
     shape: Shape
 
 
+class _Fading(TimedShape):
+    """A fade over one direction of a terminal's own link. Its shape has the faded usual rate."""
+
+    share: float
+    is_antenna: bool
+
+    def lower(self, shape: Shape) -> Shape:
+        """The shape that a link has under this fade, if it would have `shape` without."""
+        bps = self.shape.rate_bps or 0
+        if shape.rate_bps is not None:
+            # Only an antenna can be faster than usual. Others share their satellite's link.
+            bps = min(shape.rate_bps * self.share, math.inf if self.is_antenna else bps)
+        return shape._replace(rate_bps=bps)
+
+
 class ShapeChange(NamedTuple):
     """The record that a link has had this shape from this time on."""
 
@@ -96,17 +115,46 @@ def plan_shapes(
     return sorted(planned, key=lambda timed: timed.from_s)
 
 
+class _LinkTimetable:
+    """One link's changes and fades. It finds those in force without looking at the others."""
+
+    def __init__(self, planned: list[TimedShape]) -> None:
+        self._to_come = sorted(enumerate(planned), key=lambda item: item[1].from_s, reverse=True)
+        # Heaps whose first item wins: for each value of a shape the latest change that sets it,
+        # and the worst fade. An item that has ended is removed when it comes first.
+        self._setting: list[list[tuple[float, int, TimedShape]]] = [[] for _ in Shape._fields]
+        self._fades: list[tuple[float, int, _Fading]] = []
+
+    def shape_at(self, now: float, by_hand: Shape) -> Shape:
+        """The link's shape at this time, which must not be before that of the last call."""
+        while self._to_come and self._to_come[-1][1].from_s <= now:
+            order, timed = self._to_come.pop()
+            if isinstance(timed, _Fading):
+                heapq.heappush(self._fades, (timed.share, order, timed))
+                continue
+            for heap, value in zip(self._setting, timed.shape, strict=True):
+                if value is not None:
+                    heapq.heappush(heap, (-order, order, timed))
+        for heap in (*self._setting, self._fades):
+            while heap and heap[0][2].until_s <= now:
+                heapq.heappop(heap)
+        values = (heap[0][2].shape[n] if heap else None for n, heap in enumerate(self._setting))
+        shape = by_hand.over(Shape._make(values))
+        return self._fades[0][2].lower(shape) if self._fades else shape
+
+
 class LinkShapes:
     """The shapes that links have now. Call `advance` whenever the clock reaches `next_s`.
 
     Where changes overlap, the later one wins for the values that it sets. What is set by hand
-    wins over the scenario.
+    wins over the scenario. The worst fade then takes its share of the rate.
     """
 
     def __init__(self, planned: list[TimedShape]) -> None:
-        self._planned: dict[OneWayLink, list[TimedShape]] = {}
+        by_link: dict[OneWayLink, list[TimedShape]] = {}
         for timed in planned:
-            self._planned.setdefault(timed.link, []).append(timed)
+            by_link.setdefault(timed.link, []).append(timed)
+        self._timetables = {link: _LinkTimetable(own) for link, own in by_link.items()}
         edges = {(at_s, timed.link) for timed in planned for at_s in timed[:2]}
         self._edges = sorted(edges, reverse=True)
         self._by_hand: dict[OneWayLink, Shape] = {}
@@ -133,11 +181,9 @@ class LinkShapes:
         self._work_out(now, link)
 
     def _work_out(self, now: float, link: OneWayLink) -> None:
-        shape = Shape()
-        for timed in self._planned.get(link, ()):
-            if timed.from_s <= self._now < timed.until_s:
-                shape = timed.shape.over(shape)
-        shape = self._by_hand.get(link, Shape()).over(shape)
+        shape = self._by_hand.get(link, Shape())
+        if timetable := self._timetables.get(link):
+            shape = timetable.shape_at(self._now, shape)
         if shape != self.current.get(link, Shape()):
             self.current[link] = shape
             self.history.append(ShapeChange(now, link, shape))

@@ -11,7 +11,7 @@ from miniorbit.ground.areas import unit_vectors
 from miniorbit.ground.terminals import MEAN_RADIUS_KM, Terminals
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.rates import Rates
-from miniorbit.world.shaping import Shape, TimedShape, own_links
+from miniorbit.world.shaping import Shape, TimedShape, _Fading, own_links
 
 
 class Weather:
@@ -27,12 +27,13 @@ class Weather:
             if not under.any():
                 caution(f"fades.{index}: has no effect, because it covers no terminal or gateway")
             until_s = fade.at_s + (fade.duration_s or math.inf)
-            self._fades.append((fade.at_s, until_s, fade.rate_share, np.flatnonzero(under)))
+            if fade.rate_share < 1:
+                self._fades.append((fade.at_s, until_s, fade.rate_share, np.flatnonzero(under)))
         self.changes_s = sorted({at_s for fade in self._fades for at_s in fade[:2]})
         """When fades begin and end."""
 
     def rate_shares(self, time_s: float) -> Floats:
-        """The share of its usual rate that each terminal has now. The worst fade counts."""
+        """The share of its rate that each terminal has now. The worst fade counts."""
         shares = np.ones(self._terminals.size)
         for from_s, until_s, share, under in self._fades:
             if from_s <= time_s + 1e-9 < until_s:
@@ -41,17 +42,17 @@ class Weather:
 
     def lowering(self, terminal: int) -> list[tuple[float, float, float]]:
         """The start, the end and the share of each fade that lowers this terminal's rates."""
-        return [fade[:3] for fade in self._fades if 0 < fade[2] < 1 and terminal in fade[3]]
+        return [fade[:3] for fade in self._fades if fade[2] and terminal in fade[3]]
 
     def timed_shapes(self, rates: Rates) -> Iterator[TimedShape]:
-        """The fades that lower rates, as changes to the terminals' own links. The worst is last.
-
-        Access links are left out, since their curves include the fades.
-        """
+        """The fades that lower rates, as changes to the terminals' own links."""
         links, terminals = self._scenario.links, self._terminals
-        for from_s, until_s, share, under in sorted(self._fades, key=lambda fade: -fade[2]):
-            for number in under[~terminals.has_access_link[under]].tolist() if share else ():
-                own = links.antenna_mbps if terminals.is_antenna[number] else None
+        for from_s, until_s, share, under in self._fades:
+            for number in under.tolist() if share else ():
+                is_antenna = bool(terminals.is_antenna[number])
+                own = links.antenna_mbps if is_antenna else None
                 for link in own_links(number):
                     mbps = own or getattr(links, f"{link.kind}link_mbps")
-                    yield TimedShape(from_s, until_s, link, Shape(rates.bps(share * mbps)))
+                    fading = _Fading(from_s, until_s, link, Shape(rates.bps(share * mbps)))
+                    fading.share, fading.is_antenna = share, is_antenna
+                    yield fading

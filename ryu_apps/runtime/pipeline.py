@@ -32,7 +32,7 @@ IPV4, ARP, VLAN, LLDP = 0x0800, 0x0806, 0x8100, 0x88CC
 FLOW_PRIORITY, MISS_PRIORITY = 100, 10
 ETHERNET_BYTES, LABEL_BYTES = 14, 4
 WATCHED = 1  # the lowest bit of a rule's cookie; the others hold its serial number
-# Source addresses that report a drop or a table miss to the engine: see topology/engine/links.c.
+# Source addresses that report a drop or a table miss: see topology/engine/satellites.c.
 NO_ROUTE_SOURCE, HOP_LIMIT_SOURCE, TABLE_MISS_SOURCE = (f"06:00:00:00:00:0{n}" for n in (1, 2, 3))
 ARP_FRAME = struct.Struct("!6s6s8sH6sI6sI")
 ARP_REQUEST, ARP_REPLY = 1, 2

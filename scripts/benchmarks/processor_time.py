@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from probes import PARTS, processor_s
@@ -22,7 +23,8 @@ ROOT = Path(__file__).parents[2]
 def measure(app: str, out: Path) -> dict[str, float]:
     """Runs in a process of its own, with whichever miniorbit that process imports."""
     scenario = miniorbit.load_scenario("p1440", {"stop_s": DURATION_S})
-    with miniorbit.network(scenario, app, out=out) as net:
+    # A run without a waiting clock may fall so far behind that it fails as it ends.
+    with suppress(miniorbit.RunError), miniorbit.network(scenario, app, out=out) as net:
         began, setup = time.monotonic(), processor_s(net.sandbox.pid)
         while net.now() < DURATION_S:
             time.sleep(0.25)

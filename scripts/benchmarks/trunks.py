@@ -64,7 +64,7 @@ def tcp(destination: str, trunk: str, scratch: Path) -> list[str]:
     return [
         f"{summary['packet_hops'] / summary['packets_sent']:.0f}",
         f"{np.mean([mbps for time_s, mbps in rates if time_s > SLOW_START_S]):.0f} Mbit/s",
-        summary["fidelity"]["verdict"],
+        "; ".join([summary["fidelity"]["verdict"], *summary["fidelity"]["reasons"]]),
     ]
 
 

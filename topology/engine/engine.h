@@ -23,8 +23,8 @@ enum { LEASE_NS = 8000000, DELIVERY_PATIENCE_NS = 400000 };
  * delivers to a Mininet host. TO_TERMINAL only records the arrival of a frame that no host
  * receives. */
 enum next_step {
-    FROM_HOST, NEXT_OF_BURST, FROM_MODEM, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE, AT_GATEWAY,
-    AT_MODEM, TO_TERMINAL, TO_HOST
+    FROM_HOST, NEXT_OF_BURST, FROM_MODEM, TO_LINK, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE,
+    AT_GATEWAY, AT_MODEM, TO_TERMINAL, TO_HOST
 };
 /* A host can tell when a frame really arrives, so deliveries to hosts
  * follow the run's clock. All other events go by the model's time in the frame, so they can be run
@@ -44,6 +44,8 @@ struct frame {
     enum next_step next_step;
     int target; /* a link id, a terminal or a burst */
     int length; /* without the trailer */
+    int beam;   /* on the way down: the terminal's beam, and that beam's delay when it was chosen */
+    int64_t beam_delay_ns;
     int64_t switched_ns; /* when it last came back from a switch, by the run's clock */
     bool overtaken;      /* frames that entered this link later in the model were sent first */
     struct frame *next;  /* in a link's queue, or in the free list */
@@ -56,6 +58,8 @@ _Static_assert(sizeof(struct frame) <= FRAME_STRIDE, "a frame must fit its place
 extern struct tables shared;
 extern uint8_t *shared_memory; /* the rings and frames that vhost.h describes */
 extern struct clock_page *run_clock;
+/* The epoll instance. It reports an "endpoint": n for terminal n's host, or ~n for veth trunk n. */
+extern int poller;
 
 /* One of the machine's own clocks. */
 static inline int64_t clock_ns(clockid_t clock)
@@ -117,99 +121,36 @@ static inline enum next_step delivery_to(const struct frame *frame, int terminal
     return shared.terminals[terminal].ifindex && frame->trailer.burst == NOBODY ? TO_HOST : TO_TERMINAL;
 }
 
+static inline int header_bytes(const struct frame *frame)
+{
+    return ETHERNET_BYTES + (frame->data[12] == 0x81 && frame->data[13] == 0x00) * TAG_BYTES;
+}
+
+/* Rates count layer 3 bytes, so that 1,500-byte packets take the time that the scenario says. */
+static inline int64_t bytes_of(const struct frame *frame)
+{
+    return later(frame->length - header_bytes(frame), 1);
+}
+
+/* The source files follow, from the bottom up. Each calls only those before it. */
+
+/* base.c */
+_Noreturn void die(const char *what);
+void map_tables(int file);
+int open_packet_socket(int ifindex, int endpoint, int option);
+
 /* event_queue.c: allocates frames, and hands them out in order of their due time */
 struct frame *frame_new(void);
 void frame_free(struct frame *frame);
 int frames_in_use(void);
-void event_add(struct frame *frame);
+void schedule_step(struct frame *frame, enum next_step next_step, int target);
 int64_t event_next_ns(enum event_queue queue);
 const struct frame *event_first(enum event_queue queue);
 enum event_queue next_model_queue(void);
 struct frame *event_take(enum event_queue queue);
 
-/* links.c: rate, buffer and delay */
-void drop(struct frame *frame, enum cause cause);
-bool is_lost(int64_t loss);
-int64_t bytes_of(const struct frame *frame);
-int64_t propagate(struct frame *frame, int64_t delay_ns, int64_t floor_ns,
-                  enum next_step next_step, int target);
-void enqueue(struct frame *frame, int id, enum cause if_full);
-void from_switch(struct frame *frame, int link);
-void links_start(void);
-void prefetch_link(int id);
-void serve_next(struct frame *timer);
-
-/* ground.c: between terminals and their satellites */
-void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns);
-void from_modem(struct frame *frame);
-void leave_terminal(struct frame *frame, int terminal);
-void enter_uplink(struct frame *frame);
-void enter_downlink(struct frame *frame, int satellite);
-void leave_uplink(struct frame *frame, int satellite);
-void leave_downlink(struct frame *frame, int satellite);
-void announce_hosts(int64_t now_ns);
-
-/* access.c: links that behave like a real dish's */
-bool cross_access_link(struct frame *frame, int terminal, enum direction way);
-void at_modem(struct frame *frame);
-
-/* gateways.c: from one ground node to the next */
-int64_t travel_to(struct frame *frame, int terminal, int64_t delay_ns, int64_t floor_ns);
-void take_leg(struct frame *frame, int node);
-void relay(struct frame *frame);
-
-/* ledger.c: each link's recent transmissions. `entry_ns` is when a frame enters link `id`, and must
- * not be before ledger_earliest_ns(). */
-void ledgers_start(int links);
-void prefetch_ledger(int id);
-int64_t ledger_earliest_ns(int id);
-int64_t ledger_free_ns(int id, int64_t entry_ns); /* when the frames ahead have been sent */
-int64_t ledger_add(int id, int64_t entry_ns, int64_t sending_ns); /* when all have been sent */
-
-/* trunks.c: frames to and from the switches, with flow control */
-void trunks_start(void);
-bool window_allows(int64_t due_ns);
-int64_t oldest_at_switches_ns(int *trunk);
-void to_switch(struct frame *frame, int link);
-void trunks_flush(void);
-void from_trunk(struct frame *frame, int trunk, int tag, int64_t now_ns, int64_t switched_ns);
-void trunks_update_window(void);
-void trunks_widen_window(int64_t by_ns);
-
-/* vhost.c and veth.c: the two kinds of trunk */
-void vhost_start(void);
-void vhost_send(int trunk, struct frame *frame, int length);
-void vhost_flush(int trunk, int unacked);
-void vhost_receive(int64_t now_ns);
-bool vhost_want_interrupts(bool wanted);
-void veth_start(void);
-void veth_send(int trunk, struct frame *frame, int length);
-void veth_flush(void);
-void veth_receive(int trunk);
-
-/* hosts.c: frames to and from the Mininet hosts */
-void hosts_start(void);
-bool host_receive(int terminal);
-int64_t next_delivery_ns(void);
-void deliver_to_hosts(void);
-bool hosts_are_silent(int64_t now_ns);
-
-/* offload.c: checksums and TCP segments */
-struct frame *cut_into_frames(const struct virtio_net_hdr *header, const uint8_t *packet, int length);
-int plain_tcp_headers(const struct frame *frame);
-bool continues_segment(const struct frame *last, const struct frame *next, int headers);
-struct virtio_net_hdr join_segments(struct frame *first, const struct frame *last, int length);
-
-/* records.c: statistics and paths of delivered frames */
-void record_leg(struct frame *frame, int gateway);
-void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
-
-/* sessions.c: the traffic generator */
-void sessions_start(void);
-void burst_send(struct frame *timer);
-
 /* watch.c: which of the run's threads have work */
-int slowest_thread(int64_t now_ns);
+int slowest_thread(int64_t now_ns, bool clock_stands);
 int64_t allowed_by(int part);
 
 /* timekeeper.c: the run's clock. `struct progress` says how far the work has got. */
@@ -226,6 +167,104 @@ bool clock_is_standing(void);
 void note_tcp(int64_t now_ns);
 int64_t waited_since_ns(int64_t then_ns);
 
-/* main.c */
-int open_packet_socket(int ifindex, int endpoint, int option);
-_Noreturn void die(const char *what);
+/* records.c: statistics and paths of delivered frames */
+void record_leg(struct frame *frame, int gateway);
+void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
+
+/* ledger.c: each link's recent transmissions. `entry_ns` is when a frame enters link `id`, and must
+ * not be before ledger_earliest_ns(). */
+void ledgers_start(int links);
+void prefetch_ledger(int id);
+int64_t ledger_earliest_ns(int id);
+int64_t ledger_free_ns(int id, int64_t entry_ns); /* when the frames ahead have been sent */
+int64_t ledger_add(int id, int64_t entry_ns, int64_t sending_ns); /* when all have been sent */
+
+/* curves.c: the rate, delay and loss of an access link */
+double unsent_bytes(const struct access_link *link, int64_t now_ns);
+int64_t start_sending(struct access_link *link, int64_t bytes, int64_t now_ns);
+int64_t next_grant_ns(const struct access_link *link, int64_t now_ns);
+int64_t delay_at(const struct access_link *link, int64_t now_ns);
+int64_t loss_at(const struct access_link *link, int64_t now_ns);
+
+/* links.c: the queue, the transmitter and the delay of every link */
+struct wire { /* a link's delay and loss, as they are for one frame */
+    int64_t delay_ns, loss;
+    int64_t floor_ns;      /* the frame arrives no earlier than this */
+    int64_t *last_exit_ns; /* where the latest arrival so far is kept */
+};
+void links_start(void);
+void prefetch_link(int id);
+void drop(struct frame *frame, enum cause cause);
+bool enqueue(struct frame *frame, struct link *link);
+struct frame *serve_next(struct frame *timer);
+void propagate(struct frame *frame, struct wire wire, enum next_step next_step, int target);
+
+/* ground.c: between terminals and their satellites */
+void leave_terminal(struct frame *frame, int terminal);
+void leave_own_link(struct frame *frame, int row);
+void enter_uplink(struct frame *frame, int terminal);
+void leave_uplink(struct frame *frame, int satellite);
+void enter_downlink(struct frame *frame, int satellite);
+void leave_downlink(struct frame *frame, int satellite);
+void travel_to(struct frame *frame, int terminal, struct wire wire);
+
+/* satellites.c: from a switch to the next link */
+void satellites_start(void);
+void from_switch(struct frame *frame, int link);
+void leave_isl(struct frame *frame, int id);
+
+/* gateways.c: from one ground node to the next */
+void take_leg(struct frame *frame, int node);
+void pass_gateway(struct frame *frame, int gateway);
+
+/* modems.c: the two ends of a frame's way */
+void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns);
+void from_modem(struct frame *frame, int terminal);
+void at_modem(struct frame *frame, int node);
+void leave_access_link(struct frame *frame, int row);
+void announce_hosts(int64_t now_ns);
+
+/* sessions.c: the traffic generator */
+void sessions_start(void);
+void burst_send(struct frame *timer);
+
+/* offload.c: checksums and TCP segments */
+struct frame *cut_into_frames(const struct virtio_net_hdr *header, const uint8_t *packet, int length);
+int plain_tcp_headers(const struct frame *frame);
+bool continues_segment(const struct frame *last, const struct frame *next, int headers);
+struct virtio_net_hdr join_segments(struct frame *first, const struct frame *last, int length);
+
+/* hosts.c: frames to and from the Mininet hosts */
+void hosts_start(void);
+bool host_receive(int terminal);
+int64_t next_delivery_ns(void);
+void deliver_to_hosts(void);
+bool hosts_are_silent(int64_t now_ns);
+
+/* vhost.c and veth.c: the two kinds of trunk */
+typedef void trunk_reader(struct frame *frame, int trunk, int tag, int64_t now_ns, int64_t switched_ns);
+void vhost_start(void);
+void vhost_send(int trunk, struct frame *frame, int length);
+void vhost_flush(int trunk, int unacked);
+void vhost_receive(int64_t now_ns, trunk_reader *take);
+bool vhost_want_interrupts(bool wanted);
+void veth_start(void);
+void veth_send(int trunk, struct frame *frame, int length);
+void veth_flush(void);
+void veth_receive(int trunk, trunk_reader *take);
+
+/* trunks.c: frames to and from the switches, with flow control */
+void trunks_start(void);
+bool window_allows(int64_t due_ns);
+int64_t oldest_at_switches_ns(int *trunk);
+void to_switch(struct frame *frame, int link);
+void trunks_flush(void);
+trunk_reader from_trunk;
+void trunks_update_window(void);
+void trunks_widen_window(int64_t by_ns);
+
+/* steps.c: what each `enum next_step` does */
+void take_step(struct frame *frame);
+
+/* main.c: the main loop */
+int link_engine_main(int tables_file);

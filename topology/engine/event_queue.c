@@ -55,9 +55,11 @@ static struct lane *lane_of(enum event_queue queue, const struct frame *frame)
     return &lanes[queue][((unsigned)frame->target * 13 + frame->next_step) % LANES];
 }
 
-/* Schedules the frame's `next_step` for the time `trailer.due_ns`. */
-void event_add(struct frame *frame)
+/* Schedules a frame's next step for the time `trailer.due_ns`. */
+void schedule_step(struct frame *frame, enum next_step next_step, int target)
 {
+    frame->next_step = next_step;
+    frame->target = target;
     enum event_queue queue = frame->next_step == TO_HOST       ? HOST_DELIVERIES
                              : frame->next_step == FROM_SWITCH ? FROM_SWITCHES
                                                                : MODEL_EVENTS;

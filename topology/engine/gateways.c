@@ -7,19 +7,6 @@
 enum { BY_FIBRE = 2, KIND_MASK = 3, MOST_LEGS = 64 };
 enum { RECEIVER_SHIFT = 2, DETAIL_SHIFT = 23, BEAM_SHIFT = 26, SENDER_SHIFT = 27 };
 
-/* Lets a frame travel for `delay_ns`, and no faster than `floor_ns` allows, to a terminal. There it
- * has arrived, or is relayed. Returns the time of arrival. */
-int64_t travel_to(struct frame *frame, int terminal, int64_t delay_ns, int64_t floor_ns)
-{
-    int node = shared.terminals[terminal].node;
-    enum next_step step = delivery_to(frame, node);
-    if (frame->trailer.legs && node != frame->trailer.destination)
-        step = AT_GATEWAY;
-    else if (shared.header->access_links && frame->trailer.counted)
-        step = AT_MODEM;
-    return propagate(frame, delay_ns, floor_ns, step, node);
-}
-
 /* Sends a frame on its next leg from this ground node. */
 void take_leg(struct frame *frame, int node)
 {
@@ -30,7 +17,8 @@ void take_leg(struct frame *frame, int node)
     if (!leg || ++trailer->legs > MOST_LEGS) {
         drop(frame, NO_COVERAGE);
     } else if ((leg & KIND_MASK) == BY_FIBRE) {
-        travel_to(frame, receiver, (leg >> DETAIL_SHIFT) * shared.header->fibre_unit_ps / 1000, 0);
+        int64_t delay_ns = (leg >> DETAIL_SHIFT) * shared.header->fibre_unit_ps / 1000, exit_ns = 0;
+        travel_to(frame, receiver, (struct wire){.delay_ns = delay_ns, .last_exit_ns = &exit_ns});
     } else {
         int64_t serials = (int64_t)SERIAL_MASK << SERIAL_SHIFT;
         int64_t serial = (leg >> DETAIL_SHIFT & SERIAL_MASK) << SERIAL_SHIFT;
@@ -42,12 +30,12 @@ void take_leg(struct frame *frame, int node)
 }
 
 /* Takes a frame that has reached a gateway on its way to somewhere else. */
-void relay(struct frame *frame)
+void pass_gateway(struct frame *frame, int gateway)
 {
     struct trailer *trailer = &frame->trailer;
-    record_leg(frame, frame->target);
+    record_leg(frame, gateway);
     trailer->earlier_hops += trailer->hops;
     trailer->hops = trailer->is_local = 0;
     memset(trailer->path, 0, sizeof trailer->path);
-    take_leg(frame, frame->target);
+    take_leg(frame, gateway);
 }

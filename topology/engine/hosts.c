@@ -51,9 +51,7 @@ static void schedule_frames(struct frame *frames, int terminal, int64_t sent_ns)
         frame->trailer = (struct trailer){.due_ns = host->sent_until_ns};
         if (frames && host->sent_until_ns - sent_ns < LONGEST_BACKLOG_NS)
             host->sent_until_ns += bytes_of(frame) * ps_per_byte / 1000;
-        frame->next_step = FROM_HOST;
-        frame->target = terminal;
-        event_add(frame);
+        schedule_step(frame, FROM_HOST, terminal);
     }
 }
 

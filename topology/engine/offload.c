@@ -8,7 +8,7 @@
 
 #include "engine.h"
 
-enum { IP = ETHERNET_BYTES, IP_BYTES = 20, TCP = IP + IP_BYTES };
+enum { IP = ETHERNET_BYTES, IP_BYTES = 20, TCP = IP + IP_BYTES, TCP_BYTES = 20 };
 enum { FIN = 1, PUSH = 8, ACK = 16, CWR = 128 };
 
 static uint32_t get_be(const uint8_t *at, int bytes)
@@ -57,15 +57,26 @@ static void complete_checksum(struct frame *frame, const struct virtio_net_hdr *
     }
 }
 
-/* Returns the frames that a host's packet stands for, as a list. A frame that is too long for the
- * links is left out. */
+/* The bytes of headers in a packet that is to be cut up, or 0 if it is not what its virtio header
+ * says: TCP over IPv4, with some data. */
+static int headers_to_repeat(const struct virtio_net_hdr *header, const uint8_t *packet, int length)
+{
+    int tcp = header->csum_start;
+    if (tcp < TCP || tcp + TCP_BYTES > length || tcp != IP + 4 * (packet[IP] & 0xf) || !header->gso_size)
+        return 0;
+    int headers = tcp + 4 * (packet[tcp + 12] >> 4);
+    return headers >= tcp + TCP_BYTES && headers < length ? headers : 0;
+}
+
+/* Returns the frames that a host's packet stands for, as a list. Returns NULL if they would be too
+ * long for the links, or if the packet cannot be cut up. */
 struct frame *cut_into_frames(const struct virtio_net_hdr *header, const uint8_t *packet, int length)
 {
     bool is_tcp = (header->gso_type & ~VIRTIO_NET_HDR_GSO_ECN) == VIRTIO_NET_HDR_GSO_TCPV4;
-    int tcp = header->csum_start, headers = is_tcp ? tcp + 4 * (packet[tcp + 12] >> 4) : 0;
+    int tcp = header->csum_start, headers = is_tcp ? headers_to_repeat(header, packet, length) : 0;
     int most = is_tcp ? header->gso_size : length;
     struct frame *first = NULL, **last = &first;
-    if (headers + most + sizeof first->trailer > FRAME_BYTES)
+    if ((is_tcp && !headers) || headers + most + sizeof first->trailer > FRAME_BYTES)
         return NULL;
     for (int done = headers, number = 0; done < length; done += most, number++) {
         struct frame *frame = *last = frame_new();
@@ -90,12 +101,12 @@ struct frame *cut_into_frames(const struct virtio_net_hdr *header, const uint8_t
 int plain_tcp_headers(const struct frame *frame)
 {
     const uint8_t *data = frame->data;
-    if (frame->length <= TCP + 20 || get_be(data + 12, 3) != 0x080045 ||
+    if (frame->length <= TCP + TCP_BYTES || get_be(data + 12, 3) != 0x080045 ||
         data[IP + 9] != IPPROTO_TCP || get_be(data + IP + 6, 2) & 0x3fff ||
         (data[TCP + 13] & ~PUSH) != ACK || (int)get_be(data + IP + 2, 2) != frame->length - IP)
         return 0;
     int headers = TCP + 4 * (data[TCP + 12] >> 4);
-    return headers < frame->length ? headers : 0;
+    return headers >= TCP + TCP_BYTES && headers < frame->length ? headers : 0;
 }
 
 /* Whether `next` is the segment after `last`, and has the same headers apart from that. */
@@ -106,7 +117,7 @@ bool continues_segment(const struct frame *last, const struct frame *next, int h
            !memcmp(a + 6, b + 6, 10) && !memcmp(a + IP + 12, b + IP + 12, 12) &&
            get_be(b + TCP + 4, 4) == get_be(a + TCP + 4, 4) + last->length - headers &&
            !memcmp(a + TCP + 8, b + TCP + 8, 4) && !memcmp(a + TCP + 14, b + TCP + 14, 2) &&
-           !memcmp(a + TCP + 20, b + TCP + 20, headers - TCP - 20);
+           !memcmp(a + TCP + TCP_BYTES, b + TCP + TCP_BYTES, headers - TCP - TCP_BYTES);
 }
 
 /* Makes the first frame's headers those of one packet of `length` bytes, which ends with `last`. */

@@ -1,11 +1,13 @@
 """Starts the link engine, keeps its links in step with the orbits, and reads its counters."""
 
+import math
 import mmap
 import os
 import sys
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from miniorbit.arrays import Ints
 from miniorbit.errors import RunError
 from miniorbit.ipc.clock import Clock
 from miniorbit.measurements import LATENCY_BIN_MS, PathChange, PathLog
-from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS
+from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS, NOBODY
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.traffic.sessions import source_ports
 from miniorbit.world import World
@@ -38,11 +40,8 @@ class LinkEngine:
 
     def __init__(self, world: World, slowdown: float) -> None:
         self._world, self.slowdown, self._ns_per_ms = world, slowdown, 1e6 * slowdown
-        rates, sessions, (session, start_s, packets) = (
-            world.rates,
-            world.sessions,
-            world.sessions.bursts,
-        )
+        rates, sessions = world.rates, world.sessions
+        session, start_s, packets = sessions.bursts
         terminals, size, access = world.terminals, world.constellation.size, world.access
         nodes = terminals.nodes * world.scenario.relays
         self.tables = tables = Tables(
@@ -66,15 +65,8 @@ class LinkEngine:
         tables.header["latency_bin_ns"] = LATENCY_BIN_MS * self._ns_per_ms
         tables.header["window_ns"] = _window_ms(world) * self._ns_per_ms
         tables.links["peer"][:, : GROUND - 1] = world.constellation.far_link_ids
-        for links, bps in (
-            (tables.links[:, : GROUND - 1], rates.isl_bps),
-            (tables.links[:, GROUND - 1], rates.downlink_bps),
-            (tables.uplinks, rates.uplink_bps),
-        ):
-            links["ps_per_byte"] = round(8e12 * slowdown / bps)
-            links["buffer_ns"] = round(8e9 * slowdown / bps * rates.buffer_bytes)
+        self._set_up_links()
         tables.header["random"] = world.scenario.random("loss").integers(2**63)
-        tables.terminals["own_delay_ns"] = -1
         tables.terminals["host_address"] = world.terminals.addresses
         tables.bursts["source"] = sessions.source[session]
         tables.bursts["destination"] = sessions.destination[session]
@@ -83,9 +75,6 @@ class LinkEngine:
         tables.bursts["packets"] = packets
         tables.bursts["tos"] = np.take(TOS_OF_CLASS, sessions.qos_class[session] - 1)
         tables.bursts["source_port"] = source_ports(session)
-        for antenna in terminals.antennas.ravel().tolist():
-            for link in own_links(antenna):
-                self._reshape(link, Shape())
         self._paths, self._reading_paths = PathLog(), threading.Lock()
         self._legs: Ints | None = None
         self._log_position = self._shapes_applied = 0
@@ -162,6 +151,8 @@ class LinkEngine:
         for change in motion.shapes.history[self._shapes_applied :]:
             self._reshape(change.link, change.shape)
             self._shapes_applied += 1
+        if self._world.timed_shapes or self._shapes_applied:
+            self._mark_shared_links()
         self.announce_moved_hosts()
 
     def announce_moved_hosts(self) -> None:
@@ -173,24 +164,55 @@ class LinkEngine:
                 self._announced_at[number], terminals["ip_to_announce"][number] = satellite, ip
                 self.tables.header["any_to_announce"] = True
 
-    def _reshape(self, link: OneWayLink, shape: Shape) -> None:
-        bps, buffer_bytes = self._world.queue_of(link, shape)
-        values = {
-            "ps_per_byte": round(8e12 * self.slowdown / bps),
-            "buffer_ns": round(8e9 * self.slowdown / bps * buffer_bytes),
-            "loss": round((shape.loss or 0) * constant("CERTAIN_LOSS")),
-        }
+    def _set_up_links(self) -> None:
+        world, tables, rates = self._world, self.tables, self._world.rates
+        up_and_down = [constant("UPLINK"), constant("DOWNLINK")]
+        for links, bps, if_full in (
+            (tables.links[:, : GROUND - 1], rates.isl_bps, constant("ISL_BUFFER")),
+            (tables.links[:, GROUND - 1], rates.downlink_bps, constant("DOWNLINK")),
+            (tables.uplinks, rates.uplink_bps, constant("UPLINK")),
+            (tables._own_links, math.inf, up_and_down),
+            (tables._access_queues.reshape(-1, 2), math.inf, up_and_down),
+        ):
+            self._set_queue(links, bps, rates.buffer_bytes)
+            links["up"], links["if_full"] = True, if_full
+        tables._own_links["delay_ns"] = -1
+        tables._access_queues["peer"] = np.repeat(world.access.terminals, 2)
+        tables._access_queues["is_shaped"] = True
+        for antenna in world.terminals.antennas.ravel().tolist():
+            for link in own_links(antenna):
+                self._set_queue(self._row(link), *world.queue_of(link, Shape()))
+        for link in {timed.link for timed in world.timed_shapes}:
+            self._row(link)["is_shaped"] = True
+
+    def _row(self, link: OneWayLink) -> Any:
         if link.kind == "isl":
-            for field, value in {"is_shaped": 1, **values}.items():
-                self.tables.links[field][divmod(link.number, PORTS)] = value
-            return
-        values["delay_ns"] = (
-            -1 if shape.delay_ms is None else round(shape.delay_ms * self._ns_per_ms)
-        )
-        for field, value in values.items():
-            self.tables.terminals[f"own_{field}"][link.number, HOST_DIRECTIONS.index(link.kind)] = (
-                value
-            )
+            return self.tables.links[divmod(link.number, PORTS)]
+        return self.tables._own_links[link.number, HOST_DIRECTIONS.index(link.kind)]
+
+    def _set_queue(self, links: Any, bps: float, buffer_bytes: int) -> None:
+        ps_per_byte = round(8e12 * self.slowdown / bps)
+        links["ps_per_byte"], links["buffer_ns"] = ps_per_byte, ps_per_byte * buffer_bytes // 1000
+
+    def _reshape(self, link: OneWayLink, shape: Shape) -> None:
+        row = self._row(link)
+        row["is_shaped"], row["loss"] = True, round((shape.loss or 0) * constant("CERTAIN_LOSS"))
+        self._set_queue(row, *self._world.queue_of(link, shape))
+        if link.kind != "isl":
+            delay_ms = shape.delay_ms
+            row["delay_ns"] = -1 if delay_ms is None else round(delay_ms * self._ns_per_ms)
+
+    def _mark_shared_links(self) -> None:
+        """Marks the uplinks and downlinks of terminals whose own links may change.
+
+        A frame must meet its terminal's settings as they are when it leaves those shared links.
+        """
+        tables = self.tables
+        changing = tables._own_links["is_shaped"].any(axis=1) & ~self._world.terminals.is_antenna
+        satellites = tables.terminals["satellite"][changing]
+        satellites = satellites[satellites != NOBODY]
+        tables.uplinks["is_shaped"][satellites] = True
+        tables.links["is_shaped"][satellites, GROUND - 1] = True
 
     def paths(self) -> list[PathChange]:
         """The paths that delivered packets really took, so far."""

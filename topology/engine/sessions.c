@@ -42,12 +42,10 @@ static struct frame *udp_frame(int number)
 static void schedule(struct frame *timer, int number)
 {
     const struct burst *burst = &shared.bursts[number];
-    timer->next_step = NEXT_OF_BURST;
-    timer->target = number;
     timer->trailer = (struct trailer){
         .due_ns = shared.header->start_ns + burst->start_ns + burst->sent * burst->interval_ns,
     };
-    event_add(timer);
+    schedule_step(timer, NEXT_OF_BURST, number);
 }
 
 void sessions_start(void)

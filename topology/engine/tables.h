@@ -57,9 +57,12 @@ struct header {
 
 /* One direction of a link. A port's link id is satellite * PORTS + port number - 1. */
 struct link {
-    int64_t peer; /* the link id of the port at the far end */
+    int64_t peer; /* the link id of the port at the far end, or an access link's terminal */
+    /* A terminal's own link has no queue with a `ps_per_byte` of 0, and with a negative delay it
+     * takes the beam's. */
     int64_t trunk, up, delay_ns, ps_per_byte, buffer_ns, loss;
-    int64_t is_shaped; /* its rate has been changed, or will be */
+    int64_t if_full;   /* the `enum cause` of a drop from a full buffer */
+    int64_t is_shaped; /* its settings may change while frames wait */
     int64_t packets, bytes, drops;
     int64_t offered;      /* every frame that the switch has sent out of this port */
     int64_t table_misses; /* on a downlink: the packets that its switch sent to a controller */
@@ -81,11 +84,7 @@ struct terminal {
     int64_t satellite[2], delay_ns[2], sending_beam;
     /* The latest arrival time in each direction, which keeps frames in order. */
     int64_t last_up_ns[2], last_down_ns[2];
-    /* The terminal's own link, by `enum direction`. With a `ps_per_byte` of 0 it has no queue, and
-     * with a negative delay it takes the beam's. */
-    int64_t own_ps_per_byte[2], own_buffer_ns[2], own_delay_ns[2], own_loss[2];
-    int64_t own_busy_until_ns[2], own_last_ps_per_byte[2], own_last_sent_ns[2], is_cut;
-    int64_t own_last_entry_ns[2];
+    int64_t is_cut; /* a user has taken its link down */
     int64_t ip_to_announce; /* if not 0, the engine sends a gratuitous ARP and clears it */
     int64_t arp_questions, arp_answers;
 };
@@ -97,21 +96,25 @@ struct burst {
     int64_t last_born_ns; /* when the last packet to arrive was sent */
 };
 
-/* One direction of an access link, and a point of its curves: see miniorbit/world/access.py. */
+/* The curves of one direction of an access link, and a point of one: see miniorbit/world/access.py. */
 struct access_link {
-    int64_t first[3], last[3], buffer_bytes, frame_ns, seed, replaces_delay;
-    double queued_until, last_exit_ns, last_arrival_ns;
+    int64_t first[5], last[5], buffer_bytes, frame_ns, seed, replaces_delay;
+    double queued_until;
+    int64_t last_arrival_ns;
 };
 
 struct access_point {
     double time_ns, value, area;
 };
 
-/* The parts of the shared memory, in the order in which they lie there. */
+/* The parts of the shared memory, in the order in which they lie there. So every link has an id,
+ * which is its index in `links`. */
 struct tables {
     struct header *header;
     struct link *links;   /* PORTS per satellite; the last of them is its downlink */
     struct link *uplinks; /* one per satellite */
+    struct link *own_links;     /* two per terminal, by `enum direction` */
+    struct link *access_queues; /* one for each of `access_links` */
     struct terminal *terminals;
     struct burst *bursts;
     int64_t *legs; /* by destination and ground node */

@@ -15,7 +15,7 @@ from .layout import constant, record_type
 LATENESS_BINS = constant("LATENESS_BINS")
 LATENESS_BIN_MS = constant("LATENESS_BIN_NS") / 1e6
 TOS_OF_CLASS = (constant("TOS_FIRST"), constant("TOS_SECOND"), 0)
-# A source MAC address that starts so reports a drop or a table miss: REPORT_PREFIX in links.c.
+# A source MAC address that starts so reports a drop or a table miss: REPORT_PREFIX in satellites.c.
 NOTE_PREFIX = bytes([6, 0, 0, 0, 0])
 HEADER, LINK, TERMINAL, BURST = map(record_type, ("header", "link", "terminal", "burst"))
 
@@ -38,6 +38,8 @@ class Tables:
             (HEADER, 1),
             (LINK, satellites * PORTS),
             (LINK, satellites),
+            (LINK, 2 * terminals),
+            (LINK, access_links),
             (TERMINAL, terminals),
             (BURST, bursts),
             (np.dtype(np.int64), nodes * nodes),
@@ -52,8 +54,9 @@ class Tables:
             np.frombuffer(memory, struct, count, offset)
             for (struct, count), offset in zip(parts, offsets, strict=False)
         ]
-        header, links, self.uplinks, self.terminals, self.bursts, legs = arrays[:-2]
-        self.access_links, self.access_points = arrays[-2:]
+        header, links, self.uplinks, own_links, self._access_queues = arrays[:5]
+        self.terminals, self.bursts, legs, self.access_links, self.access_points = arrays[5:]
+        self._own_links = own_links.reshape(terminals, 2)
         self.legs = legs.reshape(nodes, nodes)
         self.header = header[0]
         self.links = links.reshape(satellites, PORTS)

@@ -10,8 +10,6 @@
 
 enum { OVERSLEPT_NS = 20000000, TCP_PAUSE_NS = 1000000000 };
 
-static struct clock_page private_page = {.limit_ns = NEVER};
-struct clock_page *run_clock = &private_page;
 static int64_t last_tcp_ns = -NEVER / 2;
 static bool is_standing;
 

@@ -178,9 +178,7 @@ void from_trunk(struct frame *frame, int number, int tag, int64_t now_ns, int64_
         return;
     }
     /* OVS sorts each batch by flow. The event queue puts the frames back in order of time. */
-    frame->next_step = FROM_SWITCH;
-    frame->target = link;
     frame->switched_ns = switched_ns;
     prefetch_link(link);
-    event_add(frame);
+    schedule_step(frame, FROM_SWITCH, link);
 }

@@ -49,7 +49,7 @@ void veth_send(int trunk, struct frame *frame, int length)
 
 /* Reads a trunk until it is empty; flow control limits what it holds. The kernel has taken each
  * frame's VLAN tag off, and reports the tag beside the frame. */
-void veth_receive(int trunk)
+void veth_receive(int trunk, trunk_reader *take)
 {
     static struct frame *batch[BATCH];
     static _Alignas(struct cmsghdr) char cmsgs[BATCH][64];
@@ -71,7 +71,7 @@ void veth_receive(int trunk)
                 continue;
             batch[i]->length = messages[i].msg_len;
             int tag = ((struct tpacket_auxdata *)CMSG_DATA(cmsg))->tp_vlan_tci;
-            from_trunk(batch[i], trunk, tag, now_ns, now_ns);
+            take(batch[i], trunk, tag, now_ns, now_ns);
             batch[i] = NULL;
         }
     }

@@ -97,7 +97,7 @@ void vhost_flush(int trunk, int unacked)
 }
 
 /* Takes the frames that OVS has written to any trunk. */
-void vhost_receive(int64_t now_ns)
+void vhost_receive(int64_t now_ns, trunk_reader *take)
 {
     for (int trunk = 0; trunk < shared.header->trunks; trunk++)
         for (int number = 0; number < RINGS_PER_TRUNK; number += 2) {
@@ -121,7 +121,7 @@ void vhost_receive(int64_t now_ns)
                 memmove(frame->data, tagged, 12);
                 if ((tag & 0xfff) == MARKER_VLAN)
                     forwarded[trunk] = queue;
-                from_trunk(frame, trunk, tag, now_ns, switched_ns);
+                take(frame, trunk, tag, now_ns, switched_ns);
             }
         }
 }

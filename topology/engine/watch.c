@@ -85,13 +85,13 @@ static void look_at(int number, int64_t thread, int64_t now_ns)
 /* Brings the `done_ns` of the watched threads up to date, and returns the one that holds the clock
  * back most, or NOBODY. Looking takes microseconds, so the threads take turns, and a thread is left
  * alone until half of the clock's patience with it has passed. */
-int slowest_thread(int64_t now_ns)
+int slowest_thread(int64_t now_ns, bool clock_stands)
 {
     static int turn;
     int count = LOAD(run_clock->parts_used) - FIRST_THREAD_PART, slowest = NOBODY;
     int holder = run_clock->holder;
     note_congestion(now_ns);
-    if (clock_is_standing() && holder >= FIRST_THREAD_PART && run_clock->parts[holder].thread > NO_THREAD) {
+    if (clock_stands && holder >= FIRST_THREAD_PART && run_clock->parts[holder].thread > NO_THREAD) {
         look_at(holder, run_clock->parts[holder].thread, now_ns);
         if (run_clock->parts[holder].thread && run_clock->parts[holder].done_ns < now_ns)
             return holder; /* the clock stands whatever the others do */

@@ -1,0 +1,122 @@
+"""Fed the same arrivals and changes, the links of both engines give the same departures and drops.
+
+Each session is one packet, so the sessions' totals are each packet's fate. The emulator's side is
+the shaper's own C code and its own Python, with a plain table in place of the switches.
+"""
+
+import itertools
+import os
+import subprocess
+
+import numpy as np
+import pytest
+from bench import small
+from relays import bent_pipe
+from sanitized import program
+from support import scenario
+
+from miniorbit.measurements import CAUSES
+from miniorbit.routing.spf import Spf
+from miniorbit.simulator.simulation import Simulation
+from miniorbit.topology.engine.layout import constant
+from miniorbit.topology.engine.process import LinkEngine
+from miniorbit.world import World
+from miniorbit.world.motion import Motion
+
+BEGIN_S, END_S, RUN_S = 1.5, 3.5, 9
+PACKETS = 600  # of 1,500 bytes: 3.6 Mbit/s
+ZERO_NS = 10**9
+MODEL = {"model": "starlink", "reconfiguration_s": 1, "burst_every_s": 0.5, "loss": 0.03}
+MODEL |= {"uplink_mbps": 2.3, "downlink_mbps": 2.3, "buffer_packets": 9}
+USES = {
+    "between satellites": ("isl_buffer", {"link": [1, 7]}, {"isl_mbps": 3.1}),
+    "uplink": ("uplink", {"host": "paris"}, {"uplink_mbps": 2.3}),
+    "downlink": ("downlink", {"host": "tokyo"}, {"downlink_mbps": 2.3}),
+    "antenna up": ("uplink", {"host": "near"}, {"antenna_mbps": 2.3}),
+    "antenna down": ("downlink", {"host": "near"}, {"antenna_mbps": 2.3}),
+    "host up": ("uplink", {"host": "paris"}, {}),
+    "host down": ("downlink", {"host": "tokyo"}, {}),
+    "dish up": ("uplink", {"host": "paris"}, {}),
+    "dish down": ("downlink", {"host": "tokyo"}, {}),
+    "traced dish up": ("uplink", {"host": "paris"}, {}),
+    "traced dish down": ("downlink", {"host": "tokyo"}, {}),
+}
+"""For each use of a link: the cause of its drops, whose settings change, and its usual rate."""
+
+
+def draw(use, has_priorities, seed, folder):
+    random, (_, subject, rates) = np.random.default_rng(seed), USES[use]
+    ends = {"antenna up": "pop,dish", "antenna down": "dish,pop"}.get(use, "paris,tokyo")
+    starts_s = [0.3, *np.sort(random.uniform(BEGIN_S, END_S, PACKETS))]  # the first sets up rules
+    rows = [f"{ends},{at_s:.9f},0.001,1,{random.integers(1, 4)}" for at_s in starts_s]
+    header = "source,destination,start_s,duration_s,rate_mbps,qos_class"
+    (folder / "sessions.csv").write_text("\n".join([header, *rows]))
+
+    def spell():
+        return {"at_s": random.uniform(BEGIN_S, END_S - 0.5), "duration_s": random.uniform(0.2, 1)}
+
+    keys = {"delay_ms": random.uniform(0, 80, 2), "loss": [0.2]}
+    if use not in ("uplink", "downlink") and "dish" not in use:
+        keys |= {"rate_mbps": [0.3, *random.uniform(0.5, 6, 3)], "buffer_packets": [3]}
+    tables = {
+        "seed": seed,
+        "duration_s": RUN_S,
+        "motion": {"orbit_speed": 0},
+        "links": {"buffer_packets": 7, "priority_queues": has_priorities, **rates},
+        "traffic": {"pings": [], "sessions_file": str(folder / "sessions.csv")},
+        "link_changes": [subject | spell() | {key: v} for key in keys for v in keys[key]],
+    }
+    if "host" in use or "dish" in use:
+        tables["fades"] = [{"place": subject["host"], "rate_share": 0.4, **spell()}]
+    if "dish" in use:
+        tables["access"] = MODEL | {"hosts": [subject["host"]]}
+    if "traced" in use:
+        (folder / "trace.csv").write_text(
+            "time_s,delay_ms,rate_mbps,loss\n0,150,3,0\n0.2,110,0,0\n0.3,190,1.7,0.1\n0.5,30,4,0\n"
+        )
+        tables["access"] |= {"trace_file": str(folder / "trace.csv"), "outage_ms": 150}
+    if "antenna" in use:
+        return scenario(bent_pipe(RUN_S), **tables)
+    return scenario(small(), failures=[{"link": [1, 0]}, {"link": [1, 2]}], **tables)
+
+
+def shaped(world, path):
+    """Runs the scenario through the shaper, along this path of satellites. Returns its tables."""
+    shaper, motion = LinkEngine(world, 1), Motion(world)
+    shaper.tables.header["start_ns"] = ZERO_NS
+    os.ftruncate(shaper.memory_file, constant("MAX_FRAMES") * constant("FRAME_STRIDE"))
+    ports = [0] * world.constellation.size
+    for near, far in itertools.pairwise(path):
+        ports[near] = world.constellation.wiring[near][far]
+    files = [shaper.tables.file, shaper.memory_file]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [program("links"), *map(str, [files[0], *ports])]
+    with subprocess.Popen(command, pass_fds=files, **pipes) as driver:
+        while motion.next_s < RUN_S:
+            motion.advance()
+            shaper.update(motion)
+            print(ZERO_NS + round(min(motion.next_s, RUN_S) * 1e9), file=driver.stdin, flush=True)
+            under_way = next(line for line in driver.stdout if line.startswith("frames"))
+    shaper.close()
+    assert (driver.returncode, under_way) == (0, "frames 0\n")
+    return shaper.tables
+
+
+@pytest.mark.filterwarnings("ignore:access.*has no effect")
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("has_priorities", [False, True])
+@pytest.mark.parametrize("use", USES)
+def test_each_packet_has_the_same_fate_in_both_engines(tmp_path, use, has_priorities, seed):
+    world = World(draw(use, has_priorities, seed, tmp_path))
+    simulation = Simulation(world, Spf)
+    simulation.run_until(RUN_S * 10**9)
+    model = simulation.measure()
+    (path,) = {tuple(change.satellites) for change in model.paths}
+    real = shaped(world, path)
+
+    assert min(model.drops[USES[use][0]], model.drops["random_loss"], model.packets_delivered) > 5
+    assert dict(zip(CAUSES, real.header["drops"].tolist(), strict=True)) == model.drops
+    assert real.bursts["delivered"].tolist() == model.bursts.delivered.tolist()
+    for part in ("latency", "propagation", "transmission", "queueing"):
+        expected_ms = getattr(model.bursts, f"{part}_ms")[1:]
+        assert real.bursts[f"{part}_ns"][1:] / 1e6 == pytest.approx(expected_ms, abs=1e-3), part
