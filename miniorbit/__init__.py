@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from miniorbit import moves
+from miniorbit._former import hook as _hook
 from miniorbit.errors import InputError, InputWarning, RunError
 
 if TYPE_CHECKING:
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from miniorbit.results.reading import load_run
     from miniorbit.scenario import load_scenario
     from miniorbit.sweeps.sweep import sweep
-
-moves.install()
 
 __all__ = [
     "InputError",
@@ -57,3 +55,6 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'miniorbit' has no attribute '{name}'")
     return getattr(importlib.import_module(f"miniorbit.{_HOMES.get(name, 'api.runs')}"), name)
+
+
+_hook.install()  # keeps the module paths and names of earlier releases working

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from miniorbit import moves
 from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.routing import Event
 
@@ -59,6 +58,3 @@ def subscribe(callback: Callable[[Event], None]) -> None:
     The callback runs outside the app's own thread.
     """
     notices.subscribers.append(callback)
-
-
-moves.keep_former_names(__name__)

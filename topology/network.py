@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 from mininet.log import output
 from mininet.net import Mininet
 
-from miniorbit import moves
 from miniorbit.errors import InputError, suggest
 from miniorbit.space.ports import link_id
 from miniorbit.world.shaping import OneWayLink
@@ -260,6 +259,3 @@ def _satellite(name: int | str) -> int:
     if not (number := str(name).removeprefix("sat")).isdecimal():
         raise InputError(f"'{name}' is no satellite; expected a name like sat17")
     return int(number)
-
-
-moves.keep_former_names(__name__)

@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 
 from mininet.node import Host, Node, Switch
 
-from miniorbit import moves
 from miniorbit.errors import InputError
 
 from .links import Controls, unavailable
@@ -133,6 +132,3 @@ class SatelliteSwitch(ShellLessNode, Switch):  # type: ignore[misc]
 
     def terminate(self) -> NoReturn:
         unavailable("terminating a switch", "use its stop()")
-
-
-moves.keep_former_names(__name__)

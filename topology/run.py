@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from miniorbit import moves
 from miniorbit.apps import App
 from miniorbit.errors import InputError, InputWarning, RunError, suggest
 from miniorbit.measurements import Measurements, Progress, quiet
@@ -202,6 +201,3 @@ def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options,
 
 def _hosts(world: World, *, interactive: bool) -> list[int]:
     return interactive_hosts(world) if interactive else default_hosts(world)
-
-
-moves.keep_former_names(__name__)

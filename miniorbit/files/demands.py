@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from miniorbit import moves
 from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.errors import InputError, caution, note, some_of
 from miniorbit.files import matrices, sheets, units
@@ -279,6 +278,3 @@ def _coded(cells: Sequence[str], code: Callable[[str], int]) -> Ints:
     """Give each cell its number, and call `code` only once for each distinct cell."""
     codes = {cell: code(cell) for cell in dict.fromkeys(cells)}
     return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
-
-
-moves.keep_former_names(__name__)

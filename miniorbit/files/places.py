@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from miniorbit import moves
 from miniorbit.errors import InputError, caution, note, some_of
 from miniorbit.files import cities, maps, sheets
 from miniorbit.files.angles import degrees, is_coordinate
@@ -242,6 +241,3 @@ def _told_apart(path: Path, places: list[Place]) -> list[Place]:
     if renamed:
         caution(f"{path}: some places share a name, so the later ones became {some_of(renamed)}")
     return distinct
-
-
-moves.keep_former_names(__name__)

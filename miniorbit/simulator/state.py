@@ -10,9 +10,6 @@ from numpy.typing import NDArray
 
 from miniorbit.errors import InputWarning
 from miniorbit.measurements import CAUSES
-from miniorbit.moves import keep_former_names
-
-keep_former_names(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Records = NDArray[Any]

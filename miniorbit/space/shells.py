@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from miniorbit import moves
 from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.space.mean_elements import MeanElements, Shell, off_station, split_at_gaps
 from miniorbit.space.planes import OFF_STATION_KM, SMALLEST_PLANE, arrange, find_planes
@@ -168,6 +167,3 @@ def _is_next_step(layer: Layer, other: Layer) -> bool:
     sizes = sorted((len(layer.members), len(other.members)))
     alike = layer.is_one_plane and other.is_one_plane and 3 * sizes[0] >= sizes[1]
     return alike and bool((layer.gap_to(other) <= (STEP_KM, STEP_DEG)).all())
-
-
-moves.keep_former_names(__name__)

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any, TextIO
 
 from miniorbit.ipc import messages
+from miniorbit.ipc._named_messages import from_name
 from miniorbit.ipc.clock import Clock
-from miniorbit.ipc.former_messages import from_name
 from miniorbit.ipc.wire import Wire
 from miniorbit.routing.knowledge import Knowledge
 

@@ -15,8 +15,8 @@ from bench import OPTIONS, still_route
 from support import ROOT, scenario
 
 import miniorbit
+from miniorbit._former.moves import MOVES
 from miniorbit.ipc import messages
-from miniorbit.moves import MOVES
 
 RELEASED = ROOT / "tests/project/released"
 IMPORT_ALL = """

@@ -15,9 +15,9 @@ from functools import partial
 from typing import Any, get_args
 
 from miniorbit.ipc import messages
+from miniorbit.ipc._named_messages import from_name
 from miniorbit.ipc._waiting import clock_waits, make_clock_wait_for_this_thread
 from miniorbit.ipc.clock import Clock
-from miniorbit.ipc.former_messages import from_name
 from miniorbit.ipc.wire import Unpacker, pack
 
 from ..engine.tables import Tables

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from miniorbit import moves
 from miniorbit.space.ports import PORTS
 
 from .layout import constant, record_type
@@ -73,6 +72,3 @@ class Tables:
             access_points,
         )
         """What another process, which has inherited the file, passes to `Tables`."""
-
-
-moves.keep_former_names(__name__)

@@ -1,8 +1,11 @@
-"""Release 0.1 sent each message as a name and its values. This turns those into today's types."""
+"""Turns a message that is given as a name and its values into one of the types in `messages.py`.
+
+A Ryu app that was written for release 0.1 sends its messages in that form while it runs.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from miniorbit.ipc import messages
 
@@ -21,10 +24,6 @@ TYPES: dict[str, Callable[..., Any]] = {
     "brief_me": messages.BriefMe,
     "resumed": messages.Resumed,
 }
-
-
-class AllReplied(NamedTuple):
-    """That release's event for a finished round of polls. `CounterReplies` has taken its place."""
 
 
 def from_name(name: str, *values: Any) -> Any:

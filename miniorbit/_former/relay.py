@@ -1,21 +1,27 @@
-"""The relay as release 0.1 had it, whose methods take a message's values one by one.
+"""The control proxy as release 0.1 had it, whose methods take a message's values one by one.
 
-It is kept for programs that import `miniorbit.topology.relay`. The work is done in `relay.py`.
+It is kept for programs that import `miniorbit.topology.relay`. The work is done in
+`topology/control/relay.py`.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from miniorbit.ipc import messages
+from miniorbit.ipc._named_messages import from_name
 from miniorbit.ipc.clock import Clock
-from miniorbit.ipc.former_messages import from_name
 
-from ..engine.layout import TRAILER
-from . import relay
-from .relay import WireEnd
+if TYPE_CHECKING:  # mypy knows the emulator by its folder in the checkout
+    from topology.control import relay
+    from topology.control.relay import WireEnd
+    from topology.engine.layout import TRAILER
+else:
+    from miniorbit.topology.control import relay
+    from miniorbit.topology.control.relay import WireEnd
+    from miniorbit.topology.engine.layout import TRAILER
 
 
 class Relay:
-    """Turns each call into a message for today's relay, which answers in today's types."""
+    """Turns each call into a message for today's control proxy, which answers in today's types."""
 
     def __init__(self) -> None:
         self._relay = relay.Relay()

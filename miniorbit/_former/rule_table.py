@@ -1,6 +1,6 @@
 """Release 0.1's table of rules: a hash table with linear probing, and one whole number as its key.
 
-It is kept for programs that import it. The simulator's own rules are in `rule_store.py`.
+It is kept for programs that import it. The simulator's own rules are in `simulator/rule_store.py`.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ def _home(rules: Records, key: int) -> int:
 
 @inlined
 def find(rules: Records, key: int) -> int:
-    """The key's slot, or else the empty one that it would take."""
+    """The key's row, or else the empty row that it would take."""
     slot = _home(rules, key)
     while rules[slot]["key"] != key and rules[slot]["key"] != NONE:
         slot = slot + 1 & len(rules) - 1
@@ -36,7 +36,7 @@ def find(rules: Records, key: int) -> int:
 
 @inlined
 def delete(rules: Records, hole: int) -> None:
-    """Removes the rule in a slot, and closes the gap so that no search ends early."""
+    """Removes the rule in a row, and closes the gap so that no search ends early."""
     mask = len(rules) - 1
     slot = hole + 1 & mask
     while rules[slot]["key"] != NONE:

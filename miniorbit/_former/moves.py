@@ -1,15 +1,4 @@
-"""Keeps the module paths and names of earlier releases working after they have moved.
-
-It is at the top of the package because it must be in force before any other module is imported.
-"""
-
-import importlib
-import pkgutil
-import sys
-from collections.abc import Sequence
-from importlib.machinery import ModuleSpec
-from types import ModuleType
-from typing import Any
+"""The table of the module paths and names that have moved since a release. `hook.py` applies it."""
 
 MOVES = {
     "clock": "ipc.clock",
@@ -21,6 +10,13 @@ MOVES = {
     "files.places:UNIT": "files.place_columns:UNIT",
     "files.places:DEGREES": "files.angles:DEGREES",
     "geometry": "api.geometry",
+    "ipc.former_messages": "_former.messages",
+    "ipc.former_messages:TYPES": "ipc._named_messages:TYPES",
+    "ipc.former_messages:from_name": "ipc._named_messages:from_name",
+    "moves": "_former.moves",
+    "moves:MovedModuleFinder": "_former.hook:MovedModuleFinder",
+    "moves:install": "_former.hook:install",
+    "moves:keep_former_names": "_former.hook:keep_former_names",
     "plan": "api.plan",
     "routing.idlb.balancer": "routing.reactive.balancer",
     "routing.idlb.last_hop": "routing.reactive.last_hop",
@@ -41,7 +37,7 @@ MOVES = {
     "ryu_apps.inheritance:Inheritance": "ryu_apps.runtime.takeover:TakeoverState",
     "ryu_apps.launch": "ryu_apps.runtime.launch",
     "ryu_apps.monitor": "ryu_apps.runtime.monitor",
-    "ryu_apps.monitor:AllReplied": "ipc.former_messages:AllReplied",
+    "ryu_apps.monitor:AllReplied": "_former.messages:AllReplied",
     "ryu_apps.outlet": "ryu_apps.runtime.outlet",
     "ryu_apps.pipeline": "ryu_apps.runtime.pipeline",
     "ryu_apps.processes": "ryu_apps.runtime.processes",
@@ -52,8 +48,9 @@ MOVES = {
     "ryu_apps.station:settle": "ryu_apps.runtime.context:set_current",
     "ryu_apps.supervisor": "ryu_apps.runtime.supervisor",
     "ryu_apps.table_entries": "ryu_apps.runtime.table_entries",
-    "simulator.rule_table": "simulator.former_rule_table",
-    "simulator.state:ORDER_WORDS": "simulator.former_rule_table:ORDER_WORDS",
+    "simulator.former_rule_table": "_former.rule_table",
+    "simulator.rule_table": "_former.rule_table",
+    "simulator.state:ORDER_WORDS": "_former.rule_table:ORDER_WORDS",
     "space.shells:ALTITUDE_GAP_KM": "space.fixed_gaps:ALTITUDE_GAP_KM",
     "space.shells:ALTITUDE_WINDOW_KM": "space.fixed_gaps:ALTITUDE_WINDOW_KM",
     "space.shells:INCLINATION_GAP_DEG": "space.fixed_gaps:INCLINATION_GAP_DEG",
@@ -74,6 +71,7 @@ MOVES = {
     "topology.channel:PORT_MODIFIED": "topology.control.ports:PORT_MODIFIED",
     "topology.channel:PORT_STATUS": "topology.control.ports:PORT_STATUS",
     "topology.channel:STAMP_OFFSET": "topology.engine.layout:STAMP_OFFSET",
+    "topology.control.former_relay": "_former.relay",
     "topology.control_plane": "topology.control.control_plane",
     "topology.control_plane:check_imports": "topology.control.inspection:check_imports",
     "topology.engine.tables:TRAILER_BYTES": "topology.engine.layout:TRAILER_BYTES",
@@ -93,7 +91,7 @@ MOVES = {
     "topology.orbits": "topology.control.orbits",
     "topology.ovs": "topology.switches.ovs",
     "topology.pinger": "topology.traffic.pinger",
-    "topology.relay": "topology.control.former_relay",
+    "topology.relay": "_former.relay",
     "topology.relay:*": "topology.control.relay:*",
     "topology.rule_log": "topology.switches.rule_log",
     "topology.run:INTERACTIVE_GATEWAYS": "world.hosts:INTERACTIVE_GATEWAYS",
@@ -120,53 +118,3 @@ MOVES = {
 A row is for a whole module, or for one `module:name` that was renamed or went elsewhere.
 `module:*` is for a module whose path now belongs to a package.
 """
-
-
-def keep_former_names(module_name: str) -> None:
-    """Makes a module answer for the names that `MOVES` lists under this path.
-
-    A module that still has its old path calls this itself. Those that moved need not.
-    """
-    old_path, module = module_name.removeprefix("miniorbit."), sys.modules[module_name]
-
-    def find(name: str) -> Any:
-        place = MOVES.get(f"{old_path}:{name}") or MOVES.get(f"{old_path}:*")
-        if place and not name.startswith("_") and not _is_submodule(module, name):
-            new_path, _, new_name = place.replace("*", name).partition(":")
-            return getattr(importlib.import_module(f"miniorbit.{new_path}"), new_name)
-        raise AttributeError(f"module '{module_name}' has no attribute '{name}'")
-
-    vars(module)["__getattr__"] = find
-
-
-def _is_submodule(module: ModuleType, name: str) -> bool:
-    """`from package import name` asks for an attribute first, and only then imports a module."""
-    return any(
-        found.name == name for found in pkgutil.iter_modules(vars(module).get("__path__", []))
-    )
-
-
-class MovedModuleFinder:
-    """Answers an import of an old path with the very module that is now at the new path."""
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        """Claims the import if the name is an old path."""
-        package, _, old_path = name.partition(".")
-        loader: Any = self
-        return ModuleSpec(name, loader) if package == "miniorbit" and old_path in MOVES else None
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        """Lets Python make an empty module, which `exec_module` replaces."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        """Puts the moved module in the place of the empty one."""
-        new_path = MOVES[module.__name__.removeprefix("miniorbit.")]
-        sys.modules[module.__name__] = importlib.import_module(f"miniorbit.{new_path}")
-        keep_former_names(module.__name__)
-
-
-def install() -> None:
-    """Adds the finder. Python asks it last, so it costs nothing for modules in their place."""
-    sys.meta_path.append(MovedModuleFinder())
