@@ -1,6 +1,6 @@
 """The centralised baseline as a Ryu app."""
 
-from miniorbit.routing.central import Central
+from miniorbit.routing.simple_policies.central import Central
 
 from .runtime.adapter import PolicyApp
 

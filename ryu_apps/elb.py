@@ -1,6 +1,6 @@
 """ELB as a Ryu app."""
 
-from miniorbit.routing.elb import Elb
+from miniorbit.routing.simple_policies.elb import Elb
 
 from .runtime.adapter import PolicyApp
 

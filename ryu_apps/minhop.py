@@ -1,6 +1,6 @@
 """The fewest-hop baseline as a Ryu app."""
 
-from miniorbit.routing.minhop import MinHop
+from miniorbit.routing.simple_policies.minhop import MinHop
 
 from .runtime.adapter import PolicyApp
 

@@ -1,6 +1,6 @@
 """SPF as a Ryu app."""
 
-from miniorbit.routing.spf import Spf
+from miniorbit.routing.simple_policies.spf import Spf
 
 from .runtime.adapter import PolicyApp
 

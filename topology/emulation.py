@@ -13,7 +13,7 @@ from miniorbit.apps import App
 from miniorbit.ground.addresses import FIRST_IP
 from miniorbit.ipc.clock import Clock
 from miniorbit.routing import Policy
-from miniorbit.routing.notices import warm_up_s
+from miniorbit.routing.control.notices import warm_up_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 

@@ -8,7 +8,7 @@ import numpy as np
 from miniorbit.arrays import Floats
 from miniorbit.ground.areas import AREAS
 from miniorbit.ground.coverage import by_name, uncovered_by_name
-from miniorbit.routing import signalling
+from miniorbit.routing.control import signalling
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.model import PLACE_KINDS
 from miniorbit.space.constellation import NOBODY, Constellation

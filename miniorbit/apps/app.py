@@ -15,12 +15,12 @@ from miniorbit.apps.importing import (
 )
 from miniorbit.errors import InputError, suggest
 from miniorbit.routing import Policy
-from miniorbit.routing.central import Central
-from miniorbit.routing.elb import Elb
 from miniorbit.routing.idlb import PublishedIdlb
-from miniorbit.routing.minhop import MinHop
 from miniorbit.routing.reactive import ReactiveIdlb
-from miniorbit.routing.spf import Spf
+from miniorbit.routing.simple_policies.central import Central
+from miniorbit.routing.simple_policies.elb import Elb
+from miniorbit.routing.simple_policies.minhop import MinHop
+from miniorbit.routing.simple_policies.spf import Spf
 
 BUILT_IN: dict[str, type[Policy]] = {
     "idlb": PublishedIdlb,

@@ -10,7 +10,7 @@ from miniorbit.live.actions import check_satellite
 from miniorbit.live.meters import Meters
 from miniorbit.probe import Probe
 from miniorbit.report.backdrop import pack
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import GROUND, PORT_NAMES, PORTS
 

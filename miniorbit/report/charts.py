@@ -14,7 +14,7 @@ from miniorbit.measurements import CAUSES
 from miniorbit.report.study import Group, Study
 from miniorbit.results.comparison import lookup
 from miniorbit.results.reading import Run
-from miniorbit.routing.signalling import KINDS
+from miniorbit.routing.control.signalling import KINDS
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe-Ito
 DASHES = ("solid", "dash", "dot", "dashdot")

@@ -10,7 +10,7 @@ from miniorbit.measurements import LATENCY_BIN_MS, FlowResult, Measurements, Pin
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.results.recovery import lost_after_healing, recoveries
 from miniorbit.results.sessions import session_summary
-from miniorbit.routing.signalling import formula
+from miniorbit.routing.control.signalling import formula
 from miniorbit.space.constellation import NOBODY
 from miniorbit.world import World
 

@@ -1,7 +1,8 @@
 """Routing policies: events in, forwarding rules out. No I/O, no clock, no engine."""
 
-from miniorbit.routing.actions import Action, Match, Remove, Rule, Send, Wake
-from miniorbit.routing.events import (
+from miniorbit.routing.building_blocks.source_routing import SourceRouting
+from miniorbit.routing.interface.actions import Action, Match, Remove, Rule, Send, Wake
+from miniorbit.routing.interface.events import (
     Alarm,
     CapacityChange,
     Event,
@@ -16,9 +17,8 @@ from miniorbit.routing.events import (
     Takeover,
     Tick,
 )
-from miniorbit.routing.policy import Policy
-from miniorbit.routing.source_routing import SourceRouting
-from miniorbit.routing.table_rules import (
+from miniorbit.routing.interface.policy import Policy
+from miniorbit.routing.interface.table_rules import (
     ANY_LABEL,
     DROP,
     FlowKey,

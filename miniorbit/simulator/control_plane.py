@@ -26,10 +26,10 @@ from miniorbit.routing import (
     TableRule,
     Wake,
 )
-from miniorbit.routing.bent_pipe import policy_for
-from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE, Controller
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.notices import briefing, notices
+from miniorbit.routing.control.controller import SHORTEST_COUNT, SHORTEST_SAMPLE, Controller
+from miniorbit.routing.control.notices import briefing, notices
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.simple_policies.bent_pipe import policy_for
 from miniorbit.simulator.network import Network
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News

@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 
-from miniorbit.routing.table_rules import DROP, MAX_TABLE
+from miniorbit.routing.interface.table_rules import DROP, MAX_TABLE
 from miniorbit.simulator import rule_store
 from miniorbit.simulator.access import make_up_delay
 from miniorbit.simulator.agenda import allocate, release, schedule, take

@@ -7,7 +7,7 @@ import numpy as np
 
 from miniorbit.ground.addresses import AREA_BITS, area_of
 from miniorbit.routing import FlowKey, Match, Pattern, Rule, TableRule
-from miniorbit.routing.flow_tables import Installation, Shape, search_order, shape_of
+from miniorbit.routing.control.flow_tables import Installation, Shape, search_order, shape_of
 from miniorbit.simulator import state as layout
 from miniorbit.simulator.orders import effect_word
 from miniorbit.simulator.state import (

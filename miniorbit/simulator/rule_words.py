@@ -3,7 +3,7 @@
 from miniorbit.ground.addresses import mac
 from miniorbit.probe import FlowEntry
 from miniorbit.routing import DROP, FlowKey, Match, Pattern, Rule, TableRule
-from miniorbit.routing.table_rules import protocol_and_ports
+from miniorbit.routing.interface.table_rules import protocol_and_ports
 
 
 def flow_entry(rule: Rule | TableRule | FlowKey, counted_bytes: int) -> FlowEntry:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from miniorbit.arrays import Ints
 from miniorbit.measurements import CAUSES, ROUTING_CAUSES, Measurements, load_interval_s
 from miniorbit.routing import Policy
-from miniorbit.routing.notices import warm_up_s
+from miniorbit.routing.control.notices import warm_up_s
 from miniorbit.simulator.control_plane import ControlPlane, Timeline
 from miniorbit.simulator.idle import idle_stretches
 from miniorbit.simulator.network import Network

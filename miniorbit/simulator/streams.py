@@ -12,7 +12,7 @@ from miniorbit.measurements import (
     FlowResult,
     PingResult,
 )
-from miniorbit.routing.table_rules import ICMP, UDP, connection_of
+from miniorbit.routing.interface.table_rules import ICMP, UDP, connection_of
 from miniorbit.scenario import model
 from miniorbit.simulator.state import NONE, STREAM, Records
 from miniorbit.traffic.sessions import SESSION_PORT, source_ports

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from miniorbit.routing import FlowKey, Match, Pattern, RemoveTableRule, Rule, TableRule
-from miniorbit.routing.flow_tables import Installation
+from miniorbit.routing.control.flow_tables import Installation
 from miniorbit.simulator import loop, rule_codec, rule_store
 from miniorbit.simulator.orders import effect_word
 from miniorbit.simulator.state import (

@@ -29,9 +29,9 @@ from miniorbit.routing import (
     Tick,
     Wake,
 )
-from miniorbit.routing.bent_pipe import policy_for
-from miniorbit.routing.controller import Controller
-from miniorbit.routing.notices import Briefing
+from miniorbit.routing.control.controller import Controller
+from miniorbit.routing.control.notices import Briefing
+from miniorbit.routing.simple_policies.bent_pipe import policy_for
 
 from . import aliases, context, pipeline, table_entries
 from .handlers import set_ev_cls

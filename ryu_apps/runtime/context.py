@@ -14,7 +14,7 @@ from miniorbit.ipc import messages
 from miniorbit.ipc._named_messages import from_name
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.wire import Wire
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.knowledge import Knowledge
 
 
 @dataclass

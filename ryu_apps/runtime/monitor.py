@@ -10,7 +10,7 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from miniorbit.ipc._waiting import COUNTERS_LEAD_S, clock_waits
 from miniorbit.ipc.messages import CounterReplies, PollCounters
 from miniorbit.routing import CapacityChange, FlowKey, Match, Policy, Reports, Rule, TableRule
-from miniorbit.routing.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
+from miniorbit.routing.control.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
 from miniorbit.space.ports import GROUND, PORTS
 
 from . import pipeline

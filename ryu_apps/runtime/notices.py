@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from miniorbit.ground.addresses import mac
 from miniorbit.routing import CapacityChange, Event, Handover, LinkChange, ShutdownWarning, Tick
-from miniorbit.routing.notices import Briefing
+from miniorbit.routing.control.notices import Briefing
 
 from . import context
 

@@ -22,8 +22,8 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.ground.addresses import FIRST_IP
-from miniorbit.routing.actions import UNLABELLED, Match, Rule
-from miniorbit.routing.table_rules import TCP, UDP, connection_of
+from miniorbit.routing.interface.actions import UNLABELLED, Match, Rule
+from miniorbit.routing.interface.table_rules import TCP, UDP, connection_of
 from miniorbit.space.ports import GROUND
 
 from .fast_match import PackedMatch

@@ -26,7 +26,7 @@ from miniorbit.ipc._waiting import make_clock_wait_for_this_thread
 from miniorbit.ipc.messages import Failed
 from miniorbit.ipc.orders import NEEDS_RYU, ControllerOrders
 from miniorbit.ipc.wire import Wire
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.knowledge import Knowledge
 
 from . import aliases, context, discovery, loading, supervisor
 from .connection import use_direct_connections

@@ -7,8 +7,8 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.errors import RunError
 from miniorbit.ground.addresses import address, area_of
-from miniorbit.routing.flow_tables import Installation
-from miniorbit.routing.table_rules import (
+from miniorbit.routing.control.flow_tables import Installation
+from miniorbit.routing.interface.table_rules import (
     DROP,
     TCP,
     UDP,

@@ -8,7 +8,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.ipc.messages import BriefMe
 from miniorbit.routing import Match, Rule
-from miniorbit.routing.flow_tables import Installation
+from miniorbit.routing.control.flow_tables import Installation
 
 from . import pipeline, table_entries
 from .context import ControllerContext

@@ -10,9 +10,9 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.routing import Alarm, Match, Message
-from miniorbit.routing.controller import Controller
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.notices import notices, warm_up_s
+from miniorbit.routing.control.controller import Controller
+from miniorbit.routing.control.notices import notices, warm_up_s
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.ryu_apps.runtime import pipeline, table_entries
 from miniorbit.space.ports import GROUND, OPPOSITE
 from miniorbit.world.motion import Motion

@@ -1,5 +1,6 @@
 """The hook that makes imports follow the table of moves."""
 
+import pickle
 import subprocess
 import sys
 
@@ -71,3 +72,25 @@ def test_a_moved_module_is_still_an_attribute_of_its_old_package():
         print(len(miniorbit.moves.MOVES), miniorbit.load_scenario.__name__, hasattr(miniorbit, "x"))
     """
     assert printed_by(script) == [str(len(MOVES)), "load_scenario", "False"]
+
+
+def test_a_pickle_that_names_an_old_path_still_loads():
+    from miniorbit.apps import BUILT_IN
+    from miniorbit.routing import Wake
+
+    # In pickle's text format, `c` names a class, and `(…tR` calls the class with arguments.
+    assert pickle.loads(b"cminiorbit.routing.spf\nSpf\n.") is BUILT_IN["spf"]
+    wake = pickle.loads(b"cminiorbit.routing.actions\nWake\n(F1.5\nVwhy\ntR.")
+    assert (type(wake), wake) == (Wake, (1.5, "why"))
+
+
+def test_a_policy_that_imports_from_old_paths_is_found_as_an_app(tmp_path):
+    from miniorbit.apps import BUILT_IN, App
+
+    (tmp_path / "mine.py").write_text(
+        "from miniorbit.routing import events\n"
+        "from miniorbit.routing.spf import Spf\n"
+        "class Mine(Spf):\n"
+        "    first_event = events.Tick\n"
+    )
+    assert App.find(tmp_path / "mine.py").policy().__bases__ == (BUILT_IN["spf"],)

@@ -60,7 +60,7 @@ def test_a_terminal_is_found_again_after_all_its_satellites_failed_and_returned(
 
 def test_the_summary_tells_of_a_policy_that_never_recovers(tmp_path):
     (tmp_path / "grudge.py").write_text(
-        "from miniorbit.routing.spf import Spf\n"
+        "from miniorbit.routing.simple_policies.spf import Spf\n"
         "class Grudge(Spf):\n"
         "    def on_handover(self, event, now):\n"
         "        if now < 20 or event.terminal & 0xFF:  # it stops listening to terminal 0\n"

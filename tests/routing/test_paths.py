@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from support import scenario
 
 from miniorbit.routing.forecast import NO_FAILURES
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.minhop import MinHop
-from miniorbit.routing.paths import shortest_paths
-from miniorbit.routing.spf import Spf
+from miniorbit.routing.graphs.paths import shortest_paths
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.simple_policies.minhop import MinHop
+from miniorbit.routing.simple_policies.spf import Spf
 
 KNOWLEDGE = Knowledge(scenario("scn288"))
 satellites = st.integers(0, 287)

@@ -22,7 +22,7 @@ from miniorbit.routing import (
     Wake,
     connection_of,
 )
-from miniorbit.routing.flow_tables import FlowTables
+from miniorbit.routing.control.flow_tables import FlowTables
 from miniorbit.ryu_apps.runtime import table_entries
 from miniorbit.simulator.run import Simulation
 from miniorbit.space.ports import AFT, FORE, GROUND, OPPOSITE

@@ -11,7 +11,7 @@ ROUTE = still_route(1.5, [{"protocol": "udp", "rate_mbps": 1}], [{}])
 # With seed 2 this policy takes a second for its first path, which a steady clock cannot hide.
 MOODY = """
 import time
-from miniorbit.routing.spf import Spf
+from miniorbit.routing.simple_policies.spf import Spf
 class Moody(Spf):
     def choose_path(self, *arguments):
         until = time.process_time() + (self.knowledge.seed == 2 and not vars(self).get("began"))

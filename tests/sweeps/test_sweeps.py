@@ -70,7 +70,7 @@ def test_another_scenario_is_not_mixed_into_a_sweep(local):
 
 def test_a_run_that_crashes_is_reported_and_the_others_go_on(tmp_path):
     (tmp_path / "fragile.py").write_text(
-        "import os\nfrom miniorbit.routing.spf import Spf\nclass Fragile(Spf):\n"
+        "import os\nfrom miniorbit.routing.simple_policies.spf import Spf\nclass Fragile(Spf):\n"
         "    def on_tick(self, event, now):\n"
         "        self.knowledge.seed == 1 and os.kill(os.getpid(), 9)\n"
         "        return super().on_tick(event, now)\n"

@@ -186,7 +186,7 @@ def test_programs_on_hosts_and_an_apps_timers_follow_the_clock(tmp_path, runtime
 
 SLOW_POLICY = """
 import time
-from miniorbit.routing.spf import Spf
+from miniorbit.routing.simple_policies.spf import Spf
 class Slow(Spf):
     def choose_path(self, *arguments):
         until = time.process_time() + 0.7

@@ -21,7 +21,7 @@ from miniorbit.ipc.orders import ControllerOrders
 from miniorbit.ipc.wire import Wire
 from miniorbit.measurements import Succession
 from miniorbit.routing import Handover
-from miniorbit.routing.notices import Briefing, briefing, notices, warm_up_s
+from miniorbit.routing.control.notices import Briefing, briefing, notices, warm_up_s
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News

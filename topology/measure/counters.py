@@ -3,7 +3,7 @@
 import numpy as np
 
 from miniorbit.measurements import CAUSES, BurstCounts, Measurements
-from miniorbit.routing.signalling import KINDS
+from miniorbit.routing.control.signalling import KINDS
 
 from ..hosts import tcp_buffer_bytes
 from ..parts import EmulationParts

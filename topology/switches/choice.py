@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from miniorbit.errors import InputError, caution, suggest
-from miniorbit.routing.knowledge import labels_fit_a_vlan_tag
+from miniorbit.routing.interface.knowledge import labels_fit_a_vlan_tag
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.world import World
 

@@ -14,9 +14,9 @@ from typing import Any
 from miniorbit.ground.addresses import terminal_of
 from miniorbit.measurements import PathChange
 from miniorbit.routing import FlowKey, Match, Pattern, Rule, TableRule
-from miniorbit.routing.actions import UNLABELLED
-from miniorbit.routing.flow_tables import FlowTables
-from miniorbit.routing.table_rules import DROP
+from miniorbit.routing.control.flow_tables import FlowTables
+from miniorbit.routing.interface.actions import UNLABELLED
+from miniorbit.routing.interface.table_rules import DROP
 from miniorbit.space.constellation import Constellation
 from miniorbit.space.ports import GROUND, OPPOSITE
 

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from miniorbit.errors import RunError
-from miniorbit.routing.controller import patience_s
+from miniorbit.routing.control.controller import patience_s
 from miniorbit.scenario.model import Flow, Ping
 
 from ..control.control_plane import NoAnswerError

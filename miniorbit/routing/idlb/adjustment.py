@@ -8,16 +8,16 @@ off where they are stay there, and only the others and all new flows take the ne
 from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import NamedTuple
 
-from miniorbit.routing.actions import Action, Send
+from miniorbit.routing.graphs.paths import Path
 from miniorbit.routing.idlb.directions import Direction, Directions
 from miniorbit.routing.idlb.flow_rules import FlowRules
 from miniorbit.routing.idlb.flows import Flow, Flows
 from miniorbit.routing.idlb.path_search import PathSearch
 from miniorbit.routing.idlb.routes import Routes, Target
 from miniorbit.routing.idlb.tables import Labels
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.paths import Path
-from miniorbit.routing.table_rules import FlowKey
+from miniorbit.routing.interface.actions import Action, Send
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.table_rules import FlowKey
 
 
 class ActiveSession(NamedTuple):

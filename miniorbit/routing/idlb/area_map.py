@@ -7,7 +7,7 @@ from miniorbit.ground.areas import AREAS
 from miniorbit.ground.seam import EITHER
 from miniorbit.routing.forecast import Failures
 from miniorbit.routing.idlb.areas import NearestClusters
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.knowledge import Knowledge
 
 
 def next_clusters(

@@ -1,9 +1,9 @@
 """The first half of the geographic switching table: from an area to its nearest cluster."""
 
 from miniorbit.ground.seam import EITHER, SIDES
-from miniorbit.routing.cluster_grid import ClusterGrid
 from miniorbit.routing.forecast import NO_FAILURES, Failures
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.graphs.cluster_grid import ClusterGrid
+from miniorbit.routing.interface.knowledge import Knowledge
 
 
 class NearestClusters:

@@ -6,10 +6,10 @@ splits the cluster has changed the grid of clusters, and is announced to all.
 
 from typing import NamedTuple
 
-from miniorbit.routing.actions import Send
-from miniorbit.routing.cluster_grid import ClusterGrid
 from miniorbit.routing.forecast import NO_FAILURES, Failures
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.graphs.cluster_grid import ClusterGrid
+from miniorbit.routing.interface.actions import Send
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.ports import OPPOSITE
 
 

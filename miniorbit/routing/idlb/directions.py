@@ -8,10 +8,10 @@ import zlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from miniorbit.routing.cluster_grid import ClusterGrid
+from miniorbit.routing.graphs.cluster_grid import ClusterGrid
 from miniorbit.routing.idlb.tables import DIRECTION, GENERAL, ROUTE, SPECIFIC, Labels
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.table_rules import FlowKey, Pattern, RemoveTableRule, TableRule
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.table_rules import FlowKey, Pattern, RemoveTableRule, TableRule
 from miniorbit.space.ports import GROUND
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from miniorbit.routing.idlb.flows import Flow
 from miniorbit.routing.idlb.tables import DIRECTION, SINGLE_FLOW
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.table_rules import Pattern, RemoveTableRule, TableRule
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.table_rules import Pattern, RemoveTableRule, TableRule
 from miniorbit.space.ports import OPPOSITE
 
 

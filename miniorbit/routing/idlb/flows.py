@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field
 
-from miniorbit.routing.paths import Path
-from miniorbit.routing.table_rules import FlowKey
+from miniorbit.routing.graphs.paths import Path
+from miniorbit.routing.interface.table_rules import FlowKey
 from miniorbit.space.ports import GROUND, link_id
 
 STEADY = 0.9  # a counter that keeps this share of its rate still has the whole flow

@@ -13,8 +13,8 @@ from miniorbit.routing.idlb.areas import NearestClusters
 from miniorbit.routing.idlb.sides import Sides
 from miniorbit.routing.idlb.tables import COUNT, GENERAL, LABEL, SPECIFIC, Labels
 from miniorbit.routing.idlb.terminals import Terminals
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.table_rules import Pattern, RemoveTableRule, TableRule
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.table_rules import Pattern, RemoveTableRule, TableRule
 from miniorbit.space.ports import GROUND
 
 

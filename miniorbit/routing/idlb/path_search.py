@@ -8,14 +8,14 @@ import numpy as np
 
 from miniorbit.ground.addresses import area_of
 from miniorbit.ground.seam import EITHER
+from miniorbit.routing.building_blocks.status import Status, has_room
+from miniorbit.routing.graphs.min_cut import path_through_cut
+from miniorbit.routing.graphs.paths import Path, shortest_paths
 from miniorbit.routing.idlb.directions import Direction
 from miniorbit.routing.idlb.flows import Flow
 from miniorbit.routing.idlb.routes import Target
 from miniorbit.routing.idlb.weights import SILENT, Weights
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.min_cut import path_through_cut
-from miniorbit.routing.paths import Path, shortest_paths
-from miniorbit.routing.status import Status, has_room
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.ports import ISL_PORTS, PORTS, link_id
 
 # A link at the overload threshold is worth a detour of DETOUR_HOPS. The steep power leaves

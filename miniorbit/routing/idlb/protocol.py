@@ -13,10 +13,9 @@ from typing import ClassVar, NamedTuple
 
 from miniorbit.ground.addresses import area_of
 from miniorbit.ground.handover import SWITCH_SHARE
-from miniorbit.routing import events
-from miniorbit.routing.actions import Action, Hello, Send, Wake
-from miniorbit.routing.controller import patience_s
-from miniorbit.routing.failure_flags import OwnFailures
+from miniorbit.routing.building_blocks.failure_flags import OwnFailures
+from miniorbit.routing.building_blocks.status import BUSY, BusyLinks, Status
+from miniorbit.routing.control.controller import patience_s
 from miniorbit.routing.forecast import Failures
 from miniorbit.routing.idlb import tables
 from miniorbit.routing.idlb.adjustment import ActiveSession, Adjustment
@@ -31,10 +30,11 @@ from miniorbit.routing.idlb.routes import Routes
 from miniorbit.routing.idlb.sides import SideChanges, Sides
 from miniorbit.routing.idlb.terminals import Location, Release, Terminals
 from miniorbit.routing.idlb.weights import Weights
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.policy import Actions, Policy
-from miniorbit.routing.status import BUSY, BusyLinks, Status
-from miniorbit.routing.table_rules import RemoveTableRule, TableRule
+from miniorbit.routing.interface import events
+from miniorbit.routing.interface.actions import Action, Hello, Send, Wake
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.policy import Actions, Policy
+from miniorbit.routing.interface.table_rules import RemoveTableRule, TableRule
 from miniorbit.space.ports import GROUND
 
 

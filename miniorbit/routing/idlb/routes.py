@@ -7,11 +7,11 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
 from miniorbit.arrays import Floats, Ints
+from miniorbit.routing.graphs.paths import Path
 from miniorbit.routing.idlb.directions import Direction
 from miniorbit.routing.idlb.tables import DIRECTION, GENERAL, ROUTE, Labels
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.paths import Path
-from miniorbit.routing.table_rules import ANY_LABEL, Pattern, RemoveTableRule, TableRule
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.table_rules import ANY_LABEL, Pattern, RemoveTableRule, TableRule
 from miniorbit.space.ports import GROUND
 
 NO_ROUTE = 0

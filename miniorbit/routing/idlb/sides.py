@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from miniorbit.ground.seam import NORTHBOUND
-from miniorbit.routing.actions import Send
+from miniorbit.routing.interface.actions import Send
 
 
 class SideChanges(NamedTuple):

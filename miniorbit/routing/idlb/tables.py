@@ -14,8 +14,8 @@ Only a packet from the ground can miss all rules, so only there can it wait for 
 
 from collections.abc import Iterator
 
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.table_rules import ANY_LABEL, DROP, Pattern, TableRule
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.table_rules import ANY_LABEL, DROP, Pattern, TableRule
 from miniorbit.space.ports import GROUND
 
 LABEL, COUNT, DIRECTION, ROUTE = 1, 2, 3, 4

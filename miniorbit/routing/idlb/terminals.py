@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 from miniorbit.ground.addresses import area_of
 from miniorbit.ground.handover import RELEASE_SHARE
-from miniorbit.routing.actions import Action, Send, Wake
-from miniorbit.routing.events import Handover
 from miniorbit.routing.idlb.areas import NearestClusters
 from miniorbit.routing.idlb.tables import COUNT, GENERAL, LABEL, SPECIFIC, WHOLE_CLUSTER, Labels
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.table_rules import Pattern, RemoveTableRule, TableRule
+from miniorbit.routing.interface.actions import Action, Send, Wake
+from miniorbit.routing.interface.events import Handover
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.table_rules import Pattern, RemoveTableRule, TableRule
 
 KEEP_S = 1  # a location that no longer concerns the cluster is kept for the packets under way
 INHERITED_S = -math.inf  # as `since_s`: read from the rules that a failed controller left

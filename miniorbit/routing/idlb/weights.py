@@ -6,7 +6,7 @@ import numpy as np
 
 from miniorbit.arrays import Floats
 from miniorbit.routing.forecast import Failures
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.ports import OPPOSITE, PORTS
 
 CLOSING = 1e6  # a link that is about to shut down is the last resort

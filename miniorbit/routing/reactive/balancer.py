@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 
 from miniorbit.ground.addresses import area_of
+from miniorbit.routing.building_blocks.status import Status, has_room
 from miniorbit.routing.forecast import LAST_RESORT_MS
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.paths import Path, shortest_paths
+from miniorbit.routing.graphs.paths import Path, shortest_paths
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.reactive.segments import Segment, Segments
 from miniorbit.routing.reactive.switching_table import GeographicSwitchingTable
-from miniorbit.routing.status import Status, has_room
 from miniorbit.space.ports import GROUND, PORTS, link_id
 
 # A link at the overload threshold is worth a detour of two hops. The steep power leaves half-empty

@@ -15,9 +15,9 @@ served from the other side, the flow's first packets take the long way, and the 
 from typing import NamedTuple
 
 from miniorbit.ground.addresses import area_of
-from miniorbit.routing.actions import UNLABELLED, Match, Send
-from miniorbit.routing.events import Handover
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.actions import UNLABELLED, Match, Send
+from miniorbit.routing.interface.events import Handover
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.reactive.switching_table import (
     FIRST_SATELLITE_LABEL,
     FIRST_SIDE_LABEL,

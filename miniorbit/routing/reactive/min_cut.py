@@ -1,8 +1,8 @@
 """The reactive IDLB with `routing.path_selection = "min_cut"`."""
 
 from miniorbit.routing.forecast import LAST_RESORT_MS
-from miniorbit.routing.min_cut import path_through_cut
-from miniorbit.routing.paths import Path
+from miniorbit.routing.graphs.min_cut import path_through_cut
+from miniorbit.routing.graphs.paths import Path
 from miniorbit.routing.reactive.balancer import Balancer
 from miniorbit.routing.reactive.segments import Segment
 

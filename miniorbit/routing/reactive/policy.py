@@ -14,8 +14,11 @@ from collections.abc import Iterable, Mapping
 from typing import ClassVar, NamedTuple
 
 from miniorbit.ground.handover import RELEASE_SHARE
-from miniorbit.routing import events
-from miniorbit.routing.actions import (
+from miniorbit.routing.building_blocks.failure_flags import FailureFlags, Flagged
+from miniorbit.routing.building_blocks.status import BusyLinks, Status
+from miniorbit.routing.control.controller import patience_s
+from miniorbit.routing.interface import events
+from miniorbit.routing.interface.actions import (
     Hello,
     Match,
     Remove,
@@ -25,16 +28,13 @@ from miniorbit.routing.actions import (
     follow_rules,
     rules_along,
 )
-from miniorbit.routing.controller import patience_s
-from miniorbit.routing.failure_flags import FailureFlags, Flagged
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.policy import Actions, Policy
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.policy import Actions, Policy
 from miniorbit.routing.reactive.balancer import Balancer
 from miniorbit.routing.reactive.last_hop import LastHop, Location, Turn
 from miniorbit.routing.reactive.min_cut import MinCutBalancer
 from miniorbit.routing.reactive.segments import Segment, Segments
 from miniorbit.routing.reactive.switching_table import GeographicSwitchingTable
-from miniorbit.routing.status import BusyLinks, Status
 from miniorbit.space.ports import GROUND, link_id
 
 FLAG_BATCH_S = 0.02  # one failure raises flags at several satellites; they share one update

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from miniorbit.routing.actions import Match
-from miniorbit.routing.paths import Path
+from miniorbit.routing.building_blocks.status import BUSY
+from miniorbit.routing.graphs.paths import Path
+from miniorbit.routing.interface.actions import Match
 from miniorbit.routing.reactive.last_hop import Heading
-from miniorbit.routing.status import BUSY
 
 # The load that `central` assumes for new flows until it has measured one, as a share of link rate.
 FIRST_GUESS = 0.1

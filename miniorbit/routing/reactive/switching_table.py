@@ -2,7 +2,7 @@
 
 from miniorbit.ground.seam import EITHER, SIDES
 from miniorbit.routing.forecast import NO_FAILURES, Failures, Topology
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.knowledge import Knowledge
 
 # A packet's label says where it is heading. The ingress writes the side of the seam that the
 # destination's area is on, so packets under way finish on the old side when the area changes

@@ -1,8 +1,8 @@
 """Refuses rules that a switch could not hold, in the same words in both engines."""
 
 from miniorbit.ground.areas import AREAS
-from miniorbit.routing.actions import Rule
-from miniorbit.routing.table_rules import (
+from miniorbit.routing.interface.actions import Rule
+from miniorbit.routing.interface.table_rules import (
     DROP,
     MAX_MARK,
     MAX_PRIORITY,

@@ -5,13 +5,20 @@ from collections.abc import Iterable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from miniorbit.errors import RunError
-from miniorbit.routing.actions import Match, Remove, Rule, Send, Wake
-from miniorbit.routing.events import Alarm, Event, NewFlow, RuleExpired, TableRuleExpired, Takeover
-from miniorbit.routing.flow_tables import FlowTables, Installation
-from miniorbit.routing.policy import Policy
-from miniorbit.routing.rule_checks import RuleChecks
-from miniorbit.routing.signalling import Meter
-from miniorbit.routing.table_rules import FlowKey, Pattern, RemoveTableRule, TableRule
+from miniorbit.routing.control.flow_tables import FlowTables, Installation
+from miniorbit.routing.control.rule_checks import RuleChecks
+from miniorbit.routing.control.signalling import Meter
+from miniorbit.routing.interface.actions import Match, Remove, Rule, Send, Wake
+from miniorbit.routing.interface.events import (
+    Alarm,
+    Event,
+    NewFlow,
+    RuleExpired,
+    TableRuleExpired,
+    Takeover,
+)
+from miniorbit.routing.interface.policy import Policy
+from miniorbit.routing.interface.table_rules import FlowKey, Pattern, RemoveTableRule, TableRule
 from miniorbit.space.ephemeris import Ephemeris
 
 Packet = TypeVar("Packet")

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from miniorbit.ground.handover import SWITCH_SHARE
-from miniorbit.routing.cluster_grid import GridForecast
 from miniorbit.routing.forecast import Forecast
+from miniorbit.routing.graphs.cluster_grid import GridForecast
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.rates import Rates
 from miniorbit.space.clusters import Clusters

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from miniorbit.ground.handover import SWITCH_SHARE
-from miniorbit.routing.events import (
+from miniorbit.routing.interface.events import (
     CapacityChange,
     Event,
     Handover,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from miniorbit.routing.paths import Path, shortest_paths
+from miniorbit.routing.graphs.paths import Path, shortest_paths
 
 UNITS = 1000  # in a link's rate; scipy's flows are whole numbers
 

@@ -4,9 +4,9 @@ import math
 import random
 from functools import cache
 
+from miniorbit.routing.building_blocks.source_routing import SourceRouting
 from miniorbit.routing.forecast import LAST_RESORT_MS
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.source_routing import SourceRouting
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.ports import link_id
 
 

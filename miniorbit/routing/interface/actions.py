@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from miniorbit.routing.table_rules import MAX_LABEL as MAX_LABEL
-from miniorbit.routing.table_rules import UNLABELLED as UNLABELLED
-from miniorbit.routing.table_rules import RemoveTableRule, TableRule
+from miniorbit.routing.interface.table_rules import MAX_LABEL as MAX_LABEL
+from miniorbit.routing.interface.table_rules import UNLABELLED as UNLABELLED
+from miniorbit.routing.interface.table_rules import RemoveTableRule, TableRule
 from miniorbit.space.constellation import Constellation
 from miniorbit.space.ports import GROUND, OPPOSITE
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from miniorbit.ground.addresses import area_of
-from miniorbit.routing.table_rules import UNLABELLED, FlowKey, Pattern, TableRule
+from miniorbit.routing.interface.table_rules import UNLABELLED, FlowKey, Pattern, TableRule
 
 Installation = tuple[TableRule, int]
 """A rule, and the serial number with which the controller sent it."""

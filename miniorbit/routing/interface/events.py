@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from miniorbit.arrays import Floats, Ints
-from miniorbit.routing.actions import Match, Rule
-from miniorbit.routing.table_rules import FlowKey, Pattern, TableRule
+from miniorbit.routing.interface.actions import Match, Rule
+from miniorbit.routing.interface.table_rules import FlowKey, Pattern, TableRule
 
 
 @dataclass(frozen=True, slots=True)

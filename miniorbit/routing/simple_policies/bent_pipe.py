@@ -1,9 +1,9 @@
 """The routing of a shell without links between its satellites, whichever policy is chosen."""
 
-from miniorbit.routing import events
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.policy import Actions, Policy
-from miniorbit.routing.table_rules import Pattern, TableRule
+from miniorbit.routing.interface import events
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.policy import Actions, Policy
+from miniorbit.routing.interface.table_rules import Pattern, TableRule
 from miniorbit.space.ports import GROUND
 
 

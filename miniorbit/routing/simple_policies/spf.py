@@ -1,6 +1,6 @@
 """The paper's baseline: shortest path first."""
 
-from miniorbit.routing.source_routing import SourceRouting
+from miniorbit.routing.building_blocks.source_routing import SourceRouting
 
 
 class Spf(SourceRouting):

@@ -12,11 +12,11 @@ queue lengths, and diverts whole flows. Areas and the last hop are as in the rea
 
 import math
 
-from miniorbit.routing import events
 from miniorbit.routing.forecast import LAST_RESORT_MS
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.paths import Path
-from miniorbit.routing.policy import Actions
+from miniorbit.routing.graphs.paths import Path
+from miniorbit.routing.interface import events
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.policy import Actions
 from miniorbit.routing.reactive import ReactiveIdlb
 from miniorbit.routing.reactive.balancer import Balancer
 from miniorbit.routing.reactive.segments import Segment

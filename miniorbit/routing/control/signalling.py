@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from miniorbit.routing import events
-from miniorbit.routing import message_sizes as sizes
-from miniorbit.routing.actions import Send
+from miniorbit.routing.control import message_sizes as sizes
+from miniorbit.routing.interface import events
+from miniorbit.routing.interface.actions import Send
 from miniorbit.space.clusters import Clusters
 from miniorbit.space.constellation import Constellation
 from miniorbit.space.graph import link_matrix

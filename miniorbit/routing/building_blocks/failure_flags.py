@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from miniorbit.routing.actions import Send
-from miniorbit.routing.events import LinkChange
 from miniorbit.routing.forecast import NO_FAILURES, Failures
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.actions import Send
+from miniorbit.routing.interface.events import LinkChange
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.ports import OPPOSITE
 
 

@@ -12,8 +12,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from miniorbit.errors import RunError
-from miniorbit.routing import events
-from miniorbit.routing.actions import (
+from miniorbit.routing.building_blocks.failure_flags import FailureFlags, Flagged
+from miniorbit.routing.control.controller import GRACE_S, patience_s
+from miniorbit.routing.forecast import NO_FAILURES
+from miniorbit.routing.interface import events
+from miniorbit.routing.interface.actions import (
     MAX_LABEL,
     UNLABELLED,
     Hello,
@@ -24,11 +27,8 @@ from miniorbit.routing.actions import (
     Wake,
     rules_along,
 )
-from miniorbit.routing.controller import GRACE_S, patience_s
-from miniorbit.routing.failure_flags import FailureFlags, Flagged
-from miniorbit.routing.forecast import NO_FAILURES
-from miniorbit.routing.knowledge import Knowledge
-from miniorbit.routing.policy import Actions, Policy
+from miniorbit.routing.interface.knowledge import Knowledge
+from miniorbit.routing.interface.policy import Actions, Policy
 from miniorbit.space.ports import GROUND
 
 BATCH_S = 0.05  # handovers of one step reach a controller within this time; they share a message

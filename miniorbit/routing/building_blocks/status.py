@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from miniorbit.arrays import plain
-from miniorbit.routing.events import CapacityChange, Reports
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface.events import CapacityChange, Reports
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.ports import PORTS, link_id
 
 IDLE = (0.0,) * PORTS

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from miniorbit.arrays import Ints
-from miniorbit.routing import events
-from miniorbit.routing.actions import Action, Remove
 from miniorbit.routing.forecast import Failures
-from miniorbit.routing.knowledge import Knowledge
+from miniorbit.routing.interface import events
+from miniorbit.routing.interface.actions import Action, Remove
+from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.clusters import Clusters
 from miniorbit.world.gateway_choice import GatewayChoice
 

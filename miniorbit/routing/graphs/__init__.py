@@ -1,0 +1,1 @@
+"""Searches in graphs: shortest paths, the minimum cut, and distances on the grid of clusters."""
