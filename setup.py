@@ -1,4 +1,4 @@
-"""Builds the link engine and three small preloaded libraries. See pyproject.toml for the rest."""
+"""Builds the shaper and three small preloaded libraries. See pyproject.toml for the rest."""
 
 from pathlib import Path
 

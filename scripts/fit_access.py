@@ -40,7 +40,7 @@ def median_and_spread(values: np.ndarray) -> tuple[float, float]:
 
 
 def fit_delays(sent_s: np.ndarray, rtt_ms: np.ndarray) -> dict[str, float]:
-    """The two waits for a grant add up to a gamma distribution, on top of each slot's own delay."""
+    """The two waits for a grant add up to a gamma distribution, on top of each period's delay."""
     slot, into_s = np.divmod(sent_s - FIRST_UTC_S, SLOT_S)
     kept = np.isfinite(rtt_ms) & (into_s > SETTLED_S)
     slots = [rtts for n in np.unique(slot) if len(rtts := rtt_ms[kept & (slot == n)]) >= 10]

@@ -22,7 +22,7 @@ from .options import MAX_SLOWDOWN
 from .switches.backend import Backend
 from .switches.userspace import BRIDGES_PER_DAEMON, VHOST_USER
 
-# The processor time of one hop: in all, and in the link engine, which has only one thread.
+# The processor time of one hop: in all, and in the shaper, which has only one thread.
 SHARED_MEMORY_HOP_S, KERNEL_HOP_S = (1.2e-6, 0.6e-6), (8e-6, 4.5e-6)
 WAKING_CORES = 0.05  # for each OVS daemon, whose threads wake a thousand times a second
 FULL_DAEMONS, FURTHER_DAEMON = (

@@ -160,7 +160,7 @@ class Emulation(EmulationParts):
         self.engine.begin(self.clock)
         self.orbits = Orbits(world, motion, self.backend, control, self.clock)
         stack.callback(self.orbits.stop)
-        stack.callback(control._hang_up)  # the orbits may be writing to a relay that hangs
+        stack.callback(control._hang_up)  # the orbits may be writing to a control proxy that hangs
         while (left_s := -self.clock.now() * slowdown) > 0:
             self.check()
             time.sleep(min(max(left_s, 0.0005), 0.05))
@@ -169,7 +169,7 @@ class Emulation(EmulationParts):
         """How long the switches may take for a frame before the clock waits for them.
 
         The way down to the ground hides that much, so no packet arrives late by more than a little.
-        The engine and the switches also need two naps for a frame, or three without a doorbell.
+        The shaper and the switches also need two naps for a frame, or three without a doorbell.
         """
         naps = 2 if self.backend.trunk == VHOST_USER else 3
         naps_s = naps * int(self.engine.tables.header["nap_ns"]) / 1e9

@@ -25,7 +25,7 @@ IPERF_PORT = "5001"
 class ConstellationNet(Mininet):  # type: ignore[misc]
     """The Mininet network of a constellation, as a script or the prompt sees it.
 
-    Hosts are not wired to one satellite but to the "medium": the link engine, which carries their
+    Hosts are not wired to one satellite but to the "medium": the shaper, which carries their
     frames to whichever satellite serves them.
     """
 

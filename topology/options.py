@@ -46,7 +46,7 @@ class Options:
     ryu_options: Sequence[str] = ()
     """Further options of ryu-manager, such as `--noexplicit-drop` or `--user-flags=flags.py`."""
     trunk: str = "auto"
-    """`vhost-user` or `afxdp`: how the userspace back end's switches reach the link engine."""
+    """`vhost-user` or `afxdp`: how the userspace back end's switches reach the shaper."""
     clock: str = "auto"
     """`waiting` stands still whenever the machine needs more time, and `steady` never does. `auto`
     is `waiting`, unless there is a slowdown or the back end is `kernel`."""

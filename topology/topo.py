@@ -30,7 +30,7 @@ def port_name(satellite: int, port: int) -> str:
 
 
 def medium_interface(terminal: int) -> str:
-    """The link engine's end of the veth pair that leads to this terminal's host."""
+    """The shaper's end of the veth pair that leads to this terminal's host."""
     return f"medium{terminal}"
 
 

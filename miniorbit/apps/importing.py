@@ -67,7 +67,7 @@ def cannot_import(file: Path, error: Exception) -> InputError:
 
 
 def users_traceback(files: list[Path], error: Exception) -> str:
-    """Formats an error's traceback, from the first frame in the user's files if there is one."""
+    """Formats an error's traceback, from the first call in the user's files if there is one."""
     frames = error.__traceback__
     while frames and Path(frames.tb_frame.f_code.co_filename) not in files:
         frames = frames.tb_next

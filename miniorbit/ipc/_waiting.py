@@ -1,4 +1,4 @@
-"""How the relay and the controllers take part in a waiting clock.
+"""How the control proxy and the controllers take part in a waiting clock.
 
 Under that clock, topology/sandbox/follow_clock.c is preloaded into their processes. So
 `time.monotonic()` and every timer already follow the run's clock there.
@@ -17,7 +17,7 @@ def clock_waits() -> bool:
 def make_clock_wait_for_this_thread(name: str) -> None:
     """From now on, a waiting clock waits whenever the calling thread has work.
 
-    `name` stands for the thread in messages, as in "the relay".
+    `name` stands for the thread in messages, as in "the control proxy (relay.py)".
     """
     if clock_waits():
         ctypes.CDLL(None).miniorbit_watch_thread(name.encode())

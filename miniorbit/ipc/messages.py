@@ -1,8 +1,8 @@
-"""The messages between the emulation's main process, the relay and the controller processes.
+"""The messages between the emulation's main process, the control proxy and the controllers.
 
-The relay is in the middle: the others are connected only to it. Times are scenario seconds, and
-delays are real seconds. An event for a controller travels already pickled, so that the relay need
-not import the class of the event.
+The control proxy is in the middle: the others are connected only to it. Times are scenario seconds,
+and delays are real seconds. An event for a controller travels already pickled, so that the control
+proxy need not import the class of the event.
 """
 
 from collections.abc import Sequence
@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from miniorbit.ipc.clock import Clock
 
-# From the emulation to the relay.
+# From the emulation to the control proxy.
 
 
 class TrailerLayout(NamedTuple):
-    """Where the relay finds the link engine's fields, in bytes before the end of a frame."""
+    """Where the control proxy finds the shaper's fields, in bytes before the end of a frame."""
 
     magic: bytes
     """The last bytes of every frame that has a trailer."""
@@ -26,7 +26,7 @@ class TrailerLayout(NamedTuple):
 
 
 class Configure(NamedTuple):
-    """Tells the relay about the clusters and sockets. It is sent first, and `Listening` answers."""
+    """Tells the control proxy the clusters and sockets. It comes first, and `Listening` answers."""
 
     cluster_of: list[int]
     addresses: list[tuple[str, int]]
@@ -42,9 +42,9 @@ class Configure(NamedTuple):
     disconnects_failed: bool
     """Whether a satellite's connection closes when it fails. A policy's stays, and falls silent."""
     engine_tables: tuple[int, ...] | None = None
-    """The arguments that open the link engine's `Tables`, if the engine sees every frame."""
+    """The arguments that open the shaper's `Tables`, if the shaper sees every frame."""
     probes_over_s: float | None = None
-    """The scenario's length, if the relay is to probe a controller that is outside the run."""
+    """The scenario's length, if the control proxy is to probe a controller outside the run."""
 
 
 class Delays(NamedTuple):
@@ -125,7 +125,7 @@ class Finish(NamedTuple):
     """Ends the run. A controller answers with its last `Counts`."""
 
 
-# From the relay to a controller.
+# From the control proxy to a controller.
 
 
 class Go(NamedTuple):
@@ -146,7 +146,7 @@ class Die(NamedTuple):
     """Tells a controller to send its `Counts` and then kill itself."""
 
 
-# From a controller to the relay.
+# From a controller to the control proxy.
 
 
 class Register(NamedTuple):
@@ -163,7 +163,7 @@ class SendToPeers(NamedTuple):
 
 
 class WakeAt(NamedTuple):
-    """Sets a timer: the relay delivers the event back to the sender at `at_s`."""
+    """Sets a timer: the control proxy delivers the event back to the sender at `at_s`."""
 
     at_s: float
     event: bytes
@@ -190,11 +190,11 @@ class CounterReplies(NamedTuple):
     """The satellites that were not asked, each with the time at which its reply would arrive."""
 
 
-# To the emulation. The relay forwards a controller's messages without delay, inside `FromCluster`.
+# To the emulation. The control proxy forwards a controller's messages at once, in `FromCluster`.
 
 
 class Listening(NamedTuple):
-    """The relay's sockets are ready for the switches."""
+    """The control proxy's sockets are ready for the switches."""
 
 
 class AllJoined(NamedTuple):
@@ -254,7 +254,7 @@ class Failed(NamedTuple):
 
 
 class Lost(NamedTuple):
-    """The relay has lost the connection to the cluster's controller."""
+    """The control proxy has lost the connection to the cluster's controller."""
 
     time_s: float
 

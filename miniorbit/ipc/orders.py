@@ -18,10 +18,10 @@ class ControllerOrders:
     addresses: list[tuple[str, int]]
     """Where each cluster's controller must listen for OpenFlow."""
     wire_socket: str
-    """Where the relay listens for the controllers."""
+    """Where the control proxy listens for the controllers."""
     logs: Path
     trailer_bytes: int
-    """The bytes that the link engine adds to each frame, which the switches' counters include."""
+    """The bytes that the shaper adds to each frame, which the switches' counters include."""
     log_rules: bool
     """Whether to write every rule to a file, for a back end that finds paths from the rules."""
     ryu_arguments: tuple[str, ...] = ()

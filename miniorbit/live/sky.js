@@ -26,7 +26,7 @@ class Sky {
     Object.assign(this, { state, links, loads, beams, from, to, degreesAhead, cameAt: performance.now(), isStale: true });
   }
 
-  // Called before each of the browser's frames.
+  // Called each time before the browser paints.
   animate(now) {
     if (!this.state) return;
     const { state, from, to, view } = this;

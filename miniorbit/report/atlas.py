@@ -1,4 +1,4 @@
-"""Prepares the data of the report's animated world map, which replay.js plays frame by frame."""
+"""Prepares the data of the report's animated world map, as snapshots that replay.js plays."""
 
 import copy
 import math
@@ -77,7 +77,7 @@ def _orbits(world: World, times: Floats) -> dict[str, Any]:
 
 
 def _link_states(world: World, run: Run, times: Floats, orbit_times: Floats) -> Any:
-    """Return each link's state by frame, satellite and port: 0 for up, OFF or FAILED."""
+    """Return each link's state by snapshot, satellite and port: 0 for up, OFF or FAILED."""
     ephemeris, constellation = world.ephemeris, world.constellation
     states = np.array([OFF * ~ephemeris.links(int(t / ephemeris.step_s)).up for t in orbit_times])
     outages = [(outage, orbit_times) for outage in world.outages]
@@ -92,7 +92,7 @@ def _link_states(world: World, run: Run, times: Floats, orbit_times: Floats) -> 
 
 
 def _loads(run: Run, times: Floats) -> Any:
-    """Return each link's load in percent, by frame, satellite and port.
+    """Return each link's load in percent, by snapshot, satellite and port.
 
     A sample in link_loads.csv covers the time since the previous sample.
     """
@@ -153,7 +153,7 @@ def _paths(run: Run, flows: list[dict[str, Any]]) -> list[list[Any]]:
 
 
 def _ground(world: World, times: Floats, wanted: set[int]) -> dict[int, Any]:
-    """Return each terminal's name, kind and track: one place, or one for each frame if it moves."""
+    """Return each terminal's name, kind and track: one place, or one per snapshot if it moves."""
     terminals = copy.copy(world.terminals)
     numbers = sorted({*range(min(terminals.nodes, MOST_DOTS)), *terminals.pops.tolist(), *wanted})
     moving = sorted(

@@ -58,7 +58,7 @@ def charts(study: Study, measured: Pings | None = None) -> list[Chart]:
 
 
 def _lay_over(measured: Pings, found: list[Chart], runs: dict[str, Run]) -> None:
-    """Add measured round trips to the first ping's chart, with the two clocks' slots in step."""
+    """Add measured round trips to the first ping's chart, with the two clocks' periods in step."""
     chart = next((chart for chart in found if chart.name.startswith("ping") and chart.data), None)
     if chart is None:
         raise InputError("--measured needs a run with pings")

@@ -30,7 +30,7 @@
     }
   }
 
-  // Shows the selected flow. If it is not running at the slider's time, moves to its last frame.
+  // Shows the selected flow. If it is not running at the slider's time, moves to its last snapshot.
   function chooseFlow() {
     const flow = chosenFlow(), [from, until] = flow?.span ?? [0, Infinity], time = atlas.times[$("time").value];
     if (time < from || time > until) $("time").value = atlas.times.findLastIndex((t) => t <= until);

@@ -54,7 +54,7 @@ def decide(state: State, index: int, now: int) -> int:
         for place in range(entry["count"]):
             _count(state.rules[entry["rules"][place]], packet["bytes"], now)
     else:
-        if entry["key"] != key:  # a new key takes the first slot, and the old key the second
+        if entry["key"] != key:  # a new key takes the first entry, and the old key the second
             state.cache[pair + 1] = entry
         _walk_tables(state, slot, key, packet["bytes"], now)
     packet["key"] = key & ~LABEL_MASK | entry["label"]
@@ -83,7 +83,7 @@ def _hit(state: State, entry: Any, row: int, packet_bytes: int, now: int) -> Non
 
 @outlined
 def _walk_tables(state: State, slot: int, key: int, packet_bytes: int, now: int) -> None:
-    """Looks a packet up in its switch's tables, and stores the result in the flow cache's slot.
+    """Looks a packet up in its switch's tables, and stores the result in the flow cache.
 
     The search costs one hash lookup for each shape of rule in use.
     """

@@ -94,7 +94,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
     def _flush_soon(self) -> None:
         """Sends the queued OpenFlow messages once the events that have already come are handled.
 
-        Each write costs the relay a turn, and Open vSwitch a pass over all its bridges.
+        Each write costs the control proxy a turn, and Open vSwitch a pass over all its bridges.
         """
         if self.events.empty() or not aliases.is_cooperative():
             self._outlet.flush()

@@ -56,7 +56,7 @@ class ReadAhead:
 class DirectDatapath(controller.Datapath):  # type: ignore[misc]
     """A switch connection that writes from the caller's thread, with no send queue.
 
-    Writing cannot block for long, since the relay at the other end always reads.
+    Writing cannot block for long, since the control proxy at the other end always reads.
     """
 
     def __init__(self, connection: socket.socket, address: object) -> None:

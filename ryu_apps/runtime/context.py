@@ -19,7 +19,7 @@ from miniorbit.routing.interface.knowledge import Knowledge
 
 @dataclass
 class ControllerContext:
-    """A controller process's cluster, clock and connection to the relay. Its apps share it."""
+    """A controller's cluster, clock and connection to the control proxy. Its apps share it."""
 
     cluster: int
     knowledge: Knowledge
@@ -66,7 +66,7 @@ class ControllerContext:
         self.orbit_time = go.orbit_time
 
     def listen(self) -> None:
-        """Handles the relay's messages for as long as the process lives."""
+        """Handles the control proxy's messages for as long as the process lives."""
         if self.is_successor:
             self._spread(self.clock)
         for message in self._inbox:

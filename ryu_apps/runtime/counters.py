@@ -1,7 +1,8 @@
 """Asks switches for their counters, and reads the replies.
 
 Polls are most of a controller's messages, and Ryu would build a dozen objects for each reply. So
-polls carry a transaction id of their own, by which the relay gathers the replies as raw bytes.
+polls carry a transaction id of their own, by which the control proxy gathers the replies as raw
+bytes.
 """
 
 import struct

@@ -20,7 +20,7 @@ from .counters import PORTS_REQUEST, REQUESTS_FOR_RULES, Reply
 STALE_S = 0.15  # OVS updates its counters every 100 ms, and replies take uneven times
 UNCOUNTED_S = 0.04  # OVS has not yet credited this much of a new counter's life, at the median
 SHORTEST_SPAN_S = 0.1  # OVS credits up to this much traffic at once, even to a younger counter
-PATIENCE = 0.7  # of an interval, after which the relay hands over the replies that it has
+PATIENCE = 0.7  # of an interval, after which the control proxy hands over the replies that it has
 DEADLINE = 0.9  # of an interval; whoever has not answered by then is left out
 
 

@@ -14,7 +14,7 @@ subscribers: list[Callable[[Event], None]] = []
 
 
 def note(content: object) -> None:
-    """Records the handovers in an event from the relay, and passes notices to the subscribers."""
+    """Records the handovers in an event from the control proxy, and tells the subscribers."""
     for event in content.events if isinstance(content, Briefing) else [content]:
         if isinstance(event, Handover):
             here = context.current()

@@ -1,4 +1,4 @@
-"""Carries out a controller's actions in the emulator: OpenFlow to switches, the rest by relay."""
+"""Carries out a controller's actions in the emulator, by way of the control proxy."""
 
 import json
 import math
@@ -14,7 +14,7 @@ from .monitor import Monitor
 
 
 class OpenFlowOutlet:
-    """Turns a controller's actions into OpenFlow messages and messages for the relay.
+    """Turns a controller's actions into OpenFlow messages and messages for the control proxy.
 
     OpenFlow messages wait until `flush`, since each write costs OVS a pass over its bridges.
     """
@@ -110,13 +110,13 @@ class OpenFlowOutlet:
         self._post([match.satellite], pipeline.discard(self._switches[match.satellite], packet))
 
     def send(self, message: Send) -> None:
-        """Sends a message to other controllers, by way of the relay."""
+        """Sends a message to other controllers, by way of the control proxy."""
         self.flush()  # the message may refer to a rule, which must be sent first
         self._context.send(message.clusters, Message(self._context.cluster, message.content))
         self.has_acted = True
 
     def wake(self, wake: Wake) -> None:
-        """Asks the relay to deliver an Alarm at the given time."""
+        """Asks the control proxy to deliver an Alarm at the given time."""
         self._context.wake(wake.at_s, Alarm(wake.reason))
 
     def log(self, kind: str, change: object) -> None:

@@ -75,7 +75,7 @@ def test_the_satellite_changes_only_at_reconfigurations_and_nothing_is_lost(tmp_
     assert page.count("77.7,") > 150
 
 
-def test_the_rate_steps_from_slot_to_slot_and_the_buffer_overflows(tmp_path):
+def test_the_rate_steps_from_period_to_period_and_the_buffer_overflows(tmp_path):
     access = {"reconfiguration_s": 5, "downlink_mbps": 4, "rate_spread": 0.5, "buffer_packets": 20}
     run = simulate(tmp_path, 30, access, flows=[UDP], interval_s=None)
     received = np.array(run.tables["throughput"]["mbps"]) * 1500 / 1472

@@ -1,1 +1,1 @@
-"""The control side: the relay that delays OpenFlow, and the thread that moves the orbits."""
+"""The control proxy, which delays OpenFlow, and the thread that moves the orbits."""

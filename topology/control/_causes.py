@@ -1,9 +1,9 @@
 """Keeps the machine's small delays from adding up along a chain of control messages.
 
 Even a waiting clock lets each part be a few milliseconds late, and setting up a path takes many
-steps. But a policy acts only on what the relay gives it, and in the model it takes no time. So its
-messages count as sent when their cause was due, just as frames keep the model's time across a
-switch. Nothing is ever delivered before the model says.
+steps. But a policy acts only on what the control proxy gives it, and in the model it takes no time.
+So its messages count as sent when their cause was due, just as frames keep the model's time across
+a switch. Nothing is ever delivered before the model says.
 """
 
 import math
@@ -29,5 +29,5 @@ class Causes:
         return self.backdated(self._latest[cluster], now)
 
     def backdated(self, due: float, now: float) -> float:
-        """The model's time for something that was due then, and that the relay learns of now."""
+        """The model's time for something that was due then, and reaches the control proxy now."""
         return min(max(due, now - MOST_BACKDATED_S), now) if self._is_on else now

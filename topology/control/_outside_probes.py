@@ -1,6 +1,6 @@
 """Measures the control lag of a controller outside the run, which has no supervisor beside it.
 
-The relay sends it OpenFlow echo requests on the switches' connections, with no delay of the
+The control proxy sends it OpenFlow echo requests on the switches' connections, with no delay of the
 model's. So the whole round trip is lag.
 """
 

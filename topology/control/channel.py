@@ -1,4 +1,4 @@
-"""One switch's OpenFlow connection, as it passes through the relay."""
+"""One switch's OpenFlow connection, as it passes through the control proxy."""
 
 import asyncio
 import math
@@ -26,7 +26,7 @@ _RETRY_S, _ECHO_REPLY = 0.1, 3
 
 @dataclass
 class ChannelState:
-    """What all the switches' connections share. The relay keeps it up to date."""
+    """What all the switches' connections share. The control proxy keeps it up to date."""
 
     settings: Configure
     on_joined: Callable[["SwitchEnd"], None]
@@ -107,7 +107,7 @@ class Endpoint(asyncio.BufferedProtocol):
 
 
 class OpenFlowEnd(Endpoint):
-    """One side of a relayed OpenFlow connection. It passes messages to the other side, delayed."""
+    """One side of a proxied OpenFlow connection. It passes messages to the other side, delayed."""
 
     def __init__(self, relay: ChannelState, satellite: int) -> None:
         self.relay, self.satellite = relay, satellite

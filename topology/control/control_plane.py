@@ -1,4 +1,4 @@
-"""Starts the relay and the controllers, and passes the satellites' notices to them."""
+"""Starts the control proxy and the controllers, and passes the satellites' notices to them."""
 
 import contextlib
 import dataclasses
@@ -44,11 +44,11 @@ ORDERS = RUN_DIR / "controllers.orders"
 
 
 class NoAnswerError(RunError):
-    """The relay or a controller has not answered in time."""
+    """The control proxy or a controller has not answered in time."""
 
 
 class ControlPlane:
-    """The emulation's handle on the relay and the controllers.
+    """The emulation's handle on the control proxy and the controllers.
 
     It starts their processes, tells the controllers what happens, and gathers their reports.
     """
@@ -63,7 +63,7 @@ class ControlPlane:
         log_rules: bool,
         engine_tables: Tables | None = None,
     ) -> None:
-        """`engine_tables` is given if the link engine sees every frame that a switch sends."""
+        """`engine_tables` is given if the shaper sees every frame that a switch sends."""
         self._world, self._sandbox, self._slowdown = world, sandbox, options.slowdown
         self._heard: Counter[type] = Counter()  # how many messages of each type have come
         self._any_acted = False
@@ -144,8 +144,8 @@ class ControlPlane:
         return self.runs_only_a_policy
 
     def wait_until_listening(self) -> None:
-        """Waits until the relay accepts connections from switches."""
-        self._wait_for(messages.Listening, 1, "the relay did not start")
+        """Waits until the control proxy accepts connections from switches."""
+        self._wait_for(messages.Listening, 1, "the control proxy (relay.py) did not start")
 
     def wait_until_connected(self) -> None:
         """Waits until every switch is connected to its controller."""
@@ -158,14 +158,14 @@ class ControlPlane:
         self._wait_for(messages.Connected, self.controllers, "not every switch connected")
 
     def set_delays(self, motion: Motion) -> None:
-        """Gives the relay the current control delays, and the satellites that have failed."""
+        """Gives the control proxy the current delays, and the satellites that have failed."""
         clusters, delays_s = self._world.clusters, motion.control_delay_ms * self._slowdown / 1000
         own = delays_s[clusters.of, np.arange(len(clusters.of))]
         dead = set(np.flatnonzero(~motion.alive).tolist())
         self._send(messages.Delays(own.tolist(), delays_s[:, motion.controller_at].tolist(), dead))
 
     def describe_ports(self, motion: Motion, hosts: Iterable[int]) -> None:
-        """Gives the relay the first state of every port, and the terminals that are hosts."""
+        """Gives the control proxy each port's first state, and the terminals that are hosts."""
         if not self.runs_only_a_policy:
             self._hosts, size = list(hosts), self._world.constellation.size
             self._send_ports(motion, itertools.product(range(size), range(1, GROUND + 1)))
@@ -211,7 +211,7 @@ class ControlPlane:
             self._send(messages.KillController(cluster, until_s + behind_s))
 
     def begin(self, clock: Clock) -> None:
-        """Tells the relay and the controllers when time 0 is."""
+        """Tells the control proxy and the controllers when time 0 is."""
         self._clock = clock
         self._send(messages.Start(clock))
 
@@ -241,7 +241,8 @@ class ControlPlane:
     def collect(self, patience_s: float = 5) -> None:
         """Asks the controllers for their final counts, and waits that many scenario seconds."""
         self._send(messages.Finish())
-        present = self.controllers - len(self._lost_s) if self.controllers else 1  # or the relay
+        # If the run has no controllers of its own, the control proxy alone answers.
+        present = self.controllers - len(self._lost_s) if self.controllers else 1
         complaint = "a controller does not answer, although the machine was never far behind"
         try:
             self._wait_for(messages.Counts, present, complaint, patience_s * self._slowdown)
@@ -253,10 +254,11 @@ class ControlPlane:
             members = self._world.clusters.members
             self.orphaned = [int(s) for cluster in self._ever_lost for s in members[cluster]]
             self._send(messages.CountReturned(self.orphaned))
-            self._wait_for(messages.Returned, 1, "the relay does not answer", 5 * self._slowdown)
+            complaint = "the control proxy (relay.py) does not answer"
+            self._wait_for(messages.Returned, 1, complaint, 5 * self._slowdown)
 
     def listen(self, timeout_s: float = 0) -> None:
-        """Handles the relay's waiting messages. Raises RunError if a controller has failed."""
+        """Handles the control proxy's messages. Raises RunError if a controller has failed."""
         while select.select([self._wire.connection], [], [], timeout_s)[0]:
             timeout_s = 0
             try:
@@ -267,11 +269,11 @@ class ControlPlane:
                 self._hear(message)
 
     def close(self) -> None:
-        """Closes the connection to the relay."""
+        """Closes the connection to the control proxy."""
         self._wire.connection.close()
 
     def _hang_up(self) -> None:
-        """Ends the connection to the relay, even while another thread is writing to it."""
+        """Ends the connection to the control proxy, even while another thread is writing to it."""
         with contextlib.suppress(OSError):
             self._wire.connection.shutdown(socket.SHUT_RDWR)
 
@@ -316,7 +318,8 @@ class ControlPlane:
             raise self._relay_gone() from None
 
     def _relay_gone(self) -> RunError:
-        return RunError(f"the relay ended; its log is {self._sandbox.logs / 'relay.log'}")
+        log = self._sandbox.logs / "relay.log"
+        return RunError(f"the control proxy (relay.py) ended; its log is {log}")
 
     def _wait_for(self, kind: type, times: int, complaint: str, patience_s: float = 600) -> None:
         waiting = Stopwatch()

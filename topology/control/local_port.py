@@ -3,9 +3,10 @@
 All of a satellite's hosts share its ground port, and a switch never sends a frame back out of the
 port that it came in by. So "output to port 5", or flooding, could never connect two such hosts.
 
-The link engine therefore hands their frames to the switch at an extra port, the local port. One
+The shaper therefore hands their frames to the switch at an extra port, the local port. One
 rule looks those frames up as if they had come in at port 5, and the app's rules decide as usual.
-The relay hides the local port from the app, by rewriting the in-port of packet-ins and packet-outs.
+The control proxy hides the local port from the app, by rewriting the in-port of packet-ins and
+packet-outs.
 """
 
 import struct

@@ -1,6 +1,6 @@
 """A switch's OpenFlow connection to an ordinary app, which knows the network only by OpenFlow.
 
-A policy learns of links from notices. For any other app the relay also corrects the ports'
+A policy learns of links from notices. For any other app the control proxy also corrects the ports'
 descriptions, hides the local port, and disconnects a satellite that has failed.
 """
 

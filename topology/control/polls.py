@@ -1,7 +1,8 @@
 """Polls the switches' counters on behalf of a policy's controller.
 
-Polls are most of the control traffic. One message for a whole cluster, each way, costs the relay
-and the controller far less than one for each switch. The requests and replies are real OpenFlow.
+Polls are most of the control traffic. One message for a whole cluster, each way, costs the control
+proxy and the controller far less than one for each switch. The requests and replies are real
+OpenFlow.
 """
 
 import asyncio
@@ -19,7 +20,7 @@ SETTLING_S = 0.6  # OVS has credited a frame to its counters after this long
 
 
 class IdleSwitches:
-    """Knows which switches would only repeat their last reply, from the link engine's counts.
+    """Knows which switches would only repeat their last reply, from the shaper's counts.
 
     Most satellites are over oceans or poles, and carry nothing for minutes.
     """

@@ -1,8 +1,8 @@
 """Makes a switch tell its controller the true state and speed of its ports.
 
 Open vSwitch does not know them: the links are emulated behind ports that are always up. So the
-relay corrects every port description that passes, in OpenFlow 1.0 to 1.5, and sends a port status
-message when a link changes.
+control proxy corrects every port description that passes, in OpenFlow 1.0 to 1.5, and sends a port
+status message when a link changes.
 """
 
 import math

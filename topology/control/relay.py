@@ -1,4 +1,4 @@
-"""The control channel: a process that delays everything between satellites and controllers.
+"""The control proxy: a process that delays everything between satellites and controllers.
 
 Each switch's OpenFlow connection passes through it, so the delay holds for any app. It also
 carries what OpenFlow has no message for: notices from satellites, messages between controllers,
@@ -31,7 +31,7 @@ NOBODY = -1
 
 
 class WireEnd(Endpoint):
-    """The relay's end of a connection to a controller process or to the emulation."""
+    """The control proxy's end of a connection to a controller process or to the emulation."""
 
     def __init__(self, relay: "Relay") -> None:
         self._relay, self._unpacker = relay, Unpacker()
@@ -279,10 +279,10 @@ class Relay:
 
 
 async def serve(emulation: socket.socket) -> None:
-    """Runs the relay until its process is ended. `emulation` is connected to the main process."""
+    """Runs the control proxy until it is ended. `emulation` is connected to the main process."""
     loop, relay = asyncio.get_running_loop(), Relay()
     await loop.create_unix_connection(lambda: WireEnd(relay), sock=emulation)
-    make_clock_wait_for_this_thread("the relay")
+    make_clock_wait_for_this_thread("the control proxy (relay.py)")
     await relay.configured
     settings = relay.channels.settings
     await loop.create_unix_server(lambda: WireEnd(relay), settings.wire_socket)

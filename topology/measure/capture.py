@@ -125,7 +125,7 @@ def _merge(raw: dict[Path, Tap], out: Path) -> None:
 
 
 def _frames(raw: Path, tap: Tap) -> Iterator[tuple[int, int, bytes]]:
-    """Reads a raw capture's frames, without the trunk's tag and the link engine's trailer."""
+    """Reads a raw capture's frames, without the trunk's tag and the shaper's trailer."""
     if not raw.exists():
         return
     with raw.open("rb") as file:
@@ -136,7 +136,7 @@ def _frames(raw: Path, tap: Tap) -> Iterator[tuple[int, int, bytes]]:
             if tap.link is not None:
                 if frame[14] >> 5 != tag_of(tap.link)[0]:
                     continue
-                if frame[6:11] == NOTE_PREFIX:  # a report to the link engine, not traffic
+                if frame[6:11] == NOTE_PREFIX:  # a report to the shaper, not traffic
                     continue
                 frame = frame[:12] + frame[16:]
             yield (

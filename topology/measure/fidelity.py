@@ -30,7 +30,7 @@ LIMITS_MS = (
 )
 _LOSSES_AT_HOSTS = {
     "packets_refused_by_hosts": "a host's interface refused {:,} packets",
-    "packets_lost_at_sockets": "{:,} packets overflowed the link engine's socket for their host",
+    "packets_lost_at_sockets": "{:,} packets overflowed a socket of the shaper (link-engine)",
     "packets_too_long": "{:,} of the hosts' packets were too long for a link, and were discarded",
 }
 _FEWEST_PROBES = 10

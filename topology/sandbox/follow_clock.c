@@ -1,5 +1,5 @@
-/* Makes a program follow the run's waiting clock. It is preloaded into the relay, the controllers,
- * Open vSwitch and every program on a host.
+/* Makes a program follow the run's waiting clock. It is preloaded into the control proxy, the
+ * controllers, Open vSwitch and every program on a host.
  *
  * The program reads the run's clock in place of the machine's, and its sleeps and timeouts last
  * until the run's clock has reached their end. That clock never runs faster than the machine's. So

@@ -39,9 +39,9 @@ class Check(NamedTuple):
 
 
 def engine_library() -> Path | None:
-    """The path of the compiled link engine, or None if it was not built.
+    """The path of the compiled shaper, or None if it was not built.
 
-    The engine does not use Python's API, so a build for any Python version will do.
+    The shaper does not use Python's API, so a build for any Python version will do.
     """
     return next(Path(__file__).parents[1].glob("engine/_native*.so"), None)
 
@@ -58,11 +58,11 @@ def checks() -> list[Check]:
     no_programs = (
         f"cannot find {', '.join(missing)}; run scripts/setup.sh, or: apt install {packages}"
     )
-    no_engine = "the link engine was not built; install gcc, then install miniorbit again"
+    no_engine = "the shaper (link-engine) was not built; install gcc, then install miniorbit again"
     no_root = f"the emulator needs root; put sudo before the command: sudo {sys.argv[0]} ..."
     results = [
         Check("programs", no_programs if missing else None),
-        Check("link engine", None if engine_library() else no_engine),
+        Check("shaper (link-engine)", None if engine_library() else no_engine),
         Check("root", no_root if os.geteuid() else None),
     ]
     if not missing and not os.geteuid():

@@ -22,14 +22,14 @@ from .trunk import Fabric
 class Backend(ABC):
     """A way to build the switches and their inter-satellite links (ISLs).
 
-    Every back end uses the link engine for the ground links. Back ends differ in their ISLs.
+    Every back end uses the shaper for the ground links. Back ends differ in their ISLs.
     """
 
     name: ClassVar[str]
     stamps_paths: ClassVar[bool]
-    """Whether ISLs pass through the link engine, which notes each hop and its times in a frame."""
+    """Whether ISLs pass through the shaper, which notes each hop and its times in a frame."""
     trunk = "veth"
-    """The kind of trunk between the switches and the link engine."""
+    """The kind of trunk between the switches and the shaper."""
 
     def __init__(self, world: World, sandbox: Sandbox, engine: LinkEngine) -> None:
         self.world, self.sandbox, self.engine = world, sandbox, engine

@@ -100,7 +100,7 @@ class Instance:
 
 
 def switch_socket(satellite: int) -> str:
-    """Where the relay listens for this satellite."""
+    """Where the control proxy listens for this satellite."""
     return str(RUN_DIR / f"sat{satellite}.controller")
 
 

@@ -2,7 +2,7 @@
  * in one library with idle_sockets.c.
  *
  * - The forwarding thread would look at its trunk a thousand times a second. Instead it sleeps until
- *   the link engine rings its doorbell.
+ *   the shaper rings its doorbell.
  * - The revalidator credits packets to the OpenFlow counters. Each of its rounds also costs the main
  *   loop a pass over all bridges. So it runs seldom, but always just before a policy polls.
  * - A waiting clock waits for the main loop and for the revalidator.

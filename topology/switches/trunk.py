@@ -1,4 +1,4 @@
-"""The fabric bridge, which carries many satellite ports over one trunk to the link engine."""
+"""The fabric bridge, which carries many satellite ports over one trunk to the shaper."""
 
 import subprocess
 
@@ -18,7 +18,7 @@ NO_OFFLOADS = "tx off txvlan off rxvlan off"
 
 
 def engine_end(trunk: int) -> str:
-    """The name of the link engine's end of a trunk's veth pair."""
+    """The name of the shaper's end of a trunk's veth pair."""
     return f"trunk{trunk}-engine"
 
 
@@ -48,7 +48,7 @@ class Fabric:
             f"nsenter --target 1 --net ip link set {far} up"
         )
         """Shell commands that create the trunk, to be run in the switches' network namespace.
-        They put the far end into the namespace of process 1, where the link engine runs."""
+        They put the far end into the namespace of process 1, where the shaper runs."""
 
     def attach(self, name: str, link: int, port: int | None = None) -> Port:
         """Adds a patch port and rules for a link, and returns the satellite bridge's end."""

@@ -34,7 +34,7 @@ USUAL_SLACK_NS = 50_000
 
 
 class UserspaceBackend(Backend):
-    """OVS's netdev datapath switches, and the link engine shapes every link.
+    """OVS's netdev datapath switches, and the shaper shapes every link.
 
     That datapath polls each of its devices for every packet, so it gets only one: the trunk.
     """

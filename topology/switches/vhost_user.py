@@ -1,4 +1,4 @@
-"""Connects the link engine to Open vSwitch through shared memory, by the vhost-user protocol.
+"""Connects the shaper to Open vSwitch through shared memory, by the vhost-user protocol.
 
 OVS's DPDK build has a kind of port that is meant for a virtual machine's network card. This file
 plays the hypervisor: it tells OVS where the shared memory and its rings are. engine/vhost.c then
@@ -63,7 +63,7 @@ class VhostUserTrunk:
         """The port for the fabric bridge. OVS connects to us when it makes that port."""
 
     def attach(self, memory_file: int, signal_file: int) -> None:
-        """Waits for OVS, and hands it the shared memory and an eventfd that wakes the engine."""
+        """Waits for OVS, and hands it the shared memory and an eventfd that wakes the shaper."""
         self._accept()
         try:
             self._send(SET_OWNER)

@@ -125,7 +125,7 @@ class LastHop:
         return [Send([source_cluster], Turn(entry.source, entry.destination, side))]
 
     def turn(self, turn: Turn) -> list[Send]:
-        """Records the destination's side, and relays the message once, to the source's cluster."""
+        """Records the destination's side, and forwards the message once to the source's cluster."""
         self.side_of[turn.destination], source = turn.side, self._heard.get(turn.source)
         if turn.relayed or not source or source.satellite is None:
             return []

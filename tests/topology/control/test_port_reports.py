@@ -1,4 +1,4 @@
-"""What the relay makes of a switch's port descriptions."""
+"""What the control proxy makes of a switch's port descriptions."""
 
 import struct
 

@@ -6,7 +6,7 @@ from miniorbit.topology.measure.fidelity import verdict
 
 PUNCTUAL = {"p50": 0.02, "p99": 0.3, "max": 4}
 UNMEASURED = dict.fromkeys(PUNCTUAL)
-STALL = {"length_ms": 200, "at_s": 5, "part": "the relay"}
+STALL = {"length_ms": 200, "at_s": 5, "part": "the control proxy (relay.py)"}
 WAITING = {
     "clock_waits": True,
     "controller_is_outside": False,
@@ -48,7 +48,7 @@ SOUND = {
         ({"packets_lost_at_sockets": 1}, "1 packets overflowed"),
         ({"packets_too_long": 1}, "1 of the hosts' packets were too long"),
         ({"unanswered_probes": 1}, "1 probes of the control round trip were never answered"),
-        ({"longest_stall": STALL}, "a stall of 0.2 s at 5 s, in the relay"),
+        ({"longest_stall": STALL}, "a stall of 0.2 s at 5 s, in the control proxy (relay.py)"),
         (
             {"control_probes": 160, "control_lag_ms": PUNCTUAL | {"max": 300}},
             "one of only 160 control round trips was slowed by 300 ms",
