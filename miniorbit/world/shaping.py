@@ -8,7 +8,7 @@ only apply the result.
 
 import heapq
 import math
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario, model
@@ -135,7 +135,8 @@ class _LinkTimetable:
             for heap, value in zip(self._setting, timed.shape, strict=True):
                 if value is not None:
                     heapq.heappush(heap, (-order, order, timed))
-        for heap in (*self._setting, self._fades):
+        heaps: list[list[tuple[float, int, Any]]] = [*self._setting, self._fades]
+        for heap in heaps:
             while heap and heap[0][2].until_s <= now:
                 heapq.heappop(heap)
         values = (heap[0][2].shape[n] if heap else None for n, heap in enumerate(self._setting))

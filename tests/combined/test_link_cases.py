@@ -72,6 +72,7 @@ def test_a_steady_trace_gets_none_of_the_models_jitter_and_outages(run):
     steady = {"hosts": ["berlin"], "model": "starlink", "reconfiguration_s": 1}
     steady["trace_file"] = str(CASES / "flat40.csv")
     near = {"ground.sites": ["Berlin", "Paris"], "constellation.altitude_km": 1400}
+    near["ground.handover_overlap_s"] = 0.5  # it must fit into a period
     pings = [{"source": "berlin", "destination": "paris", "interval_s": 0.02, "start_s": 0.5}]
     done = run("base", stop_s=5, access=steady, **near, **{"traffic.pings": pings})
     assert np.nanpercentile(pings_of(done)[1], [1, 50, 95]) == pytest.approx(40, abs=1.5)

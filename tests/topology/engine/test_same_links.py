@@ -16,7 +16,7 @@ from sanitized import program
 from support import scenario
 
 from miniorbit.measurements import CAUSES
-from miniorbit.routing.spf import Spf
+from miniorbit.routing.simple_policies.spf import Spf
 from miniorbit.simulator.simulation import Simulation
 from miniorbit.topology.engine.layout import constant
 from miniorbit.topology.engine.process import LinkEngine
@@ -70,6 +70,7 @@ def draw(use, has_priorities, seed, folder):
         tables["fades"] = [{"place": subject["host"], "rate_share": 0.4, **spell()}]
     if "dish" in use:
         tables["access"] = MODEL | {"hosts": [subject["host"]]}
+        tables["ground"] = {"handover_overlap_s": 0.5}  # it must fit into a period
     if "traced" in use:
         (folder / "trace.csv").write_text(
             "time_s,delay_ms,rate_mbps,loss\n0,150,3,0\n0.2,110,0,0\n0.3,190,1.7,0.1\n0.5,30,4,0\n"
