@@ -69,7 +69,7 @@ def start_sending(state: State, link: Any, size: int, now: int) -> int:
     """Begins to send this many bytes. Returns how long that takes."""
     link["queued_until"] = max(link["queued_until"], _could_have_sent(state, link, now)) + size
     end_ns = _reaches(state, link, RATE, _reaches(state, link, SHARE, link["queued_until"]))
-    return max(int(end_ns) - now, 0)
+    return max(int(end_ns + 0.5) - now, 0)  # rounded, since it often falls on a point of a curve
 
 
 @outlined

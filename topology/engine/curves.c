@@ -65,7 +65,8 @@ int64_t start_sending(struct access_link *link, int64_t bytes, int64_t now_ns)
 {
     link->queued_until = fmax(link->queued_until, could_have_sent(link, now_ns)) + bytes;
     double end_ns = reaches(link, RATE, reaches(link, SHARE, link->queued_until));
-    return later(real_span_ns(end_ns - scenario_ns(now_ns)), 0);
+    /* The end is rounded, since it often falls on a point of a curve. */
+    return later(real_span_ns(round(end_ns) - scenario_ns(now_ns)), 0);
 }
 
 /* A grant can come every `frame_ns`, and comes at one such chance in eight. A hash of the chance's

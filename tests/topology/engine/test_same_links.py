@@ -37,9 +37,9 @@ USES = {
     "host up": ("uplink", {"host": "paris"}, {}),
     "host down": ("downlink", {"host": "tokyo"}, {}),
     "dish up": ("uplink", {"host": "paris"}, {}),
-    "dish down": ("downlink", {"host": "tokyo"}, {}),
+    "dish down": ("downlink", {"host": "paris"}, {}),
     "traced dish up": ("uplink", {"host": "paris"}, {}),
-    "traced dish down": ("downlink", {"host": "tokyo"}, {}),
+    "traced dish down": ("downlink", {"host": "paris"}, {}),
 }
 """For each use of a link: the cause of its drops, whose settings change, and its usual rate."""
 
@@ -47,6 +47,8 @@ USES = {
 def draw(use, has_priorities, seed, folder):
     random, (_, subject, rates) = np.random.default_rng(seed), USES[use]
     ends = {"antenna up": "pop,dish", "antenna down": "dish,pop"}.get(use, "paris,tokyo")
+    if "dish down" in use:  # Paris sees one satellite, so its dish never changes the path
+        ends = "tokyo,paris"
     starts_s = [0.3, *np.sort(random.uniform(BEGIN_S, END_S, PACKETS))]  # the first sets up rules
     rows = [f"{ends},{at_s:.9f},0.001,1,{random.integers(1, 4)}" for at_s in starts_s]
     header = "source,destination,start_s,duration_s,rate_mbps,qos_class"
