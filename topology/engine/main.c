@@ -10,6 +10,7 @@
 #include "engine.h"
 
 enum { IDLE_NS = 10000000, STANDING_NS = 400000, EVENTS_PER_FLUSH = 256 };
+enum { SHORT_NAP_NS = DELIVERY_PATIENCE_NS / 2, SHORT_NAPS_FOR_NS = 1000000000 };
 #define VHOST_SIGNAL INT32_MIN /* an endpoint: see `poller` */
 
 /* Runs the model's events that are due, as far as the trunks' flow control allows. */
@@ -60,6 +61,16 @@ static int64_t extra_nap_ns(int64_t now_ns, int64_t oldest_work_ns)
     return may_be_long && is_on_time ? header->extra_nap_ns : 0;
 }
 
+/* Whether a nap has lately made a host's frame late. That happens where the frame's last link has
+ * almost no delay, as a dish's may have: the frame is then overdue as soon as it has left the link. */
+static bool naps_delay_hosts(int64_t now_ns, int64_t delivery_ns)
+{
+    static int64_t until_ns;
+    if (delivery_ns < now_ns - SHORT_NAP_NS)
+        until_ns = now_ns + SHORT_NAPS_FOR_NS;
+    return now_ns < until_ns;
+}
+
 /* Sleeps until there is work. Waking up costs more than handling a frame, above all in a virtual
  * machine. So while traffic flows, the engine takes a "nap": it sleeps for `nap_ns` without
  * watching its sockets, then handles everything that is due. A delivery to a host ends a nap
@@ -70,6 +81,8 @@ static void wait_for_work(int64_t woke_ns, struct progress progress)
     bool naps = shared.header->nap_ns && (progress.at_switches_ns != NEVER || due_ns < nap_ends_ns);
     if (due_ns < woke_ns) /* flow control holds the engine back, so look for frames again soon */
         nap_ends_ns = woke_ns + shared.header->nap_ns / 4;
+    else if (naps_delay_hosts(woke_ns, next_delivery_ns()))
+        nap_ends_ns = earlier(nap_ends_ns, later(due_ns, woke_ns + SHORT_NAP_NS));
     int64_t until_ns = naps ? nap_ends_ns : window_allows(due_ns) ? due_ns : NEVER;
     until_ns = earlier(until_ns, next_delivery_ns());
     int64_t now_ns = run_clock_ns(), wait_ns = until_ns - now_ns;
