@@ -23,6 +23,13 @@ def blocks(name, language):
     return re.findall(rf'^```{language}(?: title="(.*?)")?\n(.*?)^```', page(name), re.M | re.S)
 
 
+def api_sections():
+    """Each module of the API page, with the names and arguments in its table."""
+    for section in page("api.md").split("\n## ")[1:]:
+        cells = "".join(re.findall(r"^\| (`.*?) \|", section, re.M))
+        yield section.split("`")[1], dict(re.findall(r"`([\w.]+)(?:\((.*?)\))?`", cells))
+
+
 def walkthrough_steps():
     steps = []
     for _, text in blocks("walkthrough.md", "console"):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import os_ken.base.app_manager  # noqa: F401  (os-ken has an import cycle unless this comes first)
 import pytest
-from manual import blocks, lines_missing, page, walkthrough_steps
+from manual import api_sections, blocks, lines_missing, page, walkthrough_steps
 from support import ROOT
 
 import miniorbit
@@ -57,13 +57,6 @@ def test_the_prompt_answers_as_the_walkthrough_shows(tmp_path):
 def test_the_api_pages_example_prints_what_it_shows(tmp_path):
     ((_, code),), ((_, shown),) = blocks("api.md", "python"), blocks("api.md", "text")
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == shown
-
-
-def api_sections():
-    """Each module of the API page, with the names and arguments in its table."""
-    for section in page("api.md").split("\n## ")[1:]:
-        cells = "".join(re.findall(r"^\| (`.*?) \|", section, re.M))
-        yield section.split("`")[1], dict(re.findall(r"`([\w.]+)(?:\((.*?)\))?`", cells))
 
 
 @pytest.mark.parametrize(("path", "listed"), list(api_sections()), ids=dict(api_sections()))
