@@ -34,7 +34,7 @@ QUANTITIES = RATE, DELAY, LOSS = ("rate", "delay", "loss")
 _CURVES = (*QUANTITIES, "traced loss", "share")
 _ENDLESS = 2.0**62
 _Spell = tuple[float, float, float]  # a start, an end, and the share of the rate in between
-# These two are `struct access_point` and `struct access_link` of the link engine's tables.h.
+# These two are `struct access_point` and `struct access_link` of the shaper's tables.h.
 POINT = np.dtype([(name, np.float64) for name in ("time_ns", "value", "area")])
 """A curve's value from this time on, and its integral until then. A rate is in bytes per ns."""
 LINK = np.dtype(

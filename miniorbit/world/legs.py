@@ -21,7 +21,7 @@ from miniorbit.world.gateway_choice import GatewayChoice, PossibleLinks
 from miniorbit.world.whole_graph import WholeGraph, possible_links
 from miniorbit.world.world import World
 
-# A leg is one integer, so that the link engine never reads half of one. 0 means that there is none.
+# A leg is one integer, so that the shaper never reads half of one. 0 means that there is none.
 # Its lowest bits are the kind. Then come the receiver, and either a fibre's delay in
 # FIBRE_UNIT_NS, or the serial of the receiver's address, the sender's beam, and the sender.
 BY_SATELLITE, BY_FIBRE, KIND_MASK = 1, 2, 3

@@ -10,7 +10,7 @@
     200                 one flow                              counts it: see flow_counters.py
 
 The label is a VLAN tag, put on at the ingress and taken off at the last satellite. The hop limit is
-the IP TTL, which the ingress sets. A packet is discarded by handing it to the link engine with a
+the IP TTL, which the ingress sets. A packet is discarded by handing it to the shaper with a
 special source address, so that the engine counts it even while the controller is down. The engine
 gets such a copy of each table miss too: the switches' own counters are not exact.
 """
@@ -89,7 +89,7 @@ def output(port: int) -> list[Any]:
 
 
 def note_for_engine(source: str) -> list[Any]:
-    """The actions that report a drop or a table miss to the link engine. `source` says which."""
+    """The actions that report a drop or a table miss to the shaper. `source` says which."""
     return [parser.OFPActionSetField(eth_src=source), *output(GROUND)]
 
 
@@ -143,7 +143,7 @@ def resubmit(switch: Switch, in_port: int, frame: bytes) -> OpenFlowMessage:
 
 
 def discard(switch: Switch, frame: bytes, source: str = NO_ROUTE_SOURCE) -> OpenFlowMessage:
-    """The packet-out that hands a frame to the link engine, to be counted as dropped."""
+    """The packet-out that hands a frame to the shaper, to be counted as dropped."""
     actions = note_for_engine(source)
     return parser.OFPPacketOut(switch, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, actions, frame)
 

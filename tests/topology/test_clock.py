@@ -96,7 +96,7 @@ def test_the_verdict_names_a_stall_that_tcp_or_a_steady_clock_saw(tmp_path):
 def test_a_part_that_hangs_ends_the_run_and_is_named(tmp_path):
     names = {
         "ovs-vswitchd": "ovs-vswitchd",
-        "link_engine_main": "the link engine",
+        "link_engine_main": r"the shaper \(link-engine\)",
         "runtime.launch": r"the controller of cluster \d",
     }
     runs = stalled_runs(tmp_path, [(UDP, word, None) for word in names])

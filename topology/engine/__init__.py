@@ -1,1 +1,1 @@
-"""The link engine: a C program, and the Python side that steers it."""
+"""The shaper: a C program, and the Python side that steers it."""

@@ -76,7 +76,7 @@ class RunClock:
         page.congested_patience_ns = page.urgent_patience_ns
         page.tcp_margin_ns = self._ns(TCP_MARGIN_S) * waits
         names = {
-            ENGINE: "the link engine",
+            ENGINE: "the shaper (link-engine)",
             ORBITS: "the thread that moves the orbits",
             SCHEDULE: "the thread that starts the traffic",
             **{FIRST_TRUNK + n: f"ovs-vswitchd{n or ''}" for n in range(constant("DOORBELLS"))},

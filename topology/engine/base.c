@@ -25,7 +25,7 @@ struct clock_page *run_clock = &private_page;
 
 _Noreturn void die(const char *what)
 {
-    fprintf(stderr, "link engine: %s (%s)\n", what, strerror(errno));
+    fprintf(stderr, "shaper: %s (%s)\n", what, strerror(errno));
     exit(1);
 }
 

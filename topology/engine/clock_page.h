@@ -1,21 +1,21 @@
 /* The run's clock, as a file that every process of the run maps into its memory.
  *
  * The clock is the machine's CLOCK_MONOTONIC less `offset_ns`, but never more than `limit_ns`. The
- * link engine keeps moving the limit on, as far as every part of the run has done its work: see
+ * shaper keeps moving the limit on, as far as every part of the run has done its work: see
  * timekeeper.c. When the limit is reached, the clock stands still, and the offset grows.
  * layout.py reads this file, so keep it to plain declarations. */
 #pragma once
 #include <stdint.h>
 
 enum { MAX_PARTS = 4096, PART_NAME_BYTES = 64, REMEMBERED_WAITS = 16384, DOORBELLS = 128 };
-/* The first parts: the link engine, two threads of the main process, and then one for each trunk. */
+/* The first parts: the shaper, two threads of the main process, and then one for each trunk. */
 enum { ENGINE_PART, ORBITS_PART, SCHEDULE_PART, FIRST_TRUNK_PART };
 enum { FIRST_THREAD_PART = 131 }; /* FIRST_TRUNK_PART + DOORBELLS */
 enum { NO_THREAD = 0, BEING_NAMED = -1 };
 
 /* Something that the clock waits for. */
 struct part {
-    int64_t thread;  /* from FIRST_THREAD_PART on: the id of a thread that the engine watches */
+    int64_t thread;  /* from FIRST_THREAD_PART on: the id of a thread that the shaper watches */
     int64_t done_ns; /* the part has done all its work up to this time of the clock */
     int64_t is_program; /* it sends or receives the scenario's traffic, and is always urgent */
     int64_t is_urgent; /* the clock has less patience with it than with the control plane */
@@ -47,7 +47,7 @@ struct clock_page {
     int64_t tcp_margin_ns;
     /* The switches bring their counters up to date at `refresh_ns`, and every period after it. */
     int64_t refresh_ns, refresh_period_ns;
-    int64_t heartbeat_ns; /* when the engine last moved the limit, by the machine's clock */
+    int64_t heartbeat_ns; /* when the shaper last moved the limit, by the machine's clock */
     int64_t holder, held_at_ns; /* the part that sets the limit, and the limit that it asks for */
     /* The longest stall: a wait, or under a steady clock the time for which packets were held up. */
     int64_t stall_ns, stall_at_ns;

@@ -1,4 +1,4 @@
-/* The types and functions that the link engine's source files share. */
+/* The types and functions that the shaper's source files share. */
 #pragma once
 #include <linux/virtio_net.h>
 #include <stdbool.h>
@@ -14,7 +14,7 @@ enum { VIRTIO_BYTES = 12, TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728
 enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
 enum { SERIAL_SHIFT = 21, SERIAL_MASK = 7, TERMINAL_MASK = (1 << SERIAL_SHIFT) - 1 }; /* in a MAC address */
 #define NEVER INT64_MAX
-/* A waiting clock runs on for at most LEASE_NS without the engine, and for at most
+/* A waiting clock runs on for at most LEASE_NS without the shaper, and for at most
  * DELIVERY_PATIENCE_NS beyond the time of a frame that a host has not got yet. */
 enum { LEASE_NS = 8000000, DELIVERY_PATIENCE_NS = 400000 };
 
@@ -38,7 +38,7 @@ struct event {
     int length;
 };
 
-/* An Ethernet frame inside the engine, or a timer. */
+/* An Ethernet frame inside the shaper, or a timer. */
 struct frame {
     struct trailer trailer;
     enum next_step next_step;
@@ -75,7 +75,7 @@ static inline int64_t run_clock_ns(void)
     return read_run_clock(run_clock, clock_gettime);
 }
 
-/* Asks the processor to fetch what the engine touches in a frame whose trailer ends at `end`. */
+/* Asks the processor to fetch what the shaper touches in a frame whose trailer ends at `end`. */
 static inline void prefetch_frame(const struct frame *frame, int end)
 {
     for (int line = 0; line < 4; line++)
@@ -159,7 +159,7 @@ struct progress {
     int64_t at_switches_ns; /* the due time of the oldest frame that the switches still have */
     int trunk;              /* that frame's trunk */
     int slowest_thread;
-    int64_t extra_nap_ns; /* how much longer than usual the engine leaves frames with the switches */
+    int64_t extra_nap_ns; /* how much longer than usual the shaper leaves frames with the switches */
 };
 void timekeeper_start(void);
 void keep_time(struct progress progress);

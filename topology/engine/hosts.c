@@ -15,7 +15,7 @@ enum { SILENCE_NS = 1000000000 };
 /* The segments of one packet leave a host no faster than its uplink or a gigabit port sends them,
  * unless this much is waiting. All at once, they would overflow a small buffer. */
 enum { GIGABIT_PS_PER_BYTE = 8000, LONGEST_BACKLOG_NS = 2000000 };
-/* With this many frames in the engine, the machine is far behind and takes no more from hosts. */
+/* With this many frames in the shaper, the machine is far behind and takes no more from hosts. */
 enum { OVERLOAD_FRAMES = MAX_FRAMES / 2 };
 
 static struct host {

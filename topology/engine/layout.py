@@ -1,4 +1,4 @@
-"""Reads the link engine's C headers, so that each shared structure is declared only there."""
+"""Reads the shaper's C headers, so that each shared structure is declared only there."""
 
 import re
 import sys
@@ -40,7 +40,7 @@ def record_type(struct: str) -> np.dtype[np.void]:
 _trailer_fields = dict(_declarations.typeof("struct trailer").fields)
 TRAILER_BYTES: int = _declarations.sizeof("struct trailer")
 TRAILER_MAGIC = constant("TRAILER_MAGIC").to_bytes(8, sys.byteorder)
-# The relay changes two fields of a trailer. Their offsets count back from the end of the frame.
+# The control proxy changes two fields of a trailer. Their offsets count back from the frame's end.
 STAMP_OFFSET: int = TRAILER_BYTES - _trailer_fields["due_ns"].offset
 FLAGS_OFFSET: int = TRAILER_BYTES - _trailer_fields["counted"].offset
 COUNTED, DETOURED, LOCAL = (

@@ -1,4 +1,4 @@
-/* The link engine's main loop: it takes frames from hosts and switches, runs the events that are
+/* The shaper's main loop: it takes frames from hosts and switches, runs the events that are
  * due, and sleeps. */
 #define _GNU_SOURCE
 #include <poll.h>
@@ -72,14 +72,14 @@ static bool naps_delay_hosts(int64_t now_ns, int64_t delivery_ns)
 }
 
 /* Sleeps until there is work. Waking up costs more than handling a frame, above all in a virtual
- * machine. So while traffic flows, the engine takes a "nap": it sleeps for `nap_ns` without
+ * machine. So while traffic flows, the shaper takes a "nap": it sleeps for `nap_ns` without
  * watching its sockets, then handles everything that is due. A delivery to a host ends a nap
  * early. */
 static void wait_for_work(int64_t woke_ns, struct progress progress)
 {
     int64_t due_ns = progress.next_event_ns, nap_ends_ns = woke_ns + shared.header->nap_ns + progress.extra_nap_ns;
     bool naps = shared.header->nap_ns && (progress.at_switches_ns != NEVER || due_ns < nap_ends_ns);
-    if (due_ns < woke_ns) /* flow control holds the engine back, so look for frames again soon */
+    if (due_ns < woke_ns) /* flow control holds the shaper back, so look for frames again soon */
         nap_ends_ns = woke_ns + shared.header->nap_ns / 4;
     else if (naps_delay_hosts(woke_ns, next_delivery_ns()))
         nap_ends_ns = earlier(nap_ends_ns, later(due_ns, woke_ns + SHORT_NAP_NS));

@@ -1,4 +1,4 @@
-"""Starts the link engine, keeps its links in step with the orbits, and reads its counters."""
+"""Starts the shaper, keeps its links in step with the orbits, and reads its counters."""
 
 import math
 import mmap
@@ -33,7 +33,7 @@ LAUNCH = "import ctypes, sys; ctypes.CDLL(sys.argv[1]).link_engine_main(int(sys.
 
 
 class LinkEngine:
-    """The Python side of the link engine, the C process that applies rates, buffers and delays.
+    """The Python side of the shaper, the C process that applies rates, buffers and delays.
 
     The two sides communicate through the shared memory in `tables`.
     """
@@ -85,7 +85,7 @@ class LinkEngine:
     def keep_time(self) -> int:
         """Makes frames keep the model's time across switches, and returns the nap length in ns.
 
-        Call it only if every link passes through the engine. The engine and the switches may then
+        Call it only if every link passes through the shaper. The shaper and the switches may then
         sleep ("nap") between batches of frames, for a part of a link's delay.
         """
         header = self.tables.header
@@ -95,7 +95,7 @@ class LinkEngine:
         return nap_ns
 
     def start(self, sandbox: Sandbox, trunks: Sequence[str], hosts: Mapping[int, str]) -> None:
-        """Starts the engine's process. `trunks` names the engine's ends of the veth trunks, and
+        """Starts the shaper's process. `trunks` names the shaper's ends of the veth trunks, and
         `hosts` maps terminals to their hosts' interfaces."""
         header = self.tables.header
         header["trunks"] = len(trunks)
@@ -132,7 +132,7 @@ class LinkEngine:
             os.close(file)
 
     def begin(self, clock: Clock) -> None:
-        """Tells the engine when time 0 is, so that it can start the sessions."""
+        """Tells the shaper when time 0 is, so that it can start the sessions."""
         self._clock = clock
         self.tables.header["start_ns"] = round(clock.zero * 1e9)
 
@@ -141,7 +141,7 @@ class LinkEngine:
         links, terminals = self.tables.links[:, : GROUND - 1], self.tables.terminals
         links["delay_ns"] = motion.link_delay_ms * self._ns_per_ms
         links["up"] = motion.link_up
-        # The engine reads while we write. In this order, it never uses a half-written beam.
+        # The shaper reads while we write. In this order, it never uses a half-written beam.
         terminals["delay_ns"] = motion.beam_delay_ms * self._ns_per_ms
         terminals["satellite"] = motion.beams.satellite
         terminals["sending_beam"] = motion.beams.sending
@@ -239,7 +239,7 @@ class LinkEngine:
 
 
 def _window_ms(world: World) -> float:
-    """How far the engine may run ahead of the switches: twice a short link's delay, 1 to 5 ms.
+    """How far the shaper may run ahead of the switches: twice a short link's delay, 1 to 5 ms.
 
     A frame passes a switch in two naps, which is half the window, so even a short link's delay
     hides that time.

@@ -1,4 +1,4 @@
-/* Reads the run's clock. The link engine and the preloaded libraries share this code. */
+/* Reads the run's clock. The shaper and the preloaded libraries share this code. */
 #pragma once
 #include <fcntl.h>
 #include <stdbool.h>
@@ -37,7 +37,7 @@ static inline struct clock_page *map_clock_page(void)
     return page == MAP_FAILED ? NULL : page;
 }
 
-/* The clock's time. It needs no lock, because the engine writes the offset before the limit, and
+/* The clock's time. It needs no lock, because the shaper writes the offset before the limit, and
  * both only grow. `read_machine` is the C library's own clock_gettime(). */
 static inline int64_t read_run_clock(const struct clock_page *page,
                                      int (*read_machine)(clockid_t, struct timespec *))

@@ -4,7 +4,7 @@
 
 #include "engine.h"
 
-/* A switch reports a drop or a table miss by sending the frame to the engine with a special source
+/* A switch reports a drop or a table miss by sending the frame to the shaper with a special source
  * MAC address: this prefix, then an `enum report` as the last byte. The rules that do so are in
  * ryu_apps/runtime/pipeline.py. */
 static const uint8_t REPORT_PREFIX[] = {6, 0, 0, 0, 0};

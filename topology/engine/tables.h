@@ -1,6 +1,6 @@
-/* The memory that the link engine shares with Python. layout.py reads this file, so keep
+/* The memory that the shaper shares with Python. layout.py reads this file, so keep
  * it to plain declarations, and make every field 64 bits wide.
- * Python writes the settings while the engine runs, so a link changes in place.
+ * Python writes the settings while the shaper runs, so a link changes in place.
  * Times are nanoseconds of the run's clock: see clock_page.h. */
 #pragma once
 #include <stdint.h>
@@ -21,7 +21,7 @@ enum direction { UP, DOWN };
 /* The settings and totals of the whole run. */
 struct header {
     int64_t satellites, terminals, bursts, packet_bytes, latency_bin_ns;
-    /* How far the engine may run ahead of the switches (see trunks.c), and how long it sleeps
+    /* How far the shaper may run ahead of the switches (see trunks.c), and how long it sleeps
      * between batches of work (see main.c). */
     int64_t window_ns, nap_ns, extra_nap_ns;
     int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues;
@@ -33,10 +33,10 @@ struct header {
     int64_t trunks_ready; /* how many have echoed a marker, and so carry frames */
     int64_t slowdown;     /* rounded */
     int64_t behind_ns;    /* how long the oldest event has been overdue */
-    int64_t keeps_time; /* every link is the engine's, so the time in a trailer stays valid */
+    int64_t keeps_time; /* every link is the shaper's, so the time in a trailer stays valid */
     int64_t start_ns; /* 0 until the sessions may begin */
     int64_t closed;   /* take no more packets from the ground */
-    /* `held` counts the packets now inside the engine, `loops` those that crossed a link twice, and
+    /* `held` counts the packets now inside the shaper, `loops` those that crossed a link twice, and
      * `missed_turns` those that came too late for their true place in a queue. */
     int64_t sent, delivered, hops, latency_sum_ns, held, loops, missed_turns, drops[CAUSES];
     int64_t random;          /* the state of the generator for random loss */
@@ -45,7 +45,7 @@ struct header {
     /* The broadcasts that hosts and controllers have made, and the copies sent to the ground. */
     int64_t broadcasts, broadcast_copies;
     /* What the machine lost at the hosts: packets that a host's interface refused, that a full socket
-     * dropped before the engine read them, and that were too long for a link. */
+     * dropped before the shaper read them, and that were too long for a link. */
     int64_t refused_by_hosts, socket_overflows, too_long;
     /* Histograms. Lateness is how long after the model's time a packet really arrived. `tcp_waits` is
      * how long the clock waited while a TCP packet was under way. */
@@ -66,7 +66,7 @@ struct link {
     int64_t packets, bytes, drops;
     int64_t offered;      /* every frame that the switch has sent out of this port */
     int64_t table_misses; /* on a downlink: the packets that its switch sent to a controller */
-    /* The rest is the engine's own state. No frame reaches the far end before `exit_floor_ns`,
+    /* The rest is the shaper's own state. No frame reaches the far end before `exit_floor_ns`,
      * which keeps frames in order when the delay falls. */
     int64_t last_entry_ns, busy_until_ns, last_exit_ns, last_delay_ns, exit_floor_ns;
     /* The priority queues: how many frames wait in all, and the bytes in each queue. */
@@ -85,7 +85,7 @@ struct terminal {
     /* The latest arrival time in each direction, which keeps frames in order. */
     int64_t last_up_ns[2], last_down_ns[2];
     int64_t is_cut; /* a user has taken its link down */
-    int64_t ip_to_announce; /* if not 0, the engine sends a gratuitous ARP and clears it */
+    int64_t ip_to_announce; /* if not 0, the shaper sends a gratuitous ARP and clears it */
     int64_t arp_questions, arp_answers;
 };
 

@@ -1,4 +1,4 @@
-"""The memory shared with the link engine. Its layout is declared in tables.h."""
+"""The memory shared with the shaper. Its layout is declared in tables.h."""
 
 import mmap
 import os

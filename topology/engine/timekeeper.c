@@ -2,7 +2,7 @@
  *
  * Each part has a time up to which its work is done, and the clock may run only a little further:
  * its "patience". So no part is ever later than that, however slow or busy the machine is. If the
- * engine itself stalls, the limit stays where it is, and the clock waits for the engine too.
+ * shaper itself stalls, the limit stays where it is, and the clock waits for the shaper too.
  * A steady clock never waits, and this file then only notes the longest stall. */
 #include <string.h>
 
@@ -84,7 +84,7 @@ static void hold_at(struct hold *hold, int part, int64_t done_ns, int64_t patien
         *hold = (struct hold){done_ns + patience_ns, part};
 }
 
-/* Moves the limit on. Call it before the engine sleeps, with the state of the engine's work. */
+/* Moves the limit on. Call it before the shaper sleeps, with the state of the shaper's work. */
 void keep_time(struct progress progress)
 {
     struct clock_page *page = run_clock;

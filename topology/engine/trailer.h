@@ -1,4 +1,4 @@
-/* The trailer: what the link engine appends to a frame while the frame is at a switch.
+/* The trailer: what the shaper appends to a frame while the frame is at a switch.
  * layout.py reads this file, so keep it to plain declarations. */
 #pragma once
 #include <stdint.h>
@@ -15,7 +15,7 @@ struct trailer {
     uint16_t first_satellite;
     uint8_t hops;
     uint8_t counted : 1;  /* IP packets count towards the results; ARP does not */
-    uint8_t detoured : 1; /* it has been to a controller: the relay sets this */
+    uint8_t detoured : 1; /* it has been to a controller: the control proxy sets this */
     uint8_t looped : 1;   /* it has crossed a link twice in the same direction */
     uint8_t missed_turn : 1; /* it came too late for its true place in some queue */
     uint8_t is_local : 1; /* it entered its first switch by the local port */

@@ -1,9 +1,9 @@
-/* Carries frames between the engine and the switches. Many satellite ports share a trunk, and a
+/* Carries frames between the shaper and the switches. Many satellite ports share a trunk, and a
  * VLAN tag names the port. vhost.c and veth.c are the two kinds of trunk.
  *
  * Flow control: frames pass a trunk in order, so a frame that comes back from the switches
- * acknowledges all frames sent before it. If none comes back, the engine sends a marker frame,
- * which the fabric bridge echoes. The engine runs at most `window_ns` ahead of the oldest
+ * acknowledges all frames sent before it. If none comes back, the shaper sends a marker frame,
+ * which the fabric bridge echoes. The shaper runs at most `window_ns` ahead of the oldest
  * unacknowledged frame. So a stalled switch makes frames late, but neither loses them nor mixes up
  * their order in a queue. */
 #include <string.h>
@@ -46,7 +46,7 @@ static void send_on_trunk(struct trunk *trunk, struct frame *frame, int tag)
     (shared.header->uses_vhost ? vhost_send : veth_send)(trunk - trunks, frame, length);
 }
 
-/* Whether flow control lets the engine run an event that is due at `due_ns`. */
+/* Whether flow control lets the shaper run an event that is due at `due_ns`. */
 bool window_allows(int64_t due_ns)
 {
     return !any_trunk_full && due_ns - shared.header->window_ns - widening_ns <= oldest_ns;

@@ -1,4 +1,4 @@
-/* A trunk that is a veth pair. The engine's end is a packet socket, so each frame passes the kernel
+/* A trunk that is a veth pair. The shaper's end is a packet socket, so each frame passes the kernel
  * on its way to the switches and again on its way back. */
 #define _GNU_SOURCE
 #include <linux/if_packet.h>

@@ -1,6 +1,6 @@
-/* A trunk in shared memory. The engine is the virtio driver of one of OVS's vhost-user ports.
+/* A trunk in shared memory. The shaper is the virtio driver of one of OVS's vhost-user ports.
  *
- * The rings point straight into the engine's frames, so the engine copies no payload and makes no
+ * The rings point straight into the shaper's frames, so the shaper copies no payload and makes no
  * system call. switches/vhost_user.py has told OVS where the rings are. */
 #include <linux/futex.h>
 #include <string.h>
@@ -13,10 +13,10 @@ enum { NO_INTERRUPT = 1, DEVICE_WRITES = 2 };
  * then the forwarding thread's ring needs few. */
 enum { SPARE_BUFFERS = 512, SPARE_WITHOUT_FLOODS = 32 };
 
-/* The engine's side of a ring. Slot n always uses descriptor n. */
+/* The shaper's side of a ring. Entry n always uses descriptor n. */
 static struct queue {
     struct ring *ring;
-    uint16_t offered, taken; /* they count slots, and wrap round as the ring's indices do */
+    uint16_t offered, taken; /* they count entries, and wrap round as the ring's indices do */
     struct frame *frames[RING_SLOTS];
 } queues[MAX_TRUNKS][RINGS_PER_TRUNK];
 /* By trunk: the ring that OVS's forwarding thread writes to. Markers come back on it. */
@@ -24,9 +24,9 @@ static struct queue *forwarded[MAX_TRUNKS];
 
 static void offer(struct queue *queue, struct frame *frame, int length, int flags)
 {
-    int slot = queue->offered++ % RING_SLOTS;
-    queue->frames[slot] = frame;
-    queue->ring->descriptors[slot] =
+    int entry = queue->offered++ % RING_SLOTS;
+    queue->frames[entry] = frame;
+    queue->ring->descriptors[entry] =
         (struct descriptor){frame->headroom - shared_memory, length, flags, 0};
 }
 
@@ -60,8 +60,8 @@ void vhost_start(void)
         for (int number = 0; number < RINGS_PER_TRUNK; number++, ring++) {
             queues[trunk][number].ring = ring;
             ring->available_flags = NO_INTERRUPT;
-            for (int slot = 0; slot < RING_SLOTS; slot++)
-                ring->available[slot] = slot;
+            for (int entry = 0; entry < RING_SLOTS; entry++)
+                ring->available[entry] = entry;
         }
 }
 
@@ -107,12 +107,12 @@ void vhost_receive(int64_t now_ns, trunk_reader *take)
             bool has_finished = queue == forwarded[trunk] && LOAD(bell->is_asleep);
             int64_t switched_ns = has_finished ? earlier(bell->slept_at_ns, now_ns) : now_ns;
             for (; queue->taken != used; queue->taken++) {
-                int slot = queue->taken % RING_SLOTS, ahead = (slot + 6) % RING_SLOTS;
+                int entry = queue->taken % RING_SLOTS, ahead = (entry + 6) % RING_SLOTS;
                 if ((uint16_t)(used - queue->taken) > 6) /* another core has just written it */
                     prefetch_frame(queue->frames[ahead], queue->ring->used[ahead].length - 16);
-                struct frame *frame = queue->frames[slot];
+                struct frame *frame = queue->frames[entry];
                 uint8_t *tagged = frame->headroom + VIRTIO_BYTES;
-                frame->length = (int)queue->ring->used[slot].length - VIRTIO_BYTES - TAG_BYTES;
+                frame->length = (int)queue->ring->used[entry].length - VIRTIO_BYTES - TAG_BYTES;
                 if (frame->length < ETHERNET_BYTES) {
                     frame_free(frame);
                     continue;

@@ -1,8 +1,8 @@
-/* Finds out which of the run's threads have work: the relay, the controllers, Open vSwitch's main
- * loops and revalidators, and the scenario's iperf3 and ping.
+/* Finds out which of the run's threads have work: the control proxy, the controllers, Open
+ * vSwitch's main loops and revalidators, and the scenario's iperf3 and ping.
  *
  * A thread that is asleep has done all that it was given, since the kernel wakes a thread as soon
- * as anyone sends it a message or its timer ends. So the engine asks the kernel for each thread's
+ * as anyone sends it a message or its timer ends. So the shaper asks the kernel for each thread's
  * state. That also notices a thread that waits for a processor, or has been stopped. */
 #include <errno.h>
 #include <stdio.h>
@@ -20,7 +20,7 @@ static struct watched {
 } watched[MAX_PARTS];
 static bool is_congested;
 
-/* Whether the engine is the only thread on the machine that wants a processor. One question then
+/* Whether the shaper is the only thread on the machine that wants a processor. One question then
  * answers for all threads, except for stopped ones. */
 static bool machine_is_quiet(void)
 {

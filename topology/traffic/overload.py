@@ -15,7 +15,7 @@ MARGIN = 1.5
 
 
 class OverloadWatch:
-    """Looks at how late the link engine, the orbits and the control messages are."""
+    """Looks at how late the shaper, the orbits and the control messages are."""
 
     def __init__(self, emulation: EmulationParts) -> None:
         self._emulation = emulation
