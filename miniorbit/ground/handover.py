@@ -67,9 +67,8 @@ class HandoverPlanner:
         """The terminals that the weather keeps from every satellite."""
         slot_s = scenario.access.reconfiguration_s if scenario.access.is_on else None
         self._slot_steps = round((slot_s or 0) / ephemeris.step_s)
-        self._shunned = np.full(
-            terminals.size, NOBODY
-        )  # the satellites that terminals are to leave
+        # For each terminal, the satellite that a reconfiguration makes it leave, if there is one.
+        self._satellite_to_leave = np.full(terminals.size, NOBODY)
 
     def plan(self, step: int, alive: Bools, failure_s: float | None = None) -> list[Change]:
         """Chooses the terminals' satellites and returns the handovers. Call it at each step.
@@ -87,7 +86,7 @@ class HandoverPlanner:
         begins = step == 0 and failure_s is None and self._scenario.motion.orbit_speed > 0
         if begins:
             self.serving = self._serving_before()
-        self._shunned = self._to_leave(step if failure_s is None else 0)
+        self._satellite_to_leave = self._to_leave(step if failure_s is None else 0)
         changes = self._hand_over(now, (self._overlap_ends_s <= now + 1e-9) & (failure_s is None))
         if begins:  # the run knows nothing of the links before it
             self._overlap_ends_s[:] = now
@@ -200,7 +199,8 @@ class HandoverPlanner:
             inside = (constellation.shell[satellites] == shell) & (satellites != NOBODY)
             within = satellites[inside] - constellation.first_satellites[shell]
             on_side[inside] = seam.same_side(self._shells[shell], home[terminals[inside]], within)
-        rank = LASTING_RANK * later + on_side - 0.5 * (satellites == self._shunned[terminals])
+        is_to_be_left = satellites == self._satellite_to_leave[terminals]
+        rank = LASTING_RANK * later + on_side - 0.5 * is_to_be_left
         return np.where(begin & end, rank, -np.inf)
 
     def _best(self, batch: Ints) -> tuple[Ints, Floats]:

@@ -13,7 +13,7 @@ from miniorbit.scenario import Scenario
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ephemeris import Ephemeris
 
-FED_RANK = 4  # it outweighs the rest of a satellite's rank
+FED_RANK = 4  # for a satellite that reaches a gateway; it outweighs the rest of the rank
 
 
 class JointPlanner(HandoverPlanner):
@@ -34,19 +34,20 @@ class JointPlanner(HandoverPlanner):
         self.island: Ints = np.zeros(ephemeris.constellation.size, np.int64)
         """Each satellite's island: see antennas.py. Set it before each call of `plan`."""
         self._best_rank += FED_RANK
-        self._fed = self._fed_later = np.ones(len(self.island), bool)
+        # For each satellite: whether its island has a link to a gateway in this step, and whether
+        # that link lasts long enough for a handover after the step.
+        self._reaches_gateway = self._reaches_gateway_later = np.ones(len(self.island), bool)
 
     def _rank(self, terminals: Ints, satellites: Ints) -> Floats:
         rank = super()._rank(terminals, satellites)
-        soon_cut_off = (
-            self._fed[satellites] & ~self._fed_later[satellites] & (rank >= LASTING_RANK - 0.5)
-        )
-        rank += FED_RANK * self._fed[satellites] - LASTING_RANK * soon_cut_off
+        now, later = self._reaches_gateway[satellites], self._reaches_gateway_later[satellites]
+        soon_cut_off = now & ~later & (rank >= LASTING_RANK - 0.5)
+        rank += FED_RANK * now - LASTING_RANK * soon_cut_off
         return rank
 
     def _hand_over(self, now: float, free: Bools) -> list[Change]:
         sightings, ranks = self._sightings()
-        self._set_fed(sightings, ranks)
+        self._note_gateway_reach(sightings, ranks)
         before = self.serving.copy(), self._overlap_ends_s.copy()
         changes = super()._hand_over(now, free.copy())
 
@@ -67,7 +68,7 @@ class JointPlanner(HandoverPlanner):
             again = self._everyone[(serving != NOBODY) & np.isin(self.island[serving], [*left_out])]
             self.serving[again], self._overlap_ends_s[again] = before[0][again], before[1][again]
             chosen = np.array([sighting in pointing.chosen for sighting in sightings])
-            self._set_fed(sightings, np.where(chosen, ranks, -np.inf))
+            self._note_gateway_reach(sightings, np.where(chosen, ranks, -np.inf))
             undone = set(again.tolist())
             changes = [change for change in changes if change.terminal not in undone]
             changes += self._improve(now, free, again)[0]
@@ -89,11 +90,11 @@ class JointPlanner(HandoverPlanner):
         columns = (values[order].tolist() for values in (row, satellite, self.island[satellite]))
         return list(map(Sighting, *columns)), rank[order]
 
-    def _set_fed(self, sightings: list[Sighting], ranks: Floats) -> None:
+    def _note_gateway_reach(self, sightings: list[Sighting], ranks: Floats) -> None:
         """Notes the satellites that these sightings connect to a gateway, now and later."""
         islands = np.array([sighting.island for sighting in sightings], np.int64)
-        self._fed = np.isin(self.island, islands[np.isfinite(ranks)])
-        self._fed_later = np.isin(self.island, islands[ranks >= LASTING_RANK])
+        self._reaches_gateway = np.isin(self.island, islands[np.isfinite(ranks)])
+        self._reaches_gateway_later = np.isin(self.island, islands[ranks >= LASTING_RANK])
 
     def _point(self, now: float, pointing: Pointing) -> list[Change]:
         """Turns the antennas whose satellites were not chosen, if possible within an island."""

@@ -138,7 +138,7 @@ class Forecast:
         self.changing_areas = lru_cache(2)(self._changing_areas)
         self.topology = lru_cache(16)(self._topology)
         self._areas: set[int] = set()
-        self._sky = lru_cache(6)(self._new_sky)
+        self._anchors_at = lru_cache(6)(self._survey_known_areas)
 
     def _topology(self, step: int, failures: Failures) -> Topology:
         return Topology(self._ephemeris, step, failures)
@@ -151,21 +151,21 @@ class Forecast:
 
     def prepare_areas(self, step: int) -> None:
         """Like `prepare`, for a policy that asks only about areas."""
-        self._sky(step + 1)
+        self._anchors_at(step + 1)
 
     def include(self, areas: Iterable[int]) -> None:
         """Has these areas worked out together, which is much faster than one at a time."""
         if fresh := set(areas) - self._areas:
             self._areas |= fresh
-            self._sky.cache_clear()
+            self._anchors_at.cache_clear()
 
     def over(self, area: int, step: int) -> tuple[int, int, int]:
         """The area's anchors on the NORTHBOUND and SOUTHBOUND sides, and the side it is on."""
-        sky = self._sky(step)
-        if area not in sky:
+        by_area = self._anchors_at(step)
+        if area not in by_area:
             self._areas.add(area)
-            sky.update(self._survey(step, [area]))
-        return sky[area]
+            by_area.update(self._survey(step, [area]))
+        return by_area[area]
 
     def stand_in(self, area: int, anchor: int, topology: Topology, island: int) -> int:
         """A substitute for an anchor that cannot be reached from this island.
@@ -189,19 +189,22 @@ class Forecast:
     def _changing_areas(self, step: int) -> set[int]:
         """Known areas whose side or whose anchor's cluster changes at this step or the next."""
 
-        def clusters(sky: tuple[int, int, int]) -> tuple[int, ...]:
-            anchors = sky[:2] if sky[2] == seam.EITHER else sky[sky[2] : sky[2] + 1]
-            return sky[2], self._cluster_of[anchors[0]], self._cluster_of[anchors[-1]]
+        def clusters(over_area: tuple[int, int, int]) -> tuple[int, ...]:
+            side = over_area[2]
+            anchors = over_area[:2] if side == seam.EITHER else over_area[side : side + 1]
+            return side, self._cluster_of[anchors[0]], self._cluster_of[anchors[-1]]
 
         changing = set()
-        for earlier, later in itertools.pairwise(self._sky(step + off) for off in (-1, 0, 1)):
+        for earlier, later in itertools.pairwise(
+            self._anchors_at(step + off) for off in (-1, 0, 1)
+        ):
             for area in self._areas:
                 old, new = earlier.get(area), later.get(area)
                 if old != new and not (old and new and clusters(old) == clusters(new)):
                     changing.add(area)
         return changing
 
-    def _new_sky(self, step: int) -> dict[int, tuple[int, int, int]]:
+    def _survey_known_areas(self, step: int) -> dict[int, tuple[int, int, int]]:
         """The anchors and sides of all areas asked about so far, computed in one go for speed."""
         return self._survey(step, list(self._areas))
 

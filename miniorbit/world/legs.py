@@ -105,7 +105,8 @@ class Legs:
     def _row(self, graph: WholeGraph, destination: int) -> Ints:
         size, nodes = graph.satellites, self._world.terminals.nodes
         _, following = graph.towards(destination)
-        # Find the satellite from which each path next goes down, by doubling the stride.
+        # Afterwards `last` holds, for each satellite, the satellite at which its path next goes
+        # down to the ground. The method is pointer jumping: each round doubles the hops covered.
         onward = following[:size]
         last = np.where((onward >= 0) & (onward < size), onward, np.arange(size))
         while not np.array_equal(further := last[last], last):

@@ -99,7 +99,7 @@ class Motion:
         self._weather_s = [math.inf, *world.weather.changes_s[::-1]]
         self._rate_shares = np.ones(world.terminals.size)
         self._tick_s = math.inf
-        self._legs_rest_on: object = None
+        self._beams_at_last_update: object = None  # the satellites and addresses that legs use
 
     @property
     def next_s(self) -> float:
@@ -200,8 +200,8 @@ class Motion:
         self._tick_s = math.inf if self._tick_s <= now + 1e-9 else self._tick_s
         beams, sending = self.beams, self.beams.sending
         in_use = beams.satellite[np.arange(len(sending)), sending].tobytes(), beams.addresses
-        if forced or in_use != self._legs_rest_on:
-            self._legs_rest_on, usable = in_use, self.link_up & self._known_up
+        if forced or in_use != self._beams_at_last_update:
+            self._beams_at_last_update, usable = in_use, self.link_up & self._known_up
             delay_ms = np.where(usable, self.link_delay_ms + CLOSING_MS * self.link_warned, np.inf)
             self.legs.update(now, delay_ms, beams, self.beam_delay_ms, self._rate_shares)
 
