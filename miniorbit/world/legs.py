@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from miniorbit.arrays import Floats, Ints
 from miniorbit.errors import RunError
 from miniorbit.ground.addresses import SERIAL_MASK, SERIAL_SHIFT
+from miniorbit.ground.handover import SWITCH_SHARE
 from miniorbit.space.constellation import NOBODY
 from miniorbit.world.beams import Beams
 from miniorbit.world.gateway_choice import GatewayChoice, PossibleLinks
@@ -77,7 +78,9 @@ class Legs:
             rate_shares[self._radios],
         )
         graph = WholeGraph(size, terminals, links, self._costs(links))
-        soon_s = now + 2 * world.scenario.motion.step_s
+        # The next update comes when the policies begin the next step, which they do late.
+        step_s, overlap_s = world.scenario.motion.step_s, world.scenario.ground.handover_overlap_s
+        soon_s = now + step_s + max(step_s, overlap_s * SWITCH_SHARE)
         running = (sessions.start_s <= soon_s) & (sessions.end_s > now - LINGER_S)
         self.destinations = np.union1d(self._always, sessions.destination[running])
         rows = [self._row(graph, destination) for destination in self.destinations.tolist()]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -98,7 +98,9 @@ class Motion:
         self._known_up: Bools = self.link_up  # the links that the policies route over by now
         self._weather_s = [math.inf, *world.weather.changes_s[::-1]]
         self._rate_shares = np.ones(world.terminals.size)
-        self._tick_s = math.inf
+        # The policies begin each step a third of a handover's overlap late, which may be several
+        # steps later. The queue holds the time and number of each step that they have not begun.
+        self._ticks: deque[tuple[float, int]] = deque()
         self._beams_at_last_update: object = None  # the satellites and addresses that legs use
 
     @property
@@ -106,7 +108,8 @@ class Motion:
         """The time of the next change: a refresh of delays, a handover phase or an outage."""
         outage_s = self._outage_edges[-1][0] if self._outage_edges else math.inf
         timed_s = min(outage_s, self.shapes.next_s, self._weather_s[-1])
-        return min(self._refresh_s, self.beams.next_s, timed_s, self._tick_s)
+        tick_s = self._ticks[0][0] if self._ticks else math.inf
+        return min(self._refresh_s, self.beams.next_s, timed_s, tick_s)
 
     @property
     def terminals(self) -> Terminals:
@@ -153,7 +156,8 @@ class Motion:
         if refreshes or damaged:
             self._measure_beams(now)
         if self.legs and begins_step and self.step:
-            self._tick_s = now + self._world.scenario.ground.handover_overlap_s * SWITCH_SHARE
+            late_s = self._world.scenario.ground.handover_overlap_s * SWITCH_SHARE
+            self._ticks.append((now + late_s, self.step))
         self._update_legs(now, forced=damaged)
         return news
 
@@ -195,9 +199,11 @@ class Motion:
         """Chooses the gateways anew when the policies begin a step, or a link in use has gone."""
         if not self.legs:
             return
-        if forced := forced or self._tick_s <= now + 1e-9:
+        if forced:
             self._known_up = self.link_up
-        self._tick_s = math.inf if self._tick_s <= now + 1e-9 else self._tick_s
+        while self._ticks and self._ticks[0][0] <= now + 1e-9:
+            _, step = self._ticks.popleft()
+            self._known_up, forced = self.link_up & self._world.ephemeris.links(step).up, True
         beams, sending = self.beams, self.beams.sending
         in_use = beams.satellite[np.arange(len(sending)), sending].tobytes(), beams.addresses
         if forced or in_use != self._beams_at_last_update:
