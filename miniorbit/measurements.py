@@ -32,7 +32,7 @@ LATENCY_BIN_MS = 0.1
 LATENCY_BINS = 100_000
 LOAD_SAMPLES = 240
 IP_AND_UDP_BYTES = 28  # iperf3's rates leave these headers out
-REPLY_PATIENCE_S = 2  # a ping is lost only when it has been unanswered this long
+REPLY_PATIENCE_S = 2  # a ping that has been unanswered this long is lost, wherever it may be
 
 Progress = Callable[[str, float], None]
 """A callback that gets what a run is doing, and how many scenario seconds are done."""

@@ -119,7 +119,7 @@ class Simulation:
             signalling=self.control_plane.signalling(),
             signalling_bytes=self.control_plane.signalling_bytes(),
             flows=streams.flows(in_flight, end_s),
-            pings=streams.pings(end_s),
+            pings=streams.pings(end_s, events=network.state.events),
             link_changes=[c for c in self.motion.shapes.history if c.time_s < end_s],
             details={"loops": network.loops()},
             out_of_reach_s=self.motion.out_of_reach_s(end_s),

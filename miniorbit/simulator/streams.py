@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Container
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from miniorbit.measurements import (
 )
 from miniorbit.routing.interface.table_rules import ICMP, UDP, connection_of
 from miniorbit.scenario import model
-from miniorbit.simulator.state import NONE, STREAM, Records
+from miniorbit.simulator.state import HELD, NONE, STREAM, Records
 from miniorbit.traffic.sessions import SESSION_PORT, source_ports
 from miniorbit.world import World
 
@@ -166,22 +167,31 @@ class Streams:
             ]
         return results
 
-    def pings(self, end_s: float, most: int | None = None) -> list[PingResult]:
+    def pings(
+        self, end_s: float, most: int | None = None, events: Records | None = None
+    ) -> list[PingResult]:
         """The result of each ping, or of its last `most` requests.
 
-        A request whose reply may still be under way is left out.
+        A recent request is left out if it, or its reply, is still under way among the loop's
+        `events`. Without `events`, that is assumed of every recent request that has no reply.
         """
         results = []
+        packets = None if events is None or not self._pings else events[events["kind"] <= HELD]
         for ping, row in zip(self._pings, self._ping_rows, strict=True):
             first = self.table["first_sample"][self.table["reply"][row]]
             sent = int(self.table["sent"][row])
             skipped = 0 if most is None else max(0, sent - most)
             rtts = self.rtts[first + skipped : first + sent].tolist()
+            under_way: Container[int] = range(sent)
+            if packets is not None:
+                own = np.isin(packets["stream"], (row, self.table["reply"][row]))
+                under_way = set(packets["number"][own].tolist())
             samples = [
                 (time_s, None if rtt == NONE else rtt / 1e6)
                 for count, rtt in enumerate(rtts, skipped)
                 if (time_s := ping.start_s + count * ping.interval_s) < end_s - REPLY_PATIENCE_S
                 or rtt != NONE
+                or count not in under_way
             ]
             results.append(PingResult(ping.source, ping.destination, 0, samples))
         return results

@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
-from bench import emulate
+from bench import OPTIONS, emulate
+from dishes import pings_of
 
 import miniorbit
 
@@ -44,3 +46,38 @@ def test_a_session_gets_its_legs_however_late_the_policies_begin_a_step(
     timing = {"motion.step_s": step_s, "ground.handover_overlap_s": overlap_s}
     done = miniorbit.simulate(load("stale_legs", access={}, stop_s=12, **timing), out=tmp_path)
     assert (done.summary["packets_delivered"], drops(done)) == (417, {})  # 5 s at 1 Mbit/s
+
+
+def outage(at_s, duration_s=None):
+    fade = {"place": "Berlin", "at_s": at_s}
+    return [fade | ({"duration_s": duration_s} if duration_s else {})]
+
+
+def test_pings_lost_just_before_the_end_are_counted(run):
+    done = run("late_ping_loss_hidden", duration_s=4, fades=outage(2.05, 1))
+    sent_s, rtt_ms = pings_of(done)
+    # The outage meets ten requests, and the replies to the one or two before them.
+    assert done.summary["ping"]["lost"] in (11, 12)
+    assert len(sent_s) >= 39
+    assert not np.isnan(rtt_ms[sent_s > 3.2]).any()
+
+
+@pytest.mark.parametrize("at_s", [4.05, 10.05])
+def test_an_outage_costs_the_same_pings_whenever_it_comes(tmp_path, at_s):
+    done = miniorbit.simulate(load("late_ping_loss_hidden", fades=outage(at_s, 1)), out=tmp_path)
+    # Of 120 requests, the last is still under way, since a round trip takes 176 ms.
+    assert (done.summary["ping"]["lost"], done.summary["ping"]["sent"]) == (12, 119)
+
+
+def test_pings_are_counted_as_lost_in_an_outage_that_lasts_to_the_end(tmp_path):
+    done = miniorbit.simulate(load("late_ping_loss_hidden", fades=outage(11.05)), out=tmp_path)
+    assert (done.summary["ping"]["lost"], done.summary["ping"]["sent"]) == (11, 120)
+
+
+@pytest.mark.emulator
+def test_pings_lost_just_before_an_emulation_is_stopped_are_counted(tmp_path):
+    scenario = load("late_ping_loss_hidden", fades=outage(1.55, 0.5))
+    with miniorbit.network(scenario, out=tmp_path, **OPTIONS) as net:
+        net.sleep(3 - net.now())
+    sent_s, rtt_ms = pings_of(miniorbit.load_run(tmp_path))
+    assert np.isnan(rtt_ms[sent_s > 1]).sum() in (6, 7)

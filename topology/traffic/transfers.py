@@ -229,10 +229,11 @@ class PingSeries(Transfer):
         """It is the scenario's ping with this number, unless it is `added` during the run."""
         self._ping, self._number = added or world.scenario.traffic.pings[number], number
         super().__init__(world, self._ping, hosts, logs / f"ping{number}", run_s)
+        self._polled_s = -math.inf
 
     def poll(self, clock: Clock) -> None:
-        ping = self._ping
-        if not self._processes and clock.now() >= ping.start_s:
+        ping, self._polled_s = self._ping, clock.now()
+        if not self._processes and self._polled_s >= ping.start_s:
             count = math.ceil((self._end_s - ping.start_s) / ping.interval_s - 1e-9)
             times_s = [ping.interval_s * clock.slowdown, REPLY_PATIENCE_S * clock.slowdown]
             arguments = map(str, [self._destination.IP(), count, *times_s, self._number, self._tos])
@@ -254,7 +255,9 @@ class PingSeries(Transfer):
                 rtts[number] = float(value) / clock.slowdown
         samples = [(time_s, rtts.get(number)) for number, time_s in sent.items()]
         if self._processes and self._processes[0].returncode != 0:
-            # It still runs, or was stopped early: the last requests had no time to be answered.
-            last_s = max(sent.values(), default=0) - REPLY_PATIENCE_S
-            samples = [(at, rtt) for at, rtt in samples if rtt is not None or at < last_s]
+            # The pinger still runs, or was stopped early. Recent requests may yet be answered,
+            # unless the reply to a later request has overtaken them.
+            answered_s = [at for at, rtt in samples if rtt is not None]
+            settled_s = max([self._polled_s - REPLY_PATIENCE_S, *answered_s])
+            samples = [(at, rtt) for at, rtt in samples if at <= settled_s]
         return PingResult(self._ping.source, self._ping.destination, duplicates, samples)
