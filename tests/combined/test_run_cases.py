@@ -81,3 +81,13 @@ def test_pings_lost_just_before_an_emulation_is_stopped_are_counted(tmp_path):
         net.sleep(3 - net.now())
     sent_s, rtt_ms = pings_of(miniorbit.load_run(tmp_path))
     assert np.isnan(rtt_ms[sent_s > 1]).sum() in (6, 7)
+
+
+def test_a_udp_flows_throughput_shows_a_gap_when_it_happens(run):
+    gap = {"host": "berlin", "direction": "up", "at_s": 2, "duration_s": 2, "loss": 1}
+    done = run("udp_throughput_one_second_late", "spf", duration_s=6, link_changes=[gap])
+    ends_s, mbps = (np.array(done.tables["throughput"][name]) for name in ("time_s", "mbps"))
+    megabits = np.cumsum(mbps * np.diff(ends_s, prepend=0))
+    each_second = np.diff(np.interp([2, 3, 4, 5], ends_s, megabits))
+    # Tokyo sees the gap 0.09 s after Berlin. At 2 Mbit/s, an error of 0.2 s would be 0.4 Mbit.
+    assert each_second == pytest.approx([0.18, 0, 1.82], abs=0.3)

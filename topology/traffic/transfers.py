@@ -9,6 +9,8 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from miniorbit.ipc.clock import Clock
 from miniorbit.measurements import IP_AND_UDP_BYTES, REPLY_PATIENCE_S, FlowResult, PingResult
 from miniorbit.scenario import model
@@ -20,6 +22,7 @@ from ..sandbox.namespaces import Process, environment
 
 FIRST_IPERF_PORT = 5201
 SHORTEST_SAMPLE_S, MOST_TCP_SAMPLES = 0.2, 2000
+_SHORTEST_UDP_REPORT_S, _MOST_UDP_REPORTS = 0.1, 10_000
 LOG_BYTES_PER_PING = 48
 CONNECT_PATIENCE_S = 4  # iperf3 opens a UDP test with one datagram and never repeats it
 
@@ -104,20 +107,23 @@ class IperfFlow(Transfer):
         self._port = str(FIRST_IPERF_PORT + number)
         self._started_s = -math.inf
         self._connected_s: float | None = None
+        self._receiving_s: float | None = None  # when a UDP receiver began to time its reports
 
     def poll(self, clock: Clock) -> None:
         now = clock.now()
         if self._connected_s is not None:
             return
+        if self._receiving_s is None and len(self._processes) == 2 and self._receives_udp():
+            self._receiving_s = now
         if not self._processes:
-            server = ["iperf3", "--server", "--one-off", "--json", "--port", self._port]
-            self._start(self._destination, ".receiver.json", server)
+            self._receiving_s = None
+            self._start(self._destination, ".receiver.json", self._server(clock.slowdown))
         elif len(self._processes) == 1:
             if now >= self._flow.start_s and self._listening():
                 self._started_s = now
                 self._start(self._source, ".sender.log", self._client(now, clock.slowdown))
         elif self._has_connected():
-            self._connected_s = now
+            self._connected_s = now if self._receiving_s is None else self._receiving_s
         elif self._started_s + CONNECT_PATIENCE_S < now < self._end_s - 1:
             for process in self._processes:
                 process.kill()
@@ -128,14 +134,31 @@ class IperfFlow(Transfer):
         tables = Path(f"/proc/{self._destination.pid}/net").glob("tcp*")
         return any(re.search(rf":{int(self._port):04X} \S+ 0A", t.read_text()) for t in tables)
 
+    def _receives_udp(self) -> bool:
+        """Whether the receiver has connected its UDP socket, as it does at the first datagram."""
+        tables = Path(f"/proc/{self._destination.pid}/net").glob("udp*")
+        return any(re.search(rf":{int(self._port):04X} \S+ 01 ", t.read_text()) for t in tables)
+
     def _has_connected(self) -> bool:
-        """A TCP sender reports in JSON, and only at its end. So look for its data connection, which
-        is its second connection to the receiver's port."""
+        """Whether the sender is known to have begun.
+
+        A UDP sender says so in its log, but only with its first report, a second later. A TCP
+        sender reports only at its end. So look for its data connection, which is its second
+        connection to the receiver's port.
+        """
         if self._flow.protocol == "udp":
             return "connected to" in self._read(".sender.log")
         connections = Path(f"/proc/{self._source.pid}/net/tcp").read_text()
         established = re.findall(rf":{int(self._port):04X} 01 ", connections)
         return len(established) > 1 or self._processes[1].poll() == 0
+
+    def _server(self, slowdown: float) -> list[str]:
+        command = ["iperf3", "--server", "--one-off", "--json", "--port", self._port]
+        if self._flow.protocol == "udp":
+            seconds = (self._end_s - self._flow.start_s) * slowdown
+            report_s = min(max(seconds / _MOST_UDP_REPORTS, _SHORTEST_UDP_REPORT_S), 1)
+            command += ["--interval", f"{report_s:.1f}"]
+        return command
 
     def _client(self, now: float, slowdown: float) -> list[str]:
         seconds = max(1, round((self._end_s - now) * slowdown))
@@ -179,6 +202,8 @@ class IperfFlow(Transfer):
             (self._connected_s + part["end"] / clock.slowdown, part["bits_per_second"] * to_mbps)
             for part in intervals
         ]
+        if flow.protocol == "udp":
+            result.throughput = _on_grid(result.throughput, self._connected_s, 1 / clock.slowdown)
         # The receiver's clock runs on while the two exchange their results.
         sending_s = report.get("start", {}).get("test_start", {}).get("duration") or math.inf
         if seconds := min(sending_s, sum(part["seconds"] for part in intervals)):
@@ -190,6 +215,26 @@ class IperfFlow(Transfer):
         if flow.protocol == "tcp":
             _read_tcp_sender(_report_in(sender), result, self._connected_s, clock.slowdown)
         return result
+
+
+def _on_grid(
+    samples: list[tuple[float, float]], from_s: float, every_s: float
+) -> list[tuple[float, float]]:
+    """Averages a throughput that begins at `from_s` between the multiples of `every_s`.
+
+    iperf3 counts its intervals from the end of its handshake, and the simulator from time 0. On the
+    same grid, their rows can be compared. The last row ends with the samples, if they reach at
+    least halfway through its interval.
+    """
+    if not samples:
+        return []
+    ends_s, mbps = np.array([(from_s, 0), *samples]).T
+    megabits = np.cumsum(mbps * np.diff(ends_s, prepend=from_s))
+    first = math.floor(from_s / every_s)
+    last = max(first + 1, round(ends_s[-1] / every_s))
+    grid_s = np.minimum(np.arange(first, last + 1) * every_s, ends_s[-1])
+    means = np.diff(np.interp(grid_s, ends_s, megabits)) / np.diff(grid_s)
+    return list(zip(grid_s[1:].tolist(), means.tolist(), strict=True))
 
 
 def _report_in(log: str) -> dict[str, Any]:
