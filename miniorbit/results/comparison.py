@@ -60,12 +60,32 @@ def side_by_side(summaries: Sequence[Summary]) -> list[list[str]]:
     rows, by = [], " (iperf3)" * all(summary["engine"] == "emulate" for summary in summaries)
     for label, key, style in ROWS:
         values = [lookup(summary, key) for summary in summaries]
-        if any(values) or (style != "count" and any(value is not None for value in values)):
+        if key == "failures.longest_recover_s" and any(map(_unrecovered, summaries)):
+            times = ["-" if value is None else style.format(value) for value in values]
+            names = [_unrecovered(summary, most=2) for summary in summaries]
+            rows += [
+                [label, *("never" if n else time for n, time in zip(names, times, strict=True))],
+                ["  flows that never recovered", *(named or "none" for named in names)],
+                ["  longest among the others", *times],
+            ]
+        elif any(values) or (style != "count" and any(value is not None for value in values)):
             show = percent if style == "%" else ("{:,}" if style == "count" else style).format
             rows.append(
                 [label.format(by=by), *("-" if value is None else show(value) for value in values)]
             )
     return rows
+
+
+def _unrecovered(summary: Summary, most: int = 5) -> str:
+    """Name the flows that never recovered from a failure. The text is empty if there are none."""
+    if names := lookup(summary, "failures.unrecovered"):
+        return _first_few(names, most)
+    count = lookup(summary, "failures.flows_unrecovered")  # earlier releases stored no names
+    return f"{count:,} flow{'s' * (count > 1)}" if count else ""
+
+
+def _first_few(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def caveats(summary: Summary) -> list[str]:
@@ -95,6 +115,11 @@ def caveats(summary: Summary) -> list[str]:
             notes.append(f"{lack} {whom} {named}{more}")
     if summary["drops"].get("no_route", 0) > summary["packets_sent"] / 2:
         notes.append("the app gave most packets no route")
+    if named := _unrecovered(summary):
+        notes.append(
+            f"never recovered from a failure: {named}; nothing more arrived before the flow or "
+            "the run ended, see failures.csv"
+        )
     if lost := lookup(summary, "failures.lost_after_healing"):
         notes.append(f"routing lost {lost:,} packets long after the last failure had healed")
     if lookup(summary, "fidelity.reasons") and not summary.get("broadcast_storm"):

@@ -38,6 +38,12 @@ class Recovery(NamedTuple):
 
 def recoveries(world: World, measured: Measurements) -> list[Recovery]:
     """Return a row for each failure that began during the run, in order of time."""
+    return _recoveries(world, measured)[0]
+
+
+def _recoveries(world: World, measured: Measurements) -> tuple[list[Recovery], set[Pair]]:
+    """Return the rows of `recoveries`, and the flows that never recovered from some failure."""
+    unrecovered: set[Pair] = set()
     history: dict[tuple[int, int], list[PathChange]] = {}
     for change in sorted(measured.paths) if world.outages else ():
         history.setdefault(change[1:3], []).append(change)
@@ -54,14 +60,16 @@ def recoveries(world: World, measured: Measurements) -> list[Recovery]:
         until_s = None if math.isinf(outage.until_s) else outage.until_s
         head = outage.kind, subject, outage.from_s, until_s
         if outage.kind != "controller":
-            hit = _waits_s(world, measured, outage, history, spans, arrivals)
+            waits_s = _waits_s(world, measured, outage, history, spans, arrivals)
+            unrecovered |= {pair for pair, wait_s in waits_s.items() if wait_s == math.inf}
+            hit = list(waits_s.values())
             longest = max(filter(math.isfinite, hit), default=None)
             rows.append(Recovery(*head, len(hit), hit.count(math.inf), longest))
         elif not any(
             c == outage.subject[0] and at >= outage.from_s for c, _, at in measured.takeovers
         ):
             rows.append(Recovery(*head, None, None, None))
-    return sorted(rows, key=lambda row: row.from_s)
+    return sorted(rows, key=lambda row: row.from_s), unrecovered
 
 
 def lost_after_healing(world: World, measured: Measurements) -> int | None:
@@ -83,7 +91,7 @@ def _waits_s(
     history: dict[Pair, list[PathChange]],
     spans: Floats,
     arrivals: dict[Pair, float],
-) -> list[float]:
+) -> dict[Pair, float]:
     """Return the downtime of each flow that the outage hit: infinite if it never recovered."""
     stranded = {  # terminals that the failure left with no satellite
         change.terminal
@@ -95,14 +103,15 @@ def _waits_s(
         (a, b) for a, b in ends[(start_s < outage.from_s) & (outage.from_s < end_s)].tolist()
     }
     flight_s = world.ephemeris.crossing_s
-    waits = [
-        _wait_s(history.get(p, []), outage, flight_s, arrivals.get(p, -math.inf)) for p in running
-    ]
+    waits = {
+        p: _wait_s(history.get(p, []), outage, flight_s, arrivals.get(p, -math.inf))
+        for p in running
+    }
     # A flow that begins later is hit too, if a stranded terminal is unreachable after the repair.
     later = np.isin(ends, list(stranded)).any(axis=1) & (end_s > outage.until_s + SETTLING_S)
     for pair in {(a, b) for a, b in ends[later].tolist()} - running:
-        waits.append(math.inf if arrivals.get(pair, -math.inf) < outage.until_s else None)
-    return [wait_s for wait_s in waits if wait_s is not None]
+        waits[pair] = math.inf if arrivals.get(pair, -math.inf) < outage.until_s else None
+    return {pair: wait_s for pair, wait_s in waits.items() if wait_s is not None}
 
 
 def _handovers_at(measured: Measurements, time_s: float) -> slice:

@@ -8,7 +8,7 @@ import numpy as np
 from miniorbit.ground.coverage import by_name, uncovered_by_name
 from miniorbit.measurements import LATENCY_BIN_MS, FlowResult, Measurements, PingResult, quantile
 from miniorbit.results.folder import FORMAT_VERSION
-from miniorbit.results.recovery import lost_after_healing, recoveries
+from miniorbit.results.recovery import _recoveries, lost_after_healing
 from miniorbit.results.sessions import session_summary
 from miniorbit.routing.control.signalling import formula
 from miniorbit.space.constellation import NOBODY
@@ -88,14 +88,17 @@ def _ratio(part: float, whole: float) -> float | None:
 
 
 def _failures(world: World, measured: Measurements) -> dict[str, Any] | None:
-    if not (rows := recoveries(world, measured)):
+    rows, unrecovered = _recoveries(world, measured)
+    if not rows:
         return None
+    names = world.terminals.names
     return {
         "count": len(rows),
         "longest_recover_s": max(
             (r.recover_s for r in rows if r.recover_s is not None), default=None
         ),
         "flows_unrecovered": sum(row.flows_unrecovered or 0 for row in rows),
+        "unrecovered": [f"{names[near]} to {names[far]}" for near, far in sorted(unrecovered)],
         "lost_after_healing": lost_after_healing(world, measured),
     }
 

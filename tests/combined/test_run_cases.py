@@ -8,6 +8,7 @@ from bench import OPTIONS, emulate
 from dishes import pings_of
 
 import miniorbit
+from miniorbit.results.comparison import caveats, side_by_side
 
 CASES = Path(__file__).with_name("cases")
 
@@ -91,3 +92,29 @@ def test_a_udp_flows_throughput_shows_a_gap_when_it_happens(run):
     each_second = np.diff(np.interp([2, 3, 4, 5], ends_s, megabits))
     # Tokyo sees the gap 0.09 s after Berlin. At 2 Mbit/s, an error of 0.2 s would be 0.4 Mbit.
     assert each_second == pytest.approx([0.18, 0, 1.82], abs=0.3)
+
+
+def rows_of(*summaries):
+    return {label.strip(): cells for label, *cells in side_by_side(summaries)}
+
+
+def test_the_table_and_a_warning_name_the_flows_that_never_recovered(run):
+    summary = run("unrecovered", duration_s=4.5).summary
+    rows, cut_off = rows_of(summary), "Berlin to Tokyo, Tokyo to Berlin"
+    assert rows["Longest recovery from a failure"] == ["never"]
+    assert rows["flows that never recovered"] == [cut_off]
+    assert 0 < float(rows["longest among the others"][0].removesuffix(" s")) < 1
+    assert f"never recovered from a failure: {cut_off};" in " ".join(caveats(summary))
+
+
+def test_a_run_that_recovered_keeps_its_time_beside_one_that_did_not(tmp_path):
+    cuts = [{"at_s": 3, "link": [3, 15]}]
+    healed, cut_off = (
+        miniorbit.simulate(load("unrecovered", **more), out=tmp_path / str(len(more))).summary
+        for more in ({"failures": cuts}, {})
+    )
+    assert (caveats(healed), "flows that never recovered" in rows_of(healed)) == ([], False)
+    del cut_off["failures"]["unrecovered"]  # as in a folder of an earlier release
+    rows = rows_of(healed, cut_off)
+    assert rows["Longest recovery from a failure"] == ["0.20 s", "never"]
+    assert rows["flows that never recovered"] == ["none", "2 flows"]
