@@ -60,6 +60,10 @@ def draw(use, has_priorities, seed, folder):
     keys = {"delay_ms": random.uniform(0, 80, 2), "loss": [0.2]}
     if use not in ("uplink", "downlink") and "dish" not in use:
         keys |= {"rate_mbps": [0.3, *random.uniform(0.5, 6, 3)], "buffer_packets": [3]}
+    if "traced" in use:
+        # This dish's link has no delay of its own. If the next link lost packets too, both would
+        # draw a random number in the same nanosecond, and the model leaves their order open.
+        del keys["loss"]
     tables = {
         "seed": seed,
         "duration_s": RUN_S,
