@@ -40,6 +40,7 @@ def test_a_run_with_every_kind_of_traffic_trips_no_sanitizer(tmp_path, monkeypat
         flows=[{"protocol": "tcp"}, {"protocol": "udp", "rate_mbps": 3}],
         link_changes=[{"host": "near", "at_s": 1, "duration_s": 1, "rate_mbps": 2, "loss": 0.05}],
         motion={"orbit_speed": 100},
+        ground={"handover_overlap_s": 0.5},
     )
     run = miniorbit.emulate(settings, "spf", out=tmp_path, **OPTIONS | {"trunk": trunk})
     assert not re.search("Sanitizer|runtime error", (tmp_path / "logs/link-engine.log").read_text())
