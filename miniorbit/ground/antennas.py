@@ -5,7 +5,7 @@ shell, one plane, or a single satellite of a bent pipe. Traffic leaves an island
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from scipy.cluster.hierarchy import DisjointSet
@@ -38,13 +38,23 @@ class Pointing:
             self._joined.add((sighting.gateway, sighting.island))
             self.fed.add(sighting.island)
 
+    def reserve(self, gateway: int) -> None:
+        """Keeps one of the gateway's antennas out of the choice."""
+        self._used[gateway] += 1
+
     def share_out(
-        self, sightings: list[Sighting], users: Counter[int], sizes: list[int], serving: set[int]
+        self,
+        sightings: list[Sighting],
+        users: Counter[int],
+        sizes: list[int],
+        serving: set[int],
+        setting: Container[Sighting] = (),
     ) -> None:
         """Uses the antennas in order of need. The best of the `sightings` must come first.
 
         `users` counts the terminals on each island, and `sizes` its satellites. The satellites in
-        `serving` have a terminal.
+        `serving` have a terminal. A sighting in `setting` gets an antenna only if it is needed to
+        reach an island or another gateway.
         """
         in_use = [sighting for sighting in sightings if sighting.island in users]
         for sighting in sorted(in_use, key=lambda sighting: -users[sighting.island]):
@@ -57,7 +67,8 @@ class Pointing:
         self._make_chains(sighting for sighting in sightings if sizes[sighting.island] == 1)
         direct = [sighting for sighting in in_use if sighting.satellite in serving]
         for sighting in (*direct, *in_use, *sightings):
-            self.take(sighting)
+            if sighting not in setting:
+                self.take(sighting)
 
     def _has_room(self, sighting: Sighting) -> bool:
         return self._used[sighting.gateway] < self._antennas

@@ -31,9 +31,9 @@ class Change(NamedTuple):
     old: int
     """NOBODY when coverage begins."""
     new: int
-    """NOBODY when coverage ends."""
+    """NOBODY when coverage ends, or an antenna goes idle."""
     overlap_s: float
-    """How long both links are up; 0 if the old link cannot be kept."""
+    """How long the old link stays up; 0 if it cannot be kept."""
 
 
 class HandoverPlanner:
@@ -239,7 +239,9 @@ class HandoverPlanner:
     def _move(self, time_s: float, terminals: Ints, new: Ints) -> list[Change]:
         old = self.serving[terminals]
         lasts = np.isfinite(self._height(terminals, old, time_s + self._overlap_s))
-        overlap_s = np.where((old != NOBODY) & (new != NOBODY) & lasts, self._overlap_s, 0.0)
+        # An antenna that goes idle also needs time to pass its traffic to the other antennas.
+        has_successor = (new != NOBODY) | self._terminals.is_antenna[terminals]
+        overlap_s = np.where((old != NOBODY) & has_successor & lasts, self._overlap_s, 0.0)
         self.serving[terminals] = new
         self._overlap_ends_s[terminals] = time_s + overlap_s
         if self._policy == "load":

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class JointPlanner(HandoverPlanner):
         super().__init__(scenario, ephemeris, terminals, demand)
         self.island: Ints = np.zeros(ephemeris.constellation.size, np.int64)
         """Each satellite's island: see antennas.py. Set it before each call of `plan`."""
+        self.closing: Ints = np.full(terminals.size, NOBODY)
+        """For each antenna that must hold on to a satellite until it sets: that satellite."""
         self._best_rank += FED_RANK
         # For each satellite: whether its island has a link to a gateway in this step, and whether
         # that link lasts long enough for a handover after the step.
@@ -59,10 +62,16 @@ class JointPlanner(HandoverPlanner):
         }
         for sighting in (sighting for sighting in sightings if sighting[:2] in busy):
             pointing.take(sighting)
+        draining = (self.serving == NOBODY) & (self._overlap_ends_s > now + 1e-9)
+        for row in np.nonzero(draining[antennas])[0].tolist():
+            pointing.reserve(row)
         serving = self.serving[self._everyone]
         users = Counter(self.island[serving[serving != NOBODY]].tolist())
-        pointing.share_out(sightings, users, np.bincount(self.island).tolist(), {*serving.tolist()})
-        changes += self._point(now, pointing)
+        sizes, setting = np.bincount(self.island).tolist(), self._setting(now, sightings)
+        pointing.share_out(sightings, users, sizes, {*serving.tolist()}, setting)
+        changes += self._point(now, pointing, draining)
+        held = self.serving[every := antennas.ravel()]
+        self.closing[every] = np.where(self._sets_soon(every, held), held, NOBODY)
 
         if left_out := {sighting.island for sighting in sightings} & (users.keys() - pointing.fed):
             again = self._everyone[(serving != NOBODY) & np.isin(self.island[serving], [*left_out])]
@@ -90,14 +99,30 @@ class JointPlanner(HandoverPlanner):
         columns = (values[order].tolist() for values in (row, satellite, self.island[satellite]))
         return list(map(Sighting, *columns)), rank[order]
 
+    def _sets_soon(self, terminals: Ints, satellites: Ints) -> Bools:
+        """Whether each satellite sets before a handover at the next step could end."""
+        until_s = (self._step + 1) * self._ephemeris.step_s + self._overlap_s
+        return np.isinf(self._height(terminals, satellites, until_s))
+
+    def _setting(self, now: float, sightings: list[Sighting]) -> set[Sighting]:
+        """The sightings to avoid, or to leave now, while there is still time for an overlap."""
+        row, satellite, _ = np.array(sightings, np.int64).reshape(-1, 3).T
+        gateway = self._terminals.gateways[row]
+        held = (self.serving[self._terminals.antennas[row]] == satellite[:, None]).any(axis=1)
+        too_late = held & np.isinf(self._height(gateway, satellite, now + self._overlap_s))
+        return {*compress(sightings, self._sets_soon(gateway, satellite) & ~too_late)}
+
     def _note_gateway_reach(self, sightings: list[Sighting], ranks: Floats) -> None:
         """Notes the satellites that these sightings connect to a gateway, now and later."""
         islands = np.array([sighting.island for sighting in sightings], np.int64)
         self._reaches_gateway = np.isin(self.island, islands[np.isfinite(ranks)])
         self._reaches_gateway_later = np.isin(self.island, islands[ranks >= LASTING_RANK])
 
-    def _point(self, now: float, pointing: Pointing) -> list[Change]:
-        """Turns the antennas whose satellites were not chosen, if possible within an island."""
+    def _point(self, now: float, pointing: Pointing, draining: Bools) -> list[Change]:
+        """Turns the antennas whose satellites were not chosen, if possible within an island.
+
+        A `draining` antenna is going idle, but still has its last link, so it is left alone.
+        """
         wanted: dict[int, list[int]] = {}
         for gateway, satellite, _ in pointing.chosen:
             wanted.setdefault(gateway, []).append(satellite)
@@ -105,6 +130,7 @@ class JointPlanner(HandoverPlanner):
         for gateway, antennas in enumerate(self._terminals.antennas.tolist()):
             old = dict(zip(antennas, self.serving[antennas].tolist(), strict=True))
             spare = [antenna for antenna in antennas if old[antenna] not in wanted.get(gateway, ())]
+            spare = [antenna for antenna in spare if not draining[antenna]]
             for new in (s for s in wanted.get(gateway, ()) if s not in old.values()):
                 best = min(spare, key=lambda a: (island[old[a]] != island[new], old[a] != NOBODY))
                 spare.remove(best)

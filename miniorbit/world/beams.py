@@ -75,13 +75,17 @@ class Beams:
 
         If the satellites are `apart`, with no path between them, no policy can move a flow from one
         to the other. The terminal then attaches under a new address, and later withdraws the old.
+        An antenna that goes idle likewise keeps its address until its overlap has ended.
         """
         time_s, terminal, old, new, overlap_s = change
         beams, self._serving[terminal] = self.satellite[terminal], new
-        if apart:
+        if apart or (new == NOBODY and overlap_s):
             gone = [Attachment(a, old, NOBODY, 0.0) for a in self._addresses_of(terminal)]
             self._serials[terminal] = self._serials[terminal] + 1 & SERIAL_MASK
-            self._news += [Attachment(a, NOBODY, new, 0.0) for a in self._addresses_of(terminal)]
+            if new != NOBODY:
+                self._news += [
+                    Attachment(a, NOBODY, new, 0.0) for a in self._addresses_of(terminal)
+                ]
             self._at(time_s + overlap_s, lambda: self._news.extend(gone))
         else:
             self._news += [Attachment(a, old, new, overlap_s) for a in self._addresses_of(terminal)]

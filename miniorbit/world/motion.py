@@ -209,7 +209,10 @@ class Motion:
         if forced or in_use != self._beams_at_last_update:
             self._beams_at_last_update, usable = in_use, self.link_up & self._known_up
             delay_ms = np.where(usable, self.link_delay_ms + CLOSING_MS * self.link_warned, np.inf)
-            self.legs.update(now, delay_ms, beams, self.beam_delay_ms, self._rate_shares)
+            assert isinstance(self._planner, JointPlanner)
+            closing = beams.satellite == self._planner.closing[:, None]
+            beam_delay_ms = self.beam_delay_ms + CLOSING_MS * closing
+            self.legs.update(now, delay_ms, beams, beam_delay_ms, self._rate_shares)
 
     def _with_set_delays(self, delays_ms: Floats) -> Floats:
         """The orbits' delays, but for the links that have been given a delay."""

@@ -118,3 +118,24 @@ def test_a_run_that_recovered_keeps_its_time_beside_one_that_did_not(tmp_path):
     rows = rows_of(healed, cut_off)
     assert rows["Longest recovery from a failure"] == ["0.20 s", "never"]
     assert rows["flows that never recovered"] == ["none", "2 flows"]
+
+
+def test_an_antenna_leaves_a_setting_satellite_with_an_overlap(run):
+    # The two shells' satellites are numbered from 0 and from 144. Satellite 176 sets at about 5 s.
+    done = run("antenna_turns_without_overlap", stop_s=7)
+    handovers = done.tables["handovers"]
+    assert handovers["overlap_s"][handovers["old_satellite"].index(176)] == 1.5
+    assert (done.summary["ping"]["sent"] > 30, drops(done)) == (True, {})
+
+
+@pytest.mark.parametrize("antennas", [2, 8])
+@pytest.mark.parametrize("step_s", [0.5, 1, 2])
+@pytest.mark.parametrize("app", ["idlb", "spf"])
+def test_no_packet_meets_an_antenna_that_has_turned_away(tmp_path, app, step_s, antennas):
+    pings = [{"source": "g1", "destination": "g0", "interval_s": 0.02}]
+    settings = {"motion.step_s": step_s, "ground.gateway_antennas": antennas}
+    scenario = load(
+        "antenna_turns_without_overlap", duration_s=120, **settings, **{"traffic.pings": pings}
+    )
+    done = miniorbit.simulate(scenario, app, out=tmp_path)
+    assert (done.summary["handovers"] > 3, drops(done)) == (True, {})
