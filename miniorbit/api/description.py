@@ -60,6 +60,7 @@ def describe_world(world: World) -> dict[str, Any]:
         "in_plane_links_blocked_by_earth": int(blocked[:, FORE - 1].sum()),
         "surveyed_s": survey_s,
         "uncovered_s": uncovered_by_name(motion.handovers, world.terminals, survey_s),
+        **_island_facts(motion, survey_s),
         **_relay_facts(world, motion.out_of_reach_s(survey_s)),
         **_first_places(scenario),
         **_fleet_facts(constellation),
@@ -68,6 +69,17 @@ def describe_world(world: World) -> dict[str, Any]:
 
 def _pattern(shell: Constellation) -> str:
     return "star" if shell.has_seam else "delta"
+
+
+def _island_facts(motion: Motion, survey_s: float) -> dict[str, Any]:
+    """Return the extra facts of a constellation whose links do not join all its satellites."""
+    if motion.islands.most == 1:
+        return {}
+    found = motion.islands.findings(survey_s)
+    return {
+        "islands": motion.islands.most,
+        "on_different_islands_s": found["apart_s"] if found else {},
+    }
 
 
 def _relay_facts(world: World, out_of_reach_s: dict[int, float]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ import miniorbit
 from miniorbit._cores import usable_cores
 from miniorbit.cli import options as shared
 from miniorbit.cli.display import show_facts, warn
+from miniorbit.results.comparison import _on_islands
 
 
 def report(
@@ -44,6 +45,8 @@ def describe(
         print(json.dumps(facts, indent=2))
     else:
         show_facts(facts)
+    if apart_s := facts.get("on_different_islands_s"):
+        warn(_on_islands(facts["islands"], apart_s))
 
 
 def path(

@@ -113,7 +113,10 @@ def caveats(summary: Summary) -> list[str]:
             more = f" and {len(worst) - 5} more" if len(worst) > 5 else ""
             whom = "of" if key == "uncovered_s" else "of a gateway or the home PoP:"
             notes.append(f"{lack} {whom} {named}{more}")
-    if summary["drops"].get("no_route", 0) > summary["packets_sent"] / 2:
+    if islands := summary.get("islands"):
+        notes.append(_on_islands(islands["count"], islands["apart_s"]))
+    unroutable = islands["packets"] if islands else 0
+    if summary["drops"].get("no_route", 0) - unroutable > summary["packets_sent"] / 2:
         notes.append("the app gave most packets no route")
     if named := _unrecovered(summary):
         notes.append(
@@ -127,6 +130,16 @@ def caveats(summary: Summary) -> list[str]:
     if summary["complete"]:
         notes += [f"the flow from {error}" for error in lookup(summary, "iperf.errors") or []]
     return notes
+
+
+def _on_islands(count: int, apart_s: Mapping[str, float]) -> str:
+    worst = sorted(apart_s, key=lambda pair: -apart_s[pair])
+    named = _first_few([f"{pair} ({apart_s[pair]:g} s)" for pair in worst])
+    return (
+        f"the satellites form up to {count:,} islands that no links join, and no routing can "
+        f"connect ends that are on different islands: {named}; see constellation.isls and any "
+        "failures, or let gateways relay between the islands"
+    )
 
 
 def _on_the_verdict(summary: Summary) -> str:
@@ -165,7 +178,11 @@ def _app_caveats(summary: Summary) -> list[str]:
         names = ", ".join(list(unanswered)[:5]) + " and others" * (len(unanswered) > 5)
         notes.append(
             f"ARP went unanswered for {names} ({sum(unanswered.values()):,} requests); "
-            "the app must answer ARP requests, or deliver them"
+            + (
+                "ARP cannot pass between islands"
+                if summary.get("islands")
+                else "the app must answer ARP requests, or deliver them"
+            )
         )
     if exceptions := summary.get("app_exceptions"):
         notes.append(f"the app raised {exceptions:,} exceptions; see logs/controller*.log")

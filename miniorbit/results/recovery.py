@@ -76,10 +76,14 @@ def lost_after_healing(world: World, measured: Measurements) -> int | None:
     """Count the packets that routing dropped from SETTLING_S after the last failure had healed.
 
     Returns None if there is no sample that late, as when a failure lasts to the end of the run.
+    Also returns None if some traffic's ends were still on different islands, since routing is not
+    to blame for its losses.
     """
     begun = [outage for outage in world.outages if outage.from_s < measured.duration_s]
     ends_s = [outage.until_s for outage in begun] + [t.resumed_s for t in measured.takeovers]
     settled_s = max(ends_s, default=0) + SETTLING_S
+    if measured.islands and measured.islands["last_s"] > settled_s:
+        return None
     counts = [count for time_s, count in measured.unrouted if time_s >= settled_s]
     return counts[-1] - counts[0] if counts else None
 

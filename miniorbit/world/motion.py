@@ -16,6 +16,7 @@ from miniorbit.ground.terminals import Terminals
 from miniorbit.space.constellation import LIGHT_KM_PER_MS, NOBODY
 from miniorbit.space.graph import link_matrix
 from miniorbit.space.ports import PORTS
+from miniorbit.world._islands import IslandWatch
 from miniorbit.world.beams import Attachment, Beams
 from miniorbit.world.failures import Kind, Outage
 from miniorbit.world.gateway_choice import GatewayChoice
@@ -95,6 +96,8 @@ class Motion:
         """Each start (True) and end (False) of an outage so far, with its time."""
         self.legs = Legs(world, choice or GatewayChoice(), hosts) if scenario.relays else None
         """The way from gateway to gateway, if the scenario's gateways relay."""
+        self.islands = IslandWatch(world)
+        """The traffic whose two ends have been on satellites that no links join."""
         self._known_up: Bools = self.link_up  # the links that the policies route over by now
         self._weather_s = [math.inf, *world.weather.changes_s[::-1]]
         self._rate_shares = np.ones(world.terminals.size)
@@ -276,6 +279,7 @@ class Motion:
             self._planner.island = island
         changes = self._planner.plan(self.step, alive, None if begins_step else now)
         self.handovers += changes
+        self.islands.update(now, self.link_up, alive, self._planner.serving)
         for change in changes:
             apart = NOBODY not in change[2:4] and island[change.old] != island[change.new]
             self.beams.hand_over(change, apart=apart)

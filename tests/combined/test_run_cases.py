@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from bench import OPTIONS, emulate
 from dishes import pings_of
+from support import command
 
 import miniorbit
 from miniorbit.results.comparison import caveats, side_by_side
@@ -139,3 +140,61 @@ def test_no_packet_meets_an_antenna_that_has_turned_away(tmp_path, app, step_s, 
     )
     done = miniorbit.simulate(scenario, app, out=tmp_path)
     assert (done.summary["handovers"] > 3, drops(done)) == (True, {})
+
+
+def test_a_run_names_the_ends_that_are_on_different_islands(run):
+    # Links skip every other plane, so the even planes and the odd planes are two islands.
+    done = run("islands_no_warning", duration_s=2)
+    pings = done.tables["pings"]
+    ends = zip(pings["source"], pings["destination"], pings["rtt_ms"], strict=True)
+    lost = {frozenset((near.lower(), far.lower())) for near, far, rtt_ms in ends if rtt_ms is None}
+    apart_s = done.summary["islands"]["apart_s"]
+    assert {frozenset(pair.lower().split(" and ")) for pair in apart_s} == lost
+    assert list(apart_s.values()) == [2, 2]
+    (warning,) = caveats(done.summary)
+    assert "2 islands" in warning
+    assert all(f"{pair} (2 s)" in warning for pair in apart_s)
+
+
+def test_the_app_is_not_blamed_for_rings_that_no_links_join(run):
+    small = {"constellation.planes": 8, "constellation.satellites_per_plane": 12}
+    ground = {"constellation.altitude_km": 2000, "ground.sites": ["London", "Madrid", "Lima"]}
+    pings = {"traffic.pings": [{"source": "london", "destination": "lima"}]}
+    summary = run("rings", "spf", duration_s=2, **small, **ground, **pings).summary
+    assert (summary["packets_delivered"], summary["drops"]["no_route"] > 15) == (0, True)  # of 20
+    warnings = " ".join(caveats(summary))
+    assert ("8 islands" in warnings, "London and Lima (2 s)" in warnings) == (True, True)
+    assert "the app" not in warnings
+
+
+def test_an_app_that_routes_nothing_is_still_blamed_beside_islands(tmp_path):
+    (app := tmp_path / "idle.py").write_text(
+        "from miniorbit.routing import Policy\n\n\nclass Idle(Policy):\n    pass\n"
+    )
+    pings = [
+        {"source": near, "destination": far, "interval_s": interval_s}
+        for near, far, interval_s in [("berlin", "lima", 0.01), ("berlin", "tokyo", 1)]
+    ]
+    scenario = load("islands_no_warning", **{"traffic.pings": pings})
+    islands, blame = caveats(miniorbit.simulate(scenario, app, out=tmp_path / "run").summary)
+    assert ("2 islands" in islands, blame) == (True, "the app gave most packets no route")
+
+
+def test_describe_names_the_islands():
+    ended = command("describe", CASES / "rings.toml")
+    assert "24 islands" in ended.stderr  # one for each plane
+    assert "London and Madrid (120 s)" in ended.stderr
+    assert "islands" not in miniorbit.describe(load("rings", **{"constellation.isls": "grid"}))
+
+
+def test_describe_looks_at_all_sites_of_a_scenario_without_traffic():
+    facts = miniorbit.describe(load("rings", duration_s=5, **{"traffic.pings": []}))
+    assert facts["on_different_islands_s"] == {"London and Madrid": 5}
+
+
+def test_islands_that_a_gateway_joins_are_no_cause_for_a_warning(tmp_path):
+    scenario = load(
+        "rings", duration_s=10, **{"ground.gateway_sites": ["Paris"], "ground.gateway_antennas": 8}
+    )
+    summary = miniorbit.simulate(scenario, out=tmp_path).summary
+    assert (summary["ping"]["lost"], summary["islands"], caveats(summary)) == (0, None, [])
