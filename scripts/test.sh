@@ -79,7 +79,7 @@ first=(tests/ryu_apps/test_{apps,ports,symptoms}.py)
 second=(tests/ryu_apps/test_{ryu_itself,loading}.py tests/project/test_{manual,released}.py)
 third=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
     tests/project/test_examples.py tests/live)
-fourth=(tests/topology/test_{clock,choices}.py tests/sweeps)
+fourth=(tests/topology/test_{clock,choices}.py tests/sweeps tests/combined)
 start "${emulator[@]}" -q "${first[@]}"
 start "${emulator[@]}" -q "${second[@]}"
 start "${emulator[@]}" -q "${third[@]}"

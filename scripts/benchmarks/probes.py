@@ -23,9 +23,9 @@ PARTS = {  # by a word in the thread's name or the command line
     "pmd-": "OVS forwarding",
     "revalidator": "OVS revalidators",
     "ovs-vswitchd": "OVS main loops",
-    "link_engine_main": "link engine",
+    "link_engine_main": "shaper",
     "ryu_apps": "controllers",
-    "relay": "relay",
+    "relay": "control proxy",
 }
 
 
