@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import miniorbit
+from miniorbit.results.reading import Run
 
 SEATTLE, LAGOS = "starlink-dish", Path(__file__).parents[2] / "examples/dish_over_lasers.toml"
 PING = {"source": "dish", "destination": "pop", "interval_s": 0.01}
@@ -23,13 +24,13 @@ ROWS = {
 }
 
 
-def run(source: str | Path, seconds: int, is_real: bool, traffic: dict[str, Any]) -> miniorbit.Run:
+def run(source: str | Path, seconds: int, is_real: bool, traffic: dict[str, Any]) -> Run:
     scenario = miniorbit.load_scenario(source, {"duration_s": seconds, **traffic})
     engine = miniorbit.emulate if is_real else miniorbit.simulate
     return engine(scenario, out=tempfile.mkdtemp(dir=scratch))
 
 
-def verdict(done: miniorbit.Run) -> str:
+def verdict(done: Run) -> str:
     return done.summary["fidelity"]["verdict"] if done.summary.get("fidelity") else "simulated"
 
 

@@ -1,6 +1,7 @@
 """The waiting clock: who follows it, what it hides, and what the verdict says of the rest."""
 
 import ast
+import json
 import re
 import sys
 import time
@@ -182,6 +183,20 @@ def test_programs_on_hosts_and_an_apps_timers_follow_the_clock(tmp_path, runtime
     ticks = [tick for tick in ticks if began_s - 0.5 < tick[0] < began_s + 0.6]
     assert 7 <= len(ticks) <= 9
     assert ticks[-1][1] - ticks[0][1] == pytest.approx(ticks[-1][0] - ticks[0][0], abs=0.05)
+
+
+def test_iperf3_keeps_its_rate_if_it_begins_while_the_clock_stands(tmp_path):
+    with miniorbit.network(small(), "spf", out=tmp_path, **OPTIONS) as net:
+        paris = net["paris"]
+        server = paris.popen(["iperf3", "--server", "--one-off", "--forceflush"], text=True)
+        while "listening" not in server.stdout.readline():
+            assert server.poll() is None
+        with stopped(processes_in(net.sandbox.pid, "ovs-vswitchd")):
+            time.sleep(0.5)
+            client = paris.popen(["iperf3", "-c127.0.0.1", "-uJ", "-b1M", "-l1000", "-t1"])
+            time.sleep(1)
+        report = json.loads(client.communicate()[0])
+    assert report["end"]["sum"]["packets"] == pytest.approx(1e6 / 8 / 1000, rel=0.2)
 
 
 SLOW_POLICY = """

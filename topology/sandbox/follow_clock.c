@@ -26,10 +26,11 @@
 #define LIBC(function) \
     ({ static void *found; (typeof(&function))(found ? found : (found = dlsym(RTLD_NEXT, #function))); })
 
-enum { SHORTEST_RETRY_NS = 500000, READINGS_OF_A_BUSY_WAIT = 2000 };
+enum { SHORTEST_RETRY_NS = 500000, READINGS_OF_A_BUSY_WAIT = 2000, MOST_CREEP_NS = 500000 };
 
 static struct clock_page *page;
 static const char *part_name; /* if set, the clock waits for every thread of this process */
+static bool is_iperf3;
 static __thread struct part *own_part;
 static __thread bool has_asked_to_be_watched;
 
@@ -47,6 +48,7 @@ __attribute__((constructor)) static void map_page(void)
         steady.epoch_ns = ns_of(&wall) - ns_of(&machine);
     }
     page = mapped ? mapped : &steady;
+    is_iperf3 = !strcmp(program_invocation_short_name, "iperf3");
     if ((part_name = getenv("MINIORBIT_PART")))
         time(NULL); /* the first reading of the clock has a thread watched */
     errno = error;
@@ -135,10 +137,23 @@ static int64_t ns_of_timeval(const struct timeval *time)
 
 /* Reading the time. */
 
+/* iperf3 divides the bytes that it has sent by the microseconds since it began. If the clock has
+ * stood still since then, it takes the result for a rate of 0, and sends as fast as it can. So
+ * while the clock stands, each of its readings is a microsecond later than the last, up to a bound. */
+static int64_t creeping_ns(int64_t time_ns)
+{
+    static _Atomic int64_t shown_ns;
+    int64_t last_ns = shown_ns;
+    if (time_ns == page->limit_ns && last_ns + 1000 > time_ns && last_ns < time_ns + MOST_CREEP_NS)
+        last_ns += 1000;
+    return shown_ns = last_ns > time_ns ? last_ns : time_ns;
+}
+
 int clock_gettime(clockid_t clock, struct timespec *now)
 {
     if (is_followed(clock)) {
         int64_t time_ns = now_ns();
+        time_ns = is_iperf3 ? creeping_ns(time_ns) : time_ns;
         *now = timespec_of(time_ns + is_wall(clock) * page->epoch_ns);
     } else if (LIBC(clock_gettime)(clock, now)) {
         return -1;
