@@ -1,0 +1,60 @@
+"""Simulates many drawn scenarios, prints each breach of a check, and totals the checks.
+
+The folder of a scenario with a breach is kept. It holds scenario.toml, its data files and its runs.
+"""
+
+import argparse
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from trials import APPS, NAMES, Score, try_seed
+
+
+def try_and_tidy(seed, out, apps):
+    folder = out / f"seed{seed}"
+    try:
+        score = try_seed(seed, folder, apps)
+    except Exception as error:
+        error.add_note(f"The scenario is {folder / 'scenario.toml'}")
+        raise
+    if not score.breaches:
+        shutil.rmtree(folder)
+    return score
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=200, help="the number of scenarios")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first scenario")
+    parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
+    parser.add_argument("--apps", default=",".join(APPS), help="routing apps, with commas between")
+    options = parser.parse_args()
+    out, total, began = Path(tempfile.mkdtemp(prefix="miniorbit-combined-")), Score(), time.time()
+    seeds = range(options.first, options.first + options.count)
+    trial = partial(try_and_tidy, out=out, apps=options.apps.split(","))
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for seed, score in zip(
+            seeds, (pool.map if options.jobs > 1 else map)(trial, seeds), strict=True
+        ):
+            total.add(score)
+            if score.breaches:
+                scenario = f"  {out / f'seed{seed}' / 'scenario.toml'}"
+                print(*score.breaches, scenario, sep="\n", flush=True)
+    breached = Counter(breach.check for breach in total.breaches)
+    print(f"\n{'Check':48}{'Runs':>8}{'Verdicts':>10}{'Runs in breach':>16}")
+    for name in NAMES:
+        print(f"{name:48}{total.runs[name]:8,}{total.verdicts[name]:10,}{breached[name]:16,}")
+    print(f"\n{options.count:,} scenarios under {options.apps}, in {time.time() - began:.0f} s")
+    if not total.breaches:
+        out.rmdir()
+    return bool(total.breaches)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
