@@ -191,8 +191,7 @@ def a_link_is_normal_again_soon_after_a_change(seen):
 
 
 def class_1_never_waits_behind_a_lower_class(seen):
-    overflowed = any(seen.summary["drops"][cause] for cause in ("isl_buffer", "uplink", "downlink"))
-    for ping in seen.pings if seen.scenario.links.priority_queues and overflowed else ():
+    for ping in seen.pings if seen.scenario.links.priority_queues else ():
         is_urgent = ping.series.qos_class == 1 and seen.load.is_light(*ping.span_s, lowest_class=1)
         if not is_urgent or seen.load.is_light(*ping.span_s):
             continue

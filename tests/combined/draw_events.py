@@ -18,6 +18,8 @@ class Stage(NamedTuple):
     """The links on the main pair's shortest route, and a few others."""
     satellites: list
     """The satellites on that route, and a few others."""
+    is_crowded: bool
+    """Whether class 1 pings share the main pair's route with a heavy flow of a lower class."""
 
     def names(self, *kinds):
         return [place["name"] for kind in kinds for place in self.places[kind]]
@@ -46,6 +48,10 @@ def traffic(dice, stage):
         for _ in range(dice.choice([0, 1, 2]))
     ]
     table = {"pings": pings, "flows": [_flow(dice, stage) for _ in range(dice.choice([0, 1, 1]))]}
+    if stage.is_crowded:
+        pings[0]["qos_class"] = 1
+        heavy = {"protocol": "udp", "rate_mbps": dice.choice([12, 30])}
+        table["flows"].append(_ends(dice, stage, 1) | heavy | dice.some(0.5, qos_class=[2]))
     if stage.users and dice.chance(0.7):
         table["sessions"], table["session_mbps"] = dice.choice([2, 5]), dice.choice([0.05, 0.2])
         table["gateway_share"] = dice.choice([0, 0.5, 1]) if stage.places["gateways"] else 0
@@ -91,7 +97,7 @@ def access(dice, stage):
         table["reconfiguration_s"] = dice.choice([2, 4, 6])
         table |= dice.some(0.4, satellite_change_share=[0.5, 1], rate_spread=[0.2])
         if dice.chance(0.7):
-            table["outage_ms"] = dice.choice([50, 300])
+            table["outage_ms"] = dice.choice([50, 300, 700])
             table |= dice.some(0.5, outage_spread=[0.5], outage_packets=["held", "lost"])
         if dice.chance(0.4):
             table |= {"slot_delay_ms": 8} | dice.some(0.5, slot_delay_spread=[0.7])

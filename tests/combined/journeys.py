@@ -33,7 +33,8 @@ class Journeys:
 
     def between(self, pair, from_s, until_s):
         """The bounds for a packet that was under way within this time, and arrived."""
-        span = during(from_s, until_s)
+        # A packet that is sent at the very instant of a change may see the link before the change.
+        span = during(from_s - TICK_S, until_s)
         taken = [bounds for since_s, bounds in self._paths[pair].values() if since_s <= until_s]
         return Journey(
             least_ms=min(least_ms[:, span].min(axis=1).sum() for least_ms, _ in taken),

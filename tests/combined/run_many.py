@@ -4,25 +4,26 @@ The folder of a scenario with a breach is kept. It holds scenario.toml, its data
 """
 
 import argparse
+import os
 import shutil
 import sys
 import tempfile
 import time
+import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from trials import APPS, NAMES, Score, try_seed
+from trials import APPS, NAMES, Breach, Score, try_seed
 
 
 def try_and_tidy(seed, out, apps):
     folder = out / f"seed{seed}"
     try:
         score = try_seed(seed, folder, apps)
-    except Exception as error:
-        error.add_note(f"The scenario is {folder / 'scenario.toml'}")
-        raise
+    except Exception:
+        score = Score(breaches=[Breach(seed, ",".join(apps), "crash", traceback.format_exc())])
     if not score.breaches:
         shutil.rmtree(folder)
     return score
@@ -50,7 +51,12 @@ def main():
     print(f"\n{'Check':48}{'Runs':>8}{'Verdicts':>10}{'Runs in breach':>16}")
     for name in NAMES:
         print(f"{name:48}{total.runs[name]:8,}{total.verdicts[name]:10,}{breached[name]:16,}")
-    print(f"\n{options.count:,} scenarios under {options.apps}, in {time.time() - began:.0f} s")
+    print(f"\nScenarios that crashed: {breached['crash']:,}")
+    for app, count in total.looping.items():
+        print(f"Runs with a routing loop under {app}: {count:,}")
+    processor_s = sum(os.times()[:4])
+    took = f"{time.time() - began:.0f} s, with {processor_s:.0f} s of processor time"
+    print(f"{options.count:,} scenarios under {options.apps} took {took}")
     if not total.breaches:
         out.rmdir()
     return bool(total.breaches)

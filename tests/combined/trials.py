@@ -34,6 +34,8 @@ class Score:
     """By check: the pings, sessions or figures that it judged."""
     breaches: list = field(default_factory=list)
     """The first breach of each check in each run."""
+    looping: Counter = field(default_factory=Counter)
+    """By app: the runs in which a packet went round a routing loop."""
 
     def note(self, run, check, verdicts):
         self.runs[check] += bool(verdicts)
@@ -44,12 +46,14 @@ class Score:
 
     def judge(self, run, orbits):
         seen = Evidence(run, orbits)
+        self.looping[run.app] += bool(run.summary["loops"])
         for check in CHECKS:
             self.note(run, check.__name__, list(check(seen)))
 
     def add(self, other):
         self.runs.update(other.runs)
         self.verdicts.update(other.verdicts)
+        self.looping.update(other.looping)
         self.breaches += other.breaches
 
 
@@ -59,10 +63,10 @@ def try_seed(seed, folder, apps=APPS):
     with warnings.catch_warnings(action="ignore", category=miniorbit.InputWarning):
         scenario = miniorbit.load_scenario(write_scenario(seed, folder))
         orbits = Orbits(scenario)
-        for app in apps:
-            run = miniorbit.simulate(scenario, app, out=folder / app)
+        runs = [miniorbit.simulate(scenario, app, out=folder / app) for app in apps]
+        for run in runs:
             score.judge(run, orbits)
-            _compare_with_twins(score, scenario, run)
+        _compare_with_twins(score, scenario, runs[seed % len(runs)])  # the apps take turns
     return score
 
 
