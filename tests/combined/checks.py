@@ -92,7 +92,7 @@ class Evidence:
 
     def is_routed(self, ping):
         """Whether the rules for a ping and for its reply are in place."""
-        changes_s = [*self.journeys.changes_s[ping.pair], *self.journeys.changes_s[ping.pair[::-1]]]
+        changes_s = self.journeys.new_rules_s(ping.pair)
         return self.reach.is_unbroken(ping.pair, *ping.span_s) and all(
             abs(ping.sent_s - at_s) > RULES_S for at_s in [ping.series.start_s, *changes_s]
         )

@@ -5,11 +5,14 @@ Most of it concerns the main pair of sites and the route between them, so that f
 
 from typing import NamedTuple
 
+STARLINK_PERIOD_S = 15  # a period must be a whole number of steps
+
 
 class Stage(NamedTuple):
     """What has been drawn already, for the events to refer to."""
 
     run_s: float
+    step_s: float
     places: dict
     """The named places, by kind."""
     users: int
@@ -93,7 +96,7 @@ def access(dice, stage):
     pair = stage.main_pair
     table = dice.one(hosts=[pair[:1], pair[1:], pair], all_terminals=[True])
     table |= dice.some(0.15, model=["starlink"])
-    if dice.chance(0.5):
+    if dice.chance(0.5) or ("model" in table and STARLINK_PERIOD_S % stage.step_s):
         table["reconfiguration_s"] = dice.choice([2, 4, 6])
         table |= dice.some(0.4, satellite_change_share=[0.5, 1], rate_spread=[0.2])
         if dice.chance(0.7):

@@ -57,6 +57,7 @@ def _stage(dice, file, values, places, is_crowded):
     isls, on_route = (sorted(map(sorted, graph.subgraph(n).edges)) for n in (satellites, route))
     return draw_events.Stage(
         run_s=values.get("stop_s", values["duration_s"]),
+        step_s=values["motion"].get("step_s", 1),
         places=places,
         users=len(places["terminals"]) or values["ground"]["terminals"],
         isls=on_route + dice.sample(isls, min(len(isls), 1)),

@@ -24,12 +24,22 @@ class Journeys:
 
     def __init__(self, run, orbits, links):
         self._orbits, self._links, self._terminals = orbits, links, rows(run, "terminals")
-        self._paths, self.changes_s = defaultdict(dict), defaultdict(list)
+        self._paths, self._changes_s = defaultdict(dict), defaultdict(list)
         for row in rows(run, "paths"):
             pair = row["source"], row["destination"]
-            self.changes_s[pair].append(row["time_s"])
+            self._changes_s[pair].append(row["time_s"])
             if row["path"] not in self._paths[pair]:
                 self._paths[pair][row["path"]] = row["time_s"], self._along(pair, row["path"])
+        for ends in itertools.permutations(self._terminals, 2):
+            # A packet that takes only a fibre passes no satellite, so paths.csv may have no row.
+            if {end["kind"] for end in ends} == {"gateway", "pop"} and orbits.has_fibre(*ends):
+                pair = tuple(end["terminal"] for end in ends)
+                self._paths[pair][None] = 0, self._along(pair, None)
+
+    def new_rules_s(self, pair):
+        """When the packets between two terminals, in either direction, needed new rules."""
+        times_s = self._changes_s[pair] + self._changes_s[pair[::-1]]
+        return times_s + [at_s for end in pair for at_s in self._orbits.new_addresses_s[end]]
 
     def between(self, pair, from_s, until_s):
         """The bounds for a packet that was under way within this time, and arrived."""

@@ -1,10 +1,12 @@
 """Where everything is during a run, and which links are on, from snapshots of the network."""
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
 import miniorbit
+from miniorbit.world import World
 
 LIGHT_KM_PER_MS = 299.792458
 EARTH_RADIUS_KM = 6371
@@ -28,6 +30,8 @@ class Orbits:
             [[graph.nodes[n]["position_km"] for n in self.satellites] for graph in self._graphs]
         )
         self._edges = [{frozenset(ends) for ends in graph.edges} for graph in self._graphs]
+        self.new_addresses_s = _new_addresses_s(scenario)
+        """By terminal: when it begins to use another area's address, which needs new rules."""
 
     def edges_throughout(self, from_s, until_s):
         """The ISLs, fibres and possible beams that last for this whole time, as sets of two ends.
@@ -36,6 +40,9 @@ class Orbits:
         """
         first = max(np.searchsorted(self.times_s, from_s, "right") - 1, 0)
         return set.intersection(*self._edges[first : np.searchsorted(self.times_s, until_s) + 1])
+
+    def has_fibre(self, near, far):
+        return self._graphs[0].has_edge(near["name"], far["name"])
 
     def fibre_ms(self, near, far):
         return self._graphs[0].edges[near["name"], far["name"]]["delay_ms"]
@@ -65,3 +72,15 @@ class Orbits:
         may_travel = stop["kind"] == "user" and ground.moving_share > 0
         km_h = speeds_km_h.get(stop["name"], may_travel * ground.moving_speed_km_h)
         return km_h / 3600 * self._scenario.motion.orbit_speed * times_s
+
+
+def _new_addresses_s(scenario):
+    motion, ground, times_s = scenario.motion, scenario.ground, defaultdict(list)
+    if motion.orbit_speed and (ground.moving_share or any(s.speed_km_h for s in ground.sites)):
+        terminals = World(scenario).terminals
+        for time_s in np.arange(0, scenario.run_s, motion.step_s):
+            areas = terminals.area.copy()
+            terminals.move(time_s * motion.orbit_speed)
+            for terminal in np.flatnonzero(terminals.area != areas).tolist():
+                times_s[terminal].append(time_s + ground.handover_overlap_s / 3)
+    return times_s
