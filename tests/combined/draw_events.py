@@ -21,8 +21,6 @@ class Stage(NamedTuple):
     """The links on the main pair's shortest route, and a few others."""
     satellites: list
     """The satellites on that route, and a few others."""
-    is_crowded: bool
-    """Whether class 1 pings share the main pair's route with a heavy flow of a lower class."""
 
     def names(self, *kinds):
         return [place["name"] for kind in kinds for place in self.places[kind]]
@@ -51,10 +49,6 @@ def traffic(dice, stage):
         for _ in range(dice.choice([0, 1, 2]))
     ]
     table = {"pings": pings, "flows": [_flow(dice, stage) for _ in range(dice.choice([0, 1, 1]))]}
-    if stage.is_crowded:
-        pings[0]["qos_class"] = 1
-        heavy = {"protocol": "udp", "rate_mbps": dice.choice([12, 30])}
-        table["flows"].append(_ends(dice, stage, 1) | heavy | dice.some(0.5, qos_class=[2]))
     if stage.users and dice.chance(0.7):
         table["sessions"], table["session_mbps"] = dice.choice([2, 5]), dice.choice([0.05, 0.2])
         table["gateway_share"] = dice.choice([0, 0.5, 1]) if stage.places["gateways"] else 0
@@ -95,7 +89,7 @@ def access(dice, stage):
         return {}
     pair = stage.main_pair
     table = dice.one(hosts=[pair[:1], pair[1:], pair], all_terminals=[True])
-    table |= dice.some(0.15, model=["starlink"])
+    table |= dice.some(0.25, model=["starlink"])
     if dice.chance(0.5) or ("model" in table and STARLINK_PERIOD_S % stage.step_s):
         table["reconfiguration_s"] = dice.choice([2, 4, 6])
         table |= dice.some(0.4, satellite_change_share=[0.5, 1], rate_spread=[0.2])

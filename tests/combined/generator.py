@@ -5,6 +5,7 @@ To add a key, list its values in the function of its table, in draw_network.py o
 
 import draw_events
 import draw_network
+import encounters
 import networkx
 import tomli_w
 from dice import Dice
@@ -32,20 +33,20 @@ def write_scenario(seed, folder):
     values["ground"], places = draw_network.ground(dice, needs_gateways)
     has_antennas = needs_gateways or places["pops"] or "gateway_antennas" in values["ground"]
     values["links"] = draw_network.links(dice, has_antennas)
-    if is_crowded := dice.chance(0.2):
-        values["links"]["priority_queues"] = True
     values["clusters"] = draw_network.clusters(dice)
     values["routing"] = draw_network.routing(dice)
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
 
-    stage = _stage(dice, file, values, places, is_crowded)
+    stage = _stage(dice, file, values, places)
     for table in ("traffic", "access", "link_changes", "fades", "failures"):
         values[table] = getattr(draw_events, table)(dice, stage)
+    if dice.chance(0.4):
+        dice.choice(encounters.ENCOUNTERS)(dice, stage, values)
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
     return file
 
 
-def _stage(dice, file, values, places, is_crowded):
+def _stage(dice, file, values, places):
     """Looks at the network that has been drawn, to find the route between the main pair."""
     graph = miniorbit.snapshot(miniorbit.load_scenario(file, {"ground.terminals": 0}))
     satellites = [node for node in graph if isinstance(node, int)]
@@ -62,5 +63,4 @@ def _stage(dice, file, values, places, is_crowded):
         users=len(places["terminals"]) or values["ground"]["terminals"],
         isls=on_route + dice.sample(isls, min(len(isls), 1)),
         satellites=[*route, dice.choice(satellites)],
-        is_crowded=is_crowded,
     )

@@ -10,6 +10,7 @@ from timeline import constant, during, rows, while_in_force
 MEAN_RADIUS_KM = 6371
 LONGEST_GRANT_WAIT = 20  # times the mean; one wait in 500 million is longer
 DISH_BUFFER_PACKETS = 1000
+STARLINK_JITTER_MS = 7.4  # the model's jitter, which is not added to a traced delay
 
 
 class Bounds:
@@ -106,7 +107,8 @@ class LinkBounds:
             link.least_extra_ms[:] = min(trace["delay_ms"]) if access.trace_delay == "adds" else 0
             link.most_extra_ms[:] = max(trace["delay_ms"])
         link.may_lose |= any(trace.get("loss", ()))
-        link.most_extra_ms += LONGEST_GRANT_WAIT * (access.jitter_ms or 0)
+        if "delay_ms" not in trace or access.jitter_ms != STARLINK_JITTER_MS:
+            link.most_extra_ms += LONGEST_GRANT_WAIT * (access.jitter_ms or 0)
 
 
 def _read_traces(access, way):
