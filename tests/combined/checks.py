@@ -214,8 +214,11 @@ def a_fade_never_raises_a_rate(seen):
             if not (link.is_faded & (most_bps < offered_bps)).any():
                 continue
             most_bits = np.cumsum(offered_bps) * TICK_S - backlog_bits(offered_bps, most_bps)
-            # The packet that is being sent when a rate falls finishes at the old rate.
-            most_bits += load.packet_bits * (2 + np.cumsum(np.diff(most_bps, prepend=0) < 0))
+            # When a rate falls, the packet that is being sent finishes at the old rate. So do the
+            # packets that have left the sender, and wait for the uplink that terminals share.
+            ahead = 1 + seen.scenario.links.buffer_packets * (way == "up")
+            falls = np.cumsum(np.diff(most_bps, prepend=0) < 0)
+            most_bits += load.packet_bits * (2 + ahead * falls)
             most_bits *= 1 - 8 * HEADER_BYTES / load.packet_bits
             for time_s, bits in _received(seen.run, flow["flow"]):
                 most = most_bits[during(0, time_s)][-1]

@@ -38,6 +38,14 @@ class Bounds:
         if change.loss:
             self.may_lose[span] = True
 
+    def chain(self, dish):
+        """Adds a dish's access link, which a packet crosses as well as the terminal's own link."""
+        self.least_mbps = np.minimum(self.least_mbps, dish.least_mbps)
+        self.most_mbps = np.minimum(self.most_mbps, dish.most_mbps)
+        self.buffer_packets = np.minimum(self.buffer_packets, dish.buffer_packets)
+        self.least_extra_ms, self.most_extra_ms = dish.least_extra_ms, dish.most_extra_ms
+        self.may_lose, self.is_out = self.may_lose | dish.may_lose, dish.is_out
+
 
 class LinkBounds:
     """`own[terminal, "up" or "down"]` and `isls[near, far]` hold the bounds of a run's links.
@@ -68,11 +76,13 @@ class LinkBounds:
         is_gateway = terminal["kind"] == "gateway"
         mbps = (is_gateway and links.antenna_mbps) or getattr(links, f"{way}link_mbps")
         link = Bounds(mbps, links.buffer_packets)
-        if not is_gateway and (access.all_terminals or terminal["name"] in access.hosts):
-            self._make_dish(link, terminal["terminal"], way)
         for change in changes:
             if change.host == terminal["name"] and change.direction in ("both", way):
                 link.change(change)
+        if not is_gateway and (access.all_terminals or terminal["name"] in access.hosts):
+            dish = Bounds(mbps, access.buffer_packets or DISH_BUFFER_PACKETS)
+            self._make_dish(dish, terminal["terminal"], way)
+            link.chain(dish)
         share = constant(1)
         for fade in self._scenario.fades:
             if _great_circle_km(fade.model_dump(), terminal) <= fade.radius_km:
@@ -86,7 +96,6 @@ class LinkBounds:
 
     def _make_dish(self, link, terminal, way):
         access, rate_key = self._scenario.access, f"{way}link_mbps"
-        link.buffer_packets[:] = access.buffer_packets or DISH_BUFFER_PACKETS
         if mbps := getattr(access, rate_key):
             link.least_mbps[:] = link.most_mbps[:] = mbps
         link.least_extra_ms[:] = access.delay_ms or 0
