@@ -203,7 +203,8 @@ def class_1_never_waits_behind_a_lower_class(seen):
 
 def a_fade_never_raises_a_rate(seen):
     """By any time, a flow has received no more than its faded link can have sent."""
-    load = seen.load
+    load, settings = seen.load, [seen.scenario.links, *seen.scenario.link_changes]
+    largest_buffer = max(table.buffer_packets or 0 for table in settings)
     for flow in rows(seen.run, "flows"):
         offered_bps = load.flows[flow["flow"]].bps
         for node, way in zip(seen.pair_of(flow), ("up", "down"), strict=True):
@@ -214,11 +215,13 @@ def a_fade_never_raises_a_rate(seen):
             if not (link.is_faded & (most_bps < offered_bps)).any():
                 continue
             most_bits = np.cumsum(offered_bps) * TICK_S - backlog_bits(offered_bps, most_bps)
-            # When a rate falls, the packet that is being sent finishes at the old rate. So do the
-            # packets that have left the sender, and wait for the uplink that terminals share.
-            ahead = 1 + seen.scenario.links.buffer_packets * (way == "up")
-            falls = np.cumsum(np.diff(most_bps, prepend=0) < 0)
-            most_bits += load.packet_bits * (2 + ahead * falls)
+            steps = np.diff(most_bps, prepend=most_bps[0])
+            # When a rate falls, the packet that is being sent finishes at the old rate.
+            escaped = 2 + np.cumsum(steps < 0)
+            # So does a sender's backlog at the shared uplink. And a receiver's backlog is released
+            # at once when its own link loses its rate.
+            escaped += largest_buffer * np.cumsum(steps < 0 if way == "up" else steps > 0)
+            most_bits += load.packet_bits * escaped
             most_bits *= 1 - 8 * HEADER_BYTES / load.packet_bits
             for time_s, bits in _received(seen.run, flow["flow"]):
                 most = most_bits[during(0, time_s)][-1]
