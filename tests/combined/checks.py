@@ -148,6 +148,11 @@ def every_ping_is_counted_unless_under_way(seen):
         )
 
 
+def no_packet_goes_round_a_loop(seen):
+    if (loops := seen.summary["loops"]) is not None:  # the kernel back end cannot tell
+        yield Verdict(not loops, f"{loops} packets crossed a link twice")
+
+
 def lightly_loaded_and_reachable_means_delivered(seen):
     for ping in seen.pings:
         if seen.load.is_light(*ping.span_s) and seen.must_arrive(ping.pair, *ping.span_s):
@@ -267,6 +272,7 @@ def _fate(session):
 CHECKS = (
     every_packet_is_accounted_for,
     every_ping_is_counted_unless_under_way,
+    no_packet_goes_round_a_loop,
     lightly_loaded_and_reachable_means_delivered,
     nothing_beats_light,
     a_lightly_loaded_path_has_no_queue,

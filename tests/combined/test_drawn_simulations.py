@@ -55,6 +55,10 @@ def one_more_sent(run):
     run.summary["packets_sent"] += 1
 
 
+def one_loop(run):
+    run.summary["loops"] += 1
+
+
 def last_pings_left_out(run):
     for values in run.tables["pings"].values():
         del values[-10:]
@@ -63,6 +67,7 @@ def last_pings_left_out(run):
 FAULTS = {
     "every_packet_is_accounted_for": one_more_sent,
     "every_ping_is_counted_unless_under_way": last_pings_left_out,
+    "no_packet_goes_round_a_loop": one_loop,
     "lightly_loaded_and_reachable_means_delivered": scaled("pings", "rtt_ms", None),
     "nothing_beats_light": scaled("pings", "rtt_ms", 0.9),
     "a_lightly_loaded_path_has_no_queue": scaled("pings", "rtt_ms", 1.5),
@@ -76,13 +81,39 @@ FAULTS = {
 @pytest.mark.parametrize("check", CHECKS)
 def test_each_check_notices_falsified_results(runs, check):
     def notices(run):
+        orbits = Orbits(run.scenario)
+        before = [verdict.holds for verdict in check(Evidence(run, orbits))]
+        if not before or not all(before):
+            return False
         FAULTS[check.__name__](run)
-        return not all(verdict.holds for verdict in check(Evidence(run, Orbits(run.scenario))))
+        return not all(verdict.holds for verdict in check(Evidence(run, orbits)))
 
     assert any(map(notices, runs))
 
 
-def test_a_twin_with_a_real_change_differs(runs, tmp_path):
+@pytest.mark.parametrize(
+    "real_change",
+    [
+        {
+            "fades": [
+                {"latitude_deg": 0, "longitude_deg": 0, "radius_km": 20_100, "rate_share": 0.9}
+            ]
+        },
+        {"stop_s": 7.5},
+        {"motion.orbit_speed": 2},
+    ],
+    ids=["a fade of share 0.9", "a shorter run", "moving orbits"],
+)
+def test_a_twin_with_a_real_change_differs(runs, tmp_path, real_change):
     run = next(run for run in runs if run.summary["ping"]["loss_rate"] < 0.5)
-    slower = miniorbit.load_scenario(run.scenario, {"links.downlink_mbps": 1})
-    assert "pings.csv" in differences(run, miniorbit.simulate(slower, run.app, out=tmp_path))
+    changed = miniorbit.load_scenario(run.scenario, real_change)
+    assert "pings.csv" in differences(run, miniorbit.simulate(changed, run.app, out=tmp_path))
+
+
+def test_a_loop_is_a_known_fault_only_under_idlb(runs):
+    score = Score()
+    for run in runs[: len(APPS)]:
+        one_loop(run)
+        score.judge(run, Orbits(run.scenario))
+    assert score.known == [("idlb_loops", SEEDS[0])]
+    assert [breach[1:3] for breach in score.breaches] == [("spf", "no_packet_goes_round_a_loop")]

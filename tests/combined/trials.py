@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from checks import CHECKS, Evidence, Verdict
 from generator import write_scenario
+from known_faults import KNOWN_FAULTS
 from orbits import Orbits
 from twins import TWINS, differences
 
@@ -34,26 +35,29 @@ class Score:
     """By check: the pings, sessions or figures that it judged."""
     breaches: list = field(default_factory=list)
     """The first breach of each check in each run."""
-    looping: Counter = field(default_factory=Counter)
-    """By app: the runs in which a packet went round a routing loop."""
+    known: list = field(default_factory=list)
+    """The name of a known fault and a seed, for each breach that such a fault explains."""
 
     def note(self, run, check, verdicts):
         self.runs[check] += bool(verdicts)
         self.verdicts[check] += len(verdicts)
-        if failed := [verdict.facts for verdict in verdicts if not verdict.holds]:
+        if not (failed := [verdict.facts for verdict in verdicts if not verdict.holds]):
+            return
+        if fault := next((fault for fault in KNOWN_FAULTS if fault(run, check)), None):
+            self.known.append((fault.__name__, run.summary["seed"]))
+        else:
             more = f" (and {len(failed) - 1} more)" if failed[1:] else ""
             self.breaches.append(Breach(run.summary["seed"], run.app, check, failed[0] + more))
 
     def judge(self, run, orbits):
         seen = Evidence(run, orbits)
-        self.looping[run.app] += bool(run.summary["loops"])
         for check in CHECKS:
             self.note(run, check.__name__, list(check(seen)))
 
     def add(self, other):
         self.runs.update(other.runs)
         self.verdicts.update(other.verdicts)
-        self.looping.update(other.looping)
+        self.known += other.known
         self.breaches += other.breaches
 
 
