@@ -12,7 +12,8 @@ ENOUGH_HOPS = 30
 
 
 class Reach:
-    """A failure, a repair and a handover without enough overlap are breaks: they lose packets."""
+    """A failure and a repair are breaks: they lose packets. So is a handover, or a travelling
+    terminal's change of address, that has too little overlap."""
 
     def __init__(self, run, orbits):
         self._scenario, self._orbits = scenario, _ = run.scenario, orbits
@@ -50,6 +51,9 @@ class Reach:
             if row["time_s"] and row["overlap_s"] < SEAMLESS_OVERLAP_S:
                 until_s = row["time_s"] + row["overlap_s"]
                 breaks.append((row["time_s"], until_s, None if node in self._relays else node))
+        if self._scenario.ground.handover_overlap_s < SEAMLESS_OVERLAP_S:
+            for node, times_s in self._orbits.new_addresses_s.items():
+                breaks += [(at_s, at_s, node) for at_s in times_s]
         return breaks
 
     def _islands_of_nodes(self, from_s, until_s):
