@@ -103,6 +103,7 @@ class Motion:
         self._rate_shares = np.ones(world.terminals.size)
         # The policies begin each step a third of a handover's overlap late, which may be several
         # steps later. The queue holds the time and number of each step that they have not begun.
+        self._announced_s = np.zeros(world.terminals.size)  # when each new antenna link is known
         self._ticks: deque[tuple[float, int]] = deque()
         self._beams_at_last_update: object = None  # the satellites and addresses that legs use
 
@@ -213,8 +214,9 @@ class Motion:
             self._beams_at_last_update, usable = in_use, self.link_up & self._known_up
             delay_ms = np.where(usable, self.link_delay_ms + CLOSING_MS * self.link_warned, np.inf)
             assert isinstance(self._planner, JointPlanner)
-            closing = beams.satellite == self._planner.closing[:, None]
-            beam_delay_ms = self.beam_delay_ms + CLOSING_MS * closing
+            last_resort = beams.satellite == self._planner.closing[:, None]
+            last_resort |= (self._announced_s > now + 1e-9)[:, None]
+            beam_delay_ms = self.beam_delay_ms + CLOSING_MS * last_resort
             self.legs.update(now, delay_ms, beams, beam_delay_ms, self._rate_shares)
 
     def _with_set_delays(self, delays_ms: Floats) -> Floats:
@@ -283,6 +285,11 @@ class Motion:
         for change in changes:
             apart = NOBODY not in change[2:4] and island[change.old] != island[change.new]
             self.beams.hand_over(change, apart=apart)
+            is_sudden = begins_step and self.step and not change.overlap_s
+            if is_sudden and self._terminals.is_antenna[change.terminal]:
+                # As in a handover, the controllers need time to learn of the antenna's new link.
+                learning_s = world.scenario.ground.handover_overlap_s * SWITCH_SHARE
+                self._announced_s[change.terminal] = now + learning_s
         for terminal in self._terminals.moving.tolist():
             self.beams.enter_area(now, terminal, int(self._terminals.area[terminal]))
         lost, self._lost_controllers = self._lost_controllers, []

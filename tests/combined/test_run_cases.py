@@ -142,6 +142,12 @@ def test_no_packet_meets_an_antenna_that_has_turned_away(tmp_path, app, step_s, 
     assert (done.summary["handovers"] > 3, drops(done)) == (True, {})
 
 
+def test_an_antennas_new_link_is_used_only_when_the_controllers_know_it(run):
+    done = run("new_antenna_link")
+    assert any("18" in path.split() for path in done.tables["paths"]["path"])
+    assert drops(done) == {}
+
+
 def test_a_run_names_the_ends_that_are_on_different_islands(run):
     # Links skip every other plane, so the even planes and the odd planes are two islands.
     done = run("islands_no_warning", duration_s=2)
