@@ -26,6 +26,7 @@ class Reach:
             t["terminal"] for t in self._terminals if t["kind"] == "gateway" and scenario.relays
         }
         self._settling_s = SETTLING_S + scenario.motion.step_s + scenario.routing.update_interval_s
+        self._turns = [row for row in self._handovers if self._is_foreseen_turn(row)]
         self._breaks = self._find_breaks()
         moments_s = {0, scenario.run_s, *(row["time_s"] for row in self._handovers)}
         moments_s |= {at_s for row in self._failures for at_s in (row["from_s"], row["until_s"])}
@@ -36,6 +37,20 @@ class Reach:
             if from_s < scenario.run_s
         ]
         self._cache = {}
+
+    def _is_foreseen_turn(self, row):
+        """Whether a gateway's antenna turns without an overlap, and only because of the orbits.
+
+        That is no break. The traffic must have moved to any other way beforehand.
+        """
+        return (
+            self._node[row["terminal"]] in self._relays
+            and row["time_s"]
+            and not row["overlap_s"]
+            and self._scenario.ground.handover_overlap_s >= SEAMLESS_OVERLAP_S
+            and not self._failures
+            and all(fade.rate_share for fade in self._scenario.fades)
+        )
 
     def _find_breaks(self):
         """Lists each break's start and end, and the node that it concerns, or None for all."""
@@ -48,7 +63,7 @@ class Reach:
                 breaks += [(at_s, at_s, None) for at_s in (from_s, until_s) if at_s < math.inf]
         for row in self._handovers:
             node = self._node[row["terminal"]]
-            if row["time_s"] and row["overlap_s"] < SEAMLESS_OVERLAP_S:
+            if row["time_s"] and row["overlap_s"] < SEAMLESS_OVERLAP_S and row not in self._turns:
                 until_s = row["time_s"] + row["overlap_s"]
                 breaks.append((row["time_s"], until_s, None if node in self._relays else node))
         if self._scenario.ground.handover_overlap_s < SEAMLESS_OVERLAP_S:
@@ -78,6 +93,9 @@ class Reach:
             for row in self._handovers
             if row["time_s"] <= from_s
         }
+        for row in self._turns:
+            if from_s <= row["time_s"] <= until_s + self._settling_s:
+                serving[row["terminal"]] = None
         for terminal, satellite in serving.items():
             if satellite is not None and self._node[terminal] in self._relays:
                 forwarders.merge(~self._node[terminal], satellite)
