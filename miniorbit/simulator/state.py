@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from miniorbit.errors import InputWarning
 from miniorbit.measurements import CAUSES
+from miniorbit.simulator import _compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Records = NDArray[Any]
@@ -48,12 +49,12 @@ def inlined(function: Function) -> Function:
 
     Nothing in the loop allocates, so numba's reference counting is turned off.
     """
-    return cast(Function, numba.njit(_nrt=False, forceinline=True, error_model="numpy")(function))
+    return cast(Function, _compiling.LoopFunction(function, forceinline=True))
 
 
 def outlined(function: Function) -> Function:
     """Like `inlined`, but without forced inlining, so that rare calls do not enlarge the loop."""
-    return cast(Function, numba.njit(_nrt=False, error_model="numpy")(function))
+    return cast(Function, _compiling.LoopFunction(function))
 
 
 def cached(function: Function, **options: Any) -> Function:

@@ -101,7 +101,7 @@ def rows_of(*summaries):
 
 def test_the_table_and_a_warning_name_the_flows_that_never_recovered(run):
     summary = run("unrecovered", duration_s=4.5).summary
-    rows, cut_off = rows_of(summary), "Berlin to Tokyo, Tokyo to Berlin"
+    rows, cut_off = rows_of(summary), "berlin to tokyo, tokyo to berlin"
     assert rows["Longest recovery from a failure"] == ["never"]
     assert rows["flows that never recovered"] == [cut_off]
     assert 0 < float(rows["longest among the others"][0].removesuffix(" s")) < 1
