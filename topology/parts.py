@@ -18,6 +18,8 @@ from .sandbox.stolen_time import StealMeter
 from .switches.backend import Backend
 from .topo import ConstellationTopo
 
+_STORM_FACTOR = 2  # a flood along a tree sends each broadcast to the ground once at each satellite
+
 
 class EmulationParts:
     """The base class of `Emulation`, which sets each of these attributes as it starts the part."""
@@ -51,6 +53,8 @@ class EmulationParts:
         """Raises RunError if any part has failed, and answers the controllers' requests."""
         self.sandbox.check()
         self._run_clock.check()
+        if self._run_clock.is_waiting and self._packets_multiply():
+            self._run_clock.give_up_on_storm()
         self.control_plane.listen()
         while self.control_plane.awaiting_briefing:
             self.orbits.brief(self.control_plane.awaiting_briefing.pop())
@@ -58,6 +62,14 @@ class EmulationParts:
             self._set_port(*self.control_plane.port_requests.pop(0))
         if failure := self.orbits.failure:
             raise RunError(f"the orbits stopped moving: {failure}") from failure
+
+    def _packets_multiply(self) -> bool:
+        """Whether broadcasts or other packets have more copies than a flood along a tree makes."""
+        header, most = self.engine.tables.header, _STORM_FACTOR * self.world.constellation.size
+        return bool(
+            header["broadcast_copies"] > most * header["broadcasts"]
+            or header["delivered"] + header["drops"].sum() > most * header["sent"]
+        )
 
     def _set_port(self, satellite: int, port: int, enabled: bool) -> None:
         """Carries out a controller's port-mod. A link works only while both its ports are up."""

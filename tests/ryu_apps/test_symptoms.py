@@ -48,3 +48,6 @@ def test_a_broadcast_storm_is_named(tmp_path):
     ended = emulate_case(tmp_path, "--app=flood.py", "--duration=1")
     assert "a broadcast storm" in ended.stderr
     assert "--slowdown" not in ended.stderr
+    fidelity = summary_in(tmp_path / "run")["fidelity"]
+    assert fidelity["verdict"] == "fell behind"
+    assert fidelity["storm_ended_the_waiting"] == fidelity["clock_waits"]

@@ -34,6 +34,7 @@ TCP_MARGIN_S = 0.035
 at the switches late, but a wait would delay every TCP packet that is under way."""
 STUCK_S, COMPUTING_S = 15, 60
 """A part hangs if it holds the run up for this long: while it is stopped, or while it computes."""
+STORM_PATIENCE_S = 1
 LONGEST_TICK_S = 0.25
 SHORTEST_RETRY_S = 0.0005
 
@@ -87,6 +88,7 @@ class RunClock:
             _preload.offer(sandbox.pid, _preload.CLOCK_LINK)
         self._holding: tuple[int, ...] = ()
         self._held_for = Stopwatch()
+        self.met_storm = False
         self.hang = ""
         """Once a part hangs, the message that says so."""
 
@@ -165,6 +167,20 @@ class RunClock:
         if self.hang:
             self.release()
             raise RunError(self.hang)
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the clock has started, and still waits for the machine."""
+        return bool(self._page.may_wait)
+
+    def give_up_on_storm(self) -> None:
+        """Stops waiting for good, if packets that multiply have held the clock up.
+
+        A storm grows until it fills every link, and the run would take hours to wait for it.
+        """
+        if self.waited_s() > STORM_PATIENCE_S:
+            self.met_storm = True
+            self.release()
 
     def release(self) -> None:
         """Lets the clock run on by itself after a failure, so that no program waits for ever."""

@@ -33,6 +33,7 @@ def wait_figures(emulation: EmulationParts) -> dict[str, Any]:
     longest_first = sorted(waited_for, key=waited_for.__getitem__, reverse=True)
     return {
         "clock_waits": run_clock.waits,
+        "storm_ended_the_waiting": run_clock.met_storm,
         "controller_is_outside": not emulation.control_plane.controllers,
         "waited_s": round(run_clock.waited_s(), 3),
         "waited_share": round(1 - pace(emulation) * clock.slowdown, 4),
@@ -62,6 +63,8 @@ def felt_waits(figures: dict[str, Any]) -> list[Finding]:
     )
     if not figures.get("clock_waits"):
         return [Finding(f"there was {stalled}", EVERYTHING)] if stalled else []
+    if figures.get("storm_ended_the_waiting"):
+        return [Finding("packets multiplied in a storm, so the clock stopped waiting", EVERYTHING)]
     findings, tcp_ms = [], figures["tcp_waits_ms"]
     if stalled and (tcp_ms["max"] or 0) > LONGEST_STALL_MS:
         findings.append(Finding(f"the kernel's TCP cannot wait, and saw {stalled}", TCP))

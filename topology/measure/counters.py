@@ -96,8 +96,9 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         verdict |= {"verdict": "fell behind", "suggested_slowdown": suggested}
         verdict["affected"] = [EVERYTHING]
         verdict["reasons"].append(f"it was more than {HOPELESS_S} s behind")
-    if measurements.details["broadcast_storm"] or emulation._run_clock.hang:  # no slowdown helps
-        verdict["suggested_slowdown"] = None
+    run_clock = emulation._run_clock
+    if measurements.details["broadcast_storm"] or run_clock.met_storm or run_clock.hang:
+        verdict["suggested_slowdown"] = None  # no slowdown helps
     if traffic.needed_slowdown:
         suggested = verdict["suggested_slowdown"]
         advice = f"run it again with --slowdown {suggested}" if suggested else "end the storm first"

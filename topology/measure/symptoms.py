@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..parts import EmulationParts
+from ..parts import _STORM_FACTOR, EmulationParts
 
-STORM_FACTOR = 2  # a flood along a tree sends each broadcast to the ground once at each satellite
+STORM_FACTOR = _STORM_FACTOR
 
 
 def symptoms(emulation: EmulationParts) -> dict[str, Any]:
