@@ -35,6 +35,10 @@ scripts/setup.sh --dev
 "$bin/python" -m compileall -q miniorbit topology ryu_apps # the tests under root save no bytecode
 
 if [ $# = 0 ]; then
+    # The groups below would otherwise each compile the simulator, all at the same time.
+    scratch=$(mktemp -d)
+    "$bin/miniorbit" simulate demo --duration 1 --out "$scratch/run" >/dev/null
+    rm -r "$scratch"
     "$bin/ruff" check .
     "$bin/ruff" format --check .
     "$bin/lint-imports" --no-cache

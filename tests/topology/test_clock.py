@@ -185,10 +185,10 @@ def test_programs_on_hosts_and_an_apps_timers_follow_the_clock(tmp_path, runtime
     assert ticks[-1][1] - ticks[0][1] == pytest.approx(ticks[-1][0] - ticks[0][0], abs=0.05)
 
 
-def test_iperf3_keeps_its_rate_if_it_begins_while_the_clock_stands(tmp_path):
+def test_iperf3_may_begin_while_the_clock_stands_or_be_stopped_as_it_connects(tmp_path):
     with miniorbit.network(small(), "spf", out=tmp_path, **OPTIONS) as net:
         paris = net["paris"]
-        server = paris.popen(["iperf3", "--server", "--one-off", "--forceflush"], text=True)
+        server = paris.popen(["iperf3", "--server", "--forceflush"], text=True)
         while "listening" not in server.stdout.readline():
             assert server.poll() is None
         with stopped(processes_in(net.sandbox.pid, "ovs-vswitchd")):
@@ -196,6 +196,12 @@ def test_iperf3_keeps_its_rate_if_it_begins_while_the_clock_stands(tmp_path):
             client = paris.popen(["iperf3", "-c127.0.0.1", "-uJ", "-b1M", "-l1000", "-t1"])
             time.sleep(1)
         report = json.loads(client.communicate()[0])
+        client = net["tokyo"].popen(["iperf3", "-c", paris.IP(), "-u", "-t1"])
+        for _ in range(100):
+            with stopped(processes_in(net.sandbox.pid, "iperf3")):
+                time.sleep(0.005)
+            time.sleep(0.015)
+        assert client.communicate()[1] == b""
     assert report["end"]["sum"]["packets"] == pytest.approx(1e6 / 8 / 1000, rel=0.2)
 
 

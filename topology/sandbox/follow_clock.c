@@ -207,6 +207,17 @@ ssize_t recvmsg(int file, struct msghdr *message, int flags)
     return length;
 }
 
+/* Linux ends a receive that has a timeout with EINTR, if the process is stopped meanwhile. iperf3
+ * makes such a call as it opens a UDP test, and would give up. */
+ssize_t recv(int file, void *data, size_t size, int flags)
+{
+    ssize_t length;
+    do
+        length = LIBC(recv)(file, data, size, flags);
+    while (length < 0 && errno == EINTR && is_iperf3);
+    return length;
+}
+
 /* Sleeping. */
 
 int clock_nanosleep(clockid_t clock, int flags, const struct timespec *time, struct timespec *rest)
