@@ -216,7 +216,7 @@ class Measurements:
     """The start and end of each stretch without traffic that the simulator left out."""
     out_of_reach_s: dict[int, float] = field(default_factory=dict)
     """By terminal: how long it had a satellite, but no way to its PoP or to a gateway."""
-    islands: dict[str, Any] | None = None
+    _islands: dict[str, Any] | None = None
     """The traffic whose ends were on satellites that no links join, as the summary gives it."""
 
     def without_skips(self, time_s: float) -> float:

@@ -73,11 +73,11 @@ def _pattern(shell: Constellation) -> str:
 
 def _island_facts(motion: Motion, survey_s: float) -> dict[str, Any]:
     """Return the extra facts of a constellation whose links do not join all its satellites."""
-    if motion.islands.most == 1:
+    if motion._islands.most == 1:
         return {}
-    found = motion.islands.findings(survey_s)
+    found = motion._islands.findings(survey_s)
     return {
-        "islands": motion.islands.most,
+        "islands": motion._islands.most,
         "on_different_islands_s": found["apart_s"] if found else {},
     }
 

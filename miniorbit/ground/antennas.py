@@ -38,7 +38,7 @@ class Pointing:
             self._joined.add((sighting.gateway, sighting.island))
             self.fed.add(sighting.island)
 
-    def reserve(self, gateway: int) -> None:
+    def _reserve(self, gateway: int) -> None:
         """Keeps one of the gateway's antennas out of the choice."""
         self._used[gateway] += 1
 

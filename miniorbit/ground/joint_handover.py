@@ -64,7 +64,7 @@ class JointPlanner(HandoverPlanner):
             pointing.take(sighting)
         draining = (self.serving == NOBODY) & (self._overlap_ends_s > now + 1e-9)
         for row in np.nonzero(draining[antennas])[0].tolist():
-            pointing.reserve(row)
+            pointing._reserve(row)
         serving = self.serving[self._everyone]
         users = Counter(self.island[serving[serving != NOBODY]].tolist())
         sizes, setting = np.bincount(self.island).tolist(), self._setting(now, sightings)

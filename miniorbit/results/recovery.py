@@ -82,7 +82,7 @@ def lost_after_healing(world: World, measured: Measurements) -> int | None:
     begun = [outage for outage in world.outages if outage.from_s < measured.duration_s]
     ends_s = [outage.until_s for outage in begun] + [t.resumed_s for t in measured.takeovers]
     settled_s = max(ends_s, default=0) + SETTLING_S
-    if measured.islands and measured.islands["last_s"] > settled_s:
+    if measured._islands and measured._islands["last_s"] > settled_s:
         return None
     counts = [count for time_s, count in measured.unrouted if time_s >= settled_s]
     return counts[-1] - counts[0] if counts else None

@@ -74,7 +74,7 @@ def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> 
         "wall_s": round(wall_s, 3),
         "uncovered_s": uncovered_by_name(handovers, world.terminals, run_s),
         "out_of_reach_s": by_name(measured.out_of_reach_s, world.terminals),
-        "islands": measured.islands,
+        "islands": measured._islands,
         "sessions": session_summary(world, measured),
         "failures": _failures(world, measured),
         "signalling": _signalling(world, measured),

@@ -123,7 +123,7 @@ class Simulation:
             link_changes=[c for c in self.motion.shapes.history if c.time_s < end_s],
             details={"loops": network.loops()},
             out_of_reach_s=self.motion.out_of_reach_s(end_s),
-            islands=self.motion.islands.findings(end_s),
+            _islands=self.motion._islands.findings(end_s),
             skipped=[
                 (from_s, min(until_s, end_s)) for from_s, until_s in self._skipped if from_s < end_s
             ],

@@ -96,7 +96,7 @@ class Motion:
         """Each start (True) and end (False) of an outage so far, with its time."""
         self.legs = Legs(world, choice or GatewayChoice(), hosts) if scenario.relays else None
         """The way from gateway to gateway, if the scenario's gateways relay."""
-        self.islands = IslandWatch(world)
+        self._islands = IslandWatch(world)
         """The traffic whose two ends have been on satellites that no links join."""
         self._known_up: Bools = self.link_up  # the links that the policies route over by now
         self._weather_s = [math.inf, *world.weather.changes_s[::-1]]
@@ -281,7 +281,7 @@ class Motion:
             self._planner.island = island
         changes = self._planner.plan(self.step, alive, None if begins_step else now)
         self.handovers += changes
-        self.islands.update(now, self.link_up, alive, self._planner.serving)
+        self._islands.update(now, self.link_up, alive, self._planner.serving)
         for change in changes:
             apart = NOBODY not in change[2:4] and island[change.old] != island[change.new]
             self.beams.hand_over(change, apart=apart)

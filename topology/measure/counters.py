@@ -65,7 +65,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         signalling_bytes={kind: control.counts[f"{kind}_bytes"] for kind in KINDS},
         takeovers=control.takeovers,
         out_of_reach_s=emulation.orbits.motion.out_of_reach_s(duration_s),
-        islands=emulation.orbits.motion.islands.findings(duration_s),
+        _islands=emulation.orbits.motion._islands.findings(duration_s),
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
         pings=[ping.result(emulation.clock) for ping in traffic.pings],
     )
