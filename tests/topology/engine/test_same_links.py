@@ -127,3 +127,28 @@ def test_each_packet_has_the_same_fate_in_both_engines(tmp_path, use, has_priori
     for part in ("latency", "propagation", "transmission", "queueing"):
         expected_ms = getattr(model.bursts, f"{part}_ms")[1:]
         assert real.bursts[f"{part}_ns"][1:] / 1e6 == pytest.approx(expected_ms, abs=1e-3), part
+
+
+@pytest.mark.parametrize(
+    ("links", "event"),
+    [
+        ({"isl_mbps": 0.3}, {"failures": [{"link": [1, 7], "at_s": 2.5}]}),
+        ({"uplink_mbps": 0.3}, {"fades": [{"place": "paris", "at_s": 2.5, "rate_share": 0}]}),
+    ],
+    ids=["between satellites", "uplink"],
+)
+def test_the_packets_that_wait_for_a_link_are_lost_when_it_goes_down(tmp_path, links, event):
+    rows = "source,destination,start_s,duration_s,rate_mbps\nparis,tokyo,1.5,0.9,2\n"
+    (tmp_path / "sessions.csv").write_text(rows)
+    settings = scenario(
+        small(),
+        duration_s=RUN_S,
+        motion={"orbit_speed": 0},
+        links={"buffer_packets": 200, "priority_queues": True, **links},
+        traffic={"pings": [], "sessions_file": str(tmp_path / "sessions.csv")},
+        **event,
+    )
+    header = shaped(World(settings), (1, 7, 13, 12)).header
+    drops = dict(zip(CAUSES, header["drops"].tolist(), strict=True))
+    assert header["delivered"] == pytest.approx((2.5 - 1.5) * 0.3e6 / (8 * 1500), abs=1)
+    assert drops["link_down"] == header["sent"] - header["delivered"] > 100
