@@ -8,7 +8,11 @@ from trials import Score
 
 import miniorbit
 
-pytestmark = [pytest.mark.emulator, pytest.mark.filterwarnings("ignore::miniorbit.InputWarning")]
+pytestmark = [
+    pytest.mark.emulator,
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::miniorbit.InputWarning"),
+]
 SAMPLE = {
     "class_1_never_waits_behind_a_lower_class": ("idlb", lambda s: s.fades and s.access.is_on),
     "a_fade_never_raises_a_rate": ("spf", lambda s: s.link_changes),

@@ -10,11 +10,12 @@ from dishes import pings_of
 import miniorbit
 
 CASES = Path(__file__).with_name("cases")
+EMULATED = [pytest.mark.emulator, pytest.mark.slow]
 PAYLOAD = 1472 / 1500  # iperf3 counts only this share of a packet
 PINGS = [{"source": "berlin", "destination": "tokyo"}]
 
 
-@pytest.fixture(params=["simulate", pytest.param("emulate", marks=pytest.mark.emulator)])
+@pytest.fixture(params=["simulate", pytest.param("emulate", marks=EMULATED)])
 def run(request, tmp_path):
     """A function that runs a case with these settings in one of the engines."""
 

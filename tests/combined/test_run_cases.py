@@ -12,13 +12,14 @@ import miniorbit
 from miniorbit.results.comparison import caveats, side_by_side
 
 CASES = Path(__file__).with_name("cases")
+EMULATED = [pytest.mark.emulator, pytest.mark.slow]
 
 
 def load(name, **settings):
     return miniorbit.load_scenario(CASES / f"{name}.toml", settings)
 
 
-@pytest.fixture(params=["simulate", pytest.param("emulate", marks=pytest.mark.emulator)])
+@pytest.fixture(params=["simulate", pytest.param("emulate", marks=EMULATED)])
 def run(request, tmp_path):
     """A function that runs a case with these settings in one of the engines."""
 
