@@ -47,7 +47,7 @@ def mean_drop_rate(summaries):
 @pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "spf"])
 def test_the_means_of_latency_and_drops_agree(tmp_path, app):
-    """With `-s` it prints the rows of the table in docs/performance.md."""
+    """With `-s` it prints the figures of both engines."""
     all_real, all_simulated = [], []
     for case, (settings, latency_bound) in CASES.items():
         runs = {
