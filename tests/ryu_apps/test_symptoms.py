@@ -3,34 +3,34 @@
 import re
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 import pytest
-from bench import CASES, emulate_case, summary_in
+from bench import CASES, emulate_case, summary_in, wait_for
 
 pytestmark = pytest.mark.emulator
 
 
 @contextmanager
-def controller(script):
+def controller(script, port):
+    listeners = ["ss", "-Hltn", f"sport = :{port}"]  # to connect would count as a switch
     with subprocess.Popen([sys.executable, CASES / script]) as process:
-        time.sleep(0.5)  # a probe for readiness would count as its first connection
         try:
+            wait_for(lambda: subprocess.check_output(listeners), "the controller to listen")
             yield
         finally:
             process.kill()
 
 
 def test_a_deaf_controller_is_an_error(tmp_path):
-    with controller("deaf_controller.py"):
+    with controller("deaf_controller.py", 16655):
         ended = emulate_case(tmp_path, "--controller=127.0.0.1:16655")
     assert ended.returncode == 2
     assert "no OpenFlow handshake" in ended.stderr
 
 
 def test_a_controllers_end_is_reported_with_its_time(tmp_path):
-    with controller("dying_controller.py"):
+    with controller("dying_controller.py", 16656):
         ended = emulate_case(tmp_path, "--controller=127.0.0.1:16656", "--duration=4")
     said = re.search(r"closed its connections to 18 switches, beginning at (\S+) s", ended.stderr)
     assert float(said[1]) < 3

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from bench import (
     summary_in,
     wait_for,
 )
-from support import command, sites, table
+from support import sites, table
 
 import miniorbit
 from miniorbit.world import World
@@ -59,9 +58,9 @@ def test_traffic_is_back_soon_after_a_link_and_then_a_satellite_fail(tmp_path):
         assert all(0 <= reported["recover_s"][n] <= 1.11 for n in data_plane)
 
 
-def outer_pid(process, inner_pid):
+def outer_pid(net, inner_pid):
     """Of a process in the run's namespace."""
-    namespace = Path(f"/proc/{process.running['pid']}/ns/pid").readlink()
+    namespace = Path(f"/proc/{net.sandbox.pid}/ns/pid").readlink()
     for folder in Path("/proc").glob("[0-9]*"):
         try:
             ids = (folder / "status").read_text().partition("NSpid:")[2].partition("\n")[0].split()
@@ -77,15 +76,16 @@ def outer_pid(process, inner_pid):
 def test_a_killed_controllers_switches_forward_on_and_its_successor_routes(tmp_path, app):
     places = {"sites": sites(**PLACES, cairo=(30, 31))}
     scenario, folder = still_route(7, pings=PING, ground=places), tmp_path / "run"
-    with background_run(folder, scenario, "--app", app) as process:
+    # A script's run lasts until the block is left, so it cannot end under the new flow's ping.
+    with miniorbit.network(scenario, app, out=folder, **OPTIONS) as net:
         ingress = int(wait_for((folder / "logs/paths.log").read_text, "a packet").split()[4])
         cluster = World(scenario).clusters.of[ingress]
-        time.sleep(1.2)
-        victim = outer_pid(process, (folder / f"logs/controller{cluster}.pid").read_text())
+        victim = outer_pid(net, (folder / f"logs/controller{cluster}.pid").read_text())
+        net.sleep(1.2)
         os.kill(victim, signal.SIGKILL)
-        new_flow = command("exec", folder, "oslo", "ping", "-c1", "-i0.2", "-w5", "cairo")
-        assert new_flow.returncode == 0, new_flow.stdout
-        assert process.wait() == 0
+        new_flow = net["oslo"].cmd("ping -c1 -i0.2 -w5", net["cairo"].IP())
+        assert "bytes from" in new_flow
+        net.sleep(max(0, scenario.run_s + 0.5 - net.now()))
     assert summary_in(folder)["ping"]["lost"] == 0
     assert summary_in(folder)["fidelity"]["packets_lost_by_machine"] == 0
     (takeover,) = table(folder, "failures")
@@ -117,7 +117,8 @@ def test_controllers_that_fail_on_schedule_are_succeeded(tmp_path, app):
 )
 def test_the_death_of_a_part_ends_the_run_and_keeps_its_results(tmp_path, name, word):
     with background_run(tmp_path / "run", still_route(60, pings=PING)) as process:
-        time.sleep(1)
+        pings = tmp_path / "run/logs/ping0.log"
+        wait_for(lambda: pings.exists() and len(pings.read_text().splitlines()) > 100, "pings")
         children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
         (victim,) = (p for p in children if word in Path(f"/proc/{p}/cmdline").read_text())
         os.kill(int(victim), signal.SIGKILL)
