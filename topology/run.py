@@ -18,6 +18,7 @@ from miniorbit.world import World
 from miniorbit.world.hosts import default_hosts, interactive_hosts
 
 from .capacity import estimate
+from .control._listening import check_open_files
 from .control.inspection import inspect_app, warn_about_discovery
 from .control.rest import open_rest_ports
 from .emulation import Emulation
@@ -45,6 +46,7 @@ def check(world: World, app: App, **settings: Any) -> None:
     if options.capture and not shutil.which("tcpdump", path=search_path()):
         raise InputError("--capture needs tcpdump: apt install tcpdump")
     options.controller_address()
+    check_open_files(world)
     _, facts = inspect_app(world, app, options)
     check_congestion_control(world)
     if facts.rest_port:

@@ -1,6 +1,7 @@
 """Which back end, trunk and clock a run gets, and how many cores it counts on."""
 
 import os
+import resource
 import shutil
 
 import pytest
@@ -76,6 +77,16 @@ def test_a_containers_quota_counts_as_its_cores(tmp_path, membership, files, quo
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert usable_cores(tmp_path) == (quota or len(os.sched_getaffinity(0)))
+
+
+@pytest.mark.emulator
+def test_too_low_a_limit_on_open_files_is_refused_with_the_number_needed(tmp_path):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
+
+    ended = command("emulate", "p1440", "--out", tmp_path / "run", preexec_fn=limit)
+    assert (ended.returncode, (tmp_path / "run").exists()) == (2, False)
+    assert "1,440 switches need 3,010 open files" in ended.stderr
 
 
 @pytest.mark.emulator

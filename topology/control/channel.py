@@ -209,10 +209,17 @@ class SwitchEnd(OpenFlowEnd):
     Messages pass unchanged, which is right for a policy. `OrdinarySwitchEnd` changes some.
     """
 
+    _when_closed: Callable[[], None] | None = None
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._polls: deque[Callable[[SwitchEnd, bytearray, bool], None]] = deque()
         self._task = asyncio.ensure_future(self._connect())
+
+    def connection_lost(self, error: Exception | None) -> None:
+        super().connection_lost(error)
+        if self._when_closed:
+            self._when_closed()
 
     def poll(
         self, requests: bytes, count: int, take: Callable[["SwitchEnd", bytearray, bool], None]

@@ -22,6 +22,7 @@ from miniorbit.ipc.wire import Unpacker, pack
 
 from ..engine.tables import Tables
 from ._causes import Causes
+from ._listening import SwitchListener
 from ._outside_probes import OutsideProbes
 from .channel import ChannelState, DelayLine, Endpoint, SwitchEnd
 from .ordinary_channel import OrdinarySwitchEnd
@@ -288,7 +289,7 @@ async def serve(emulation: socket.socket) -> None:
     await loop.create_unix_server(lambda: WireEnd(relay), settings.wire_socket)
     switch_end = OrdinarySwitchEnd if settings.for_ordinary_app else SwitchEnd
     for satellite, path in enumerate(settings.switch_sockets):
-        await loop.create_unix_server(partial(switch_end, relay.channels, satellite), path)
+        SwitchListener(path, partial(switch_end, relay.channels, satellite))
     relay.emulation.send(messages.Listening())
     await loop.create_future()
 
