@@ -46,7 +46,7 @@ def check(world: World, app: App, **settings: Any) -> None:
     if options.capture and not shutil.which("tcpdump", path=search_path()):
         raise InputError("--capture needs tcpdump: apt install tcpdump")
     options.controller_address()
-    check_open_files(world)
+    check_open_files(world.constellation.size, world.clusters.count)
     _, facts = inspect_app(world, app, options)
     check_congestion_control(world)
     if facts.rest_port:

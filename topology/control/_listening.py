@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from miniorbit.errors import InputError
-from miniorbit.world import World
 
 from .channel import SwitchEnd
 
@@ -41,12 +40,12 @@ class SwitchListener:
         self._opening = loop.create_task(loop.connect_accepted_socket(lambda: end, connection))
 
 
-def check_open_files(world: World) -> None:
-    """Raises InputError if the control proxy may not open as many files as this world needs."""
-    size, allowed = world.constellation.size, resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    needed = FILES_PER_SWITCH * size + world.clusters.count + SPARE_FILES
+def check_open_files(switches: int, controllers: int) -> None:
+    """Raises InputError if the control proxy may not open as many files as a run needs."""
+    allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    needed = FILES_PER_SWITCH * switches + controllers + SPARE_FILES
     if needed > allowed:
         raise InputError(
-            f"{size:,} switches need {needed:,} open files in one process, and this machine allows "
-            f"{allowed:,}; raise the limit with `ulimit -Hn {needed}`, or a container's --ulimit"
+            f"{switches:,} switches need {needed:,} open files in one process, but the limit is "
+            f"{allowed:,}; raise it with `ulimit -Hn {needed}`, or with a container's --ulimit"
         )
