@@ -8,8 +8,6 @@ from collections import Counter
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
-from scipy.cluster.hierarchy import DisjointSet
-
 
 class Sighting(NamedTuple):
     """A satellite that is in view of a gateway."""
@@ -75,6 +73,8 @@ class Pointing:
 
     def _make_chains(self, sightings: Iterable[Sighting]) -> None:
         """Has two gateways that cannot yet reach each other point at the same satellite."""
+        from scipy.cluster.hierarchy import DisjointSet  # slow to import, and seldom needed
+
         reach = DisjointSet(self._used)
         first_on: dict[int, int] = {}
         for gateway, island in self._joined:
