@@ -19,7 +19,15 @@ from miniorbit.errors import InputError, caution, note, some_of
 from miniorbit.files import matrices, sheets, units
 from miniorbit.files.demand_columns import DemandColumns, are_headings, find_columns
 from miniorbit.files.selection import EVERYTHING, Selection, warn_of_ignored
-from miniorbit.files.table import SAMPLE_ROWS, RawRow, Row, raw_rows, tidied, too_many_rows
+from miniorbit.files.table import (
+    SAMPLE_ROWS,
+    RawRow,
+    Row,
+    _is_comment,
+    raw_rows,
+    tidied,
+    too_many_rows,
+)
 from miniorbit.files.text import ZIP, decode, fold, read_bytes, tidy
 
 MAX_DEMANDS = 1_000_000
@@ -90,11 +98,11 @@ def read_traffic(
         (r for r in top[:SAMPLE_ROWS] if are_headings(r.cells) or selection.heads(r.cells)), None
     )
     if header is None:
-        top = [row for row in top if not row.cells[0].startswith("#")]
+        top = [row for row in top if not _is_comment(row.cells)]
         while len(top) > 1 and sum(map(bool, top[0].cells)) == 1:  # skip a title row
             top = top[1:]
         if len(top) > 1 and matrices.is_matrix(*top[:2]):
-            body = [row for row in top[1:] + tidied(rows) if not row.cells[0].startswith("#")]
+            body = [row for row in top[1:] + tidied(rows) if not _is_comment(row.cells)]
             rows = matrices.matrix_rows(path, top[0], body)
             header, top = Row(*next(rows)), []
     if header:
@@ -119,7 +127,7 @@ def _rows(
         return sheets.workbook_rows(path, data, fits), "row"
     text = decode(path, data, encoding)
     if not re.match(r"\s*[{\[]", text):
-        return raw_rows(path, text, MAX_DEMANDS), "line"
+        return raw_rows(path, text, MAX_DEMANDS, fits), "line"
     top = sheets.parse_json_or_lines(path, text)
     if records := sheets.json_records(path, top, fits):
         sheet = sheets.Sheet.of(path, records, "record")
@@ -223,7 +231,7 @@ class _Reader:
         line, cells, width = row[0], list(map(tidy, row[1])), self._columns.width
         if not any(cells) or cells == self._columns.headings:
             return None
-        if cells[0].startswith("#") and not re.match(r"#\d+ \D", cells[0]):
+        if _is_comment(cells) and not re.match(r"#\d+ \D", cells[0]):
             self._commented += [line] * (len(cells) == width)
             return None
         if any(cells[width:]):

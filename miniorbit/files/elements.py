@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from sgp4 import omm
-from sgp4.api import Satrec
+from sgp4.api import WGS72, Satrec
 from sgp4.io import compute_checksum
 
 from miniorbit.errors import InputError
@@ -26,6 +26,10 @@ LINE_1 = re.compile(
 LINE_2 = re.compile(
     r"2 [ \dA-Z][ \d]{4}( [ \d]{3}\.\d{4}){2} [ \d]{7}( [ \d]{3}\.\d{4}){2} [ \d]{2}\.\d{8}[ \d]{6}"
 )
+_SMALL_TERMS = slice(43, 52), slice(52, 61)
+"""Where line 1 has the second derivative and the drag term, each with the space before it."""
+_LONG_EXPONENT = re.compile(r"(?=.{9}$) ?([ +-])(\d{4,5})(-\d\d)")
+_SGP4_EPOCH_JD = 2433281.5  # sgp4init counts its days from here
 LIMITS = {
     "MEAN_MOTION": (0.01, 20),
     "ECCENTRICITY": (0, 0.9999),
@@ -116,7 +120,7 @@ def _tles(path: Path, text: str) -> Catalogue:
             raise InputError(
                 f"{path}, line {line_number}: has ephemeris type {line[62]}, which is not for SGP4"
             )
-        orbit = Satrec.twoline2rv(line, second)
+        orbit = _orbit(line, second)
         catalogued = str(orbit.satnum)
         objects.append(Elements(name or catalogued, catalogued, f"line {line_number}", orbit))
         name, at = "", at + 2
@@ -130,12 +134,34 @@ def _tles(path: Path, text: str) -> Catalogue:
     return Catalogue(objects, (int(grid[1]), int(grid[2])))
 
 
+def _without_long_exponents(line: str) -> str:
+    """Put 0 for a term such as 87000-10. CelesTrak writes those, and sgp4 would read 0.87."""
+    for term in _SMALL_TERMS:
+        if _LONG_EXPONENT.fullmatch(line[term]):
+            line = f"{line[: term.start]}  00000+0{line[term.stop :]}"
+    return line
+
+
+def _orbit(first: str, second: str) -> Any:
+    """Make the SGP4 record of a TLE's two lines."""
+    read = Satrec.twoline2rv(_without_long_exponents(first), second)
+    if not (drag := _LONG_EXPONENT.fullmatch(first[_SMALL_TERMS[1]])):
+        return read  # SGP4 does not use the second derivative
+    orbit, days = Satrec(), read.jdsatepoch - _SGP4_EPOCH_JD + read.jdsatepochF
+    orbit.sgp4init(
+        *(WGS72, "i", read.satnum, days, float(f"{drag[1]}0.{drag[2]}e{drag[3]}")),
+        *(read.ndot, read.nddot, read.ecco, read.argpo, read.inclo, read.mo, read.no_kozai),
+        read.nodeo,
+    )
+    return orbit
+
+
 def _check_line(path: Path, line_number: int, line: str, kind: str, form: re.Pattern[str]) -> None:
     if not line.startswith(f"{kind} "):
         cause = f"line {kind} of a TLE is missing here"
     elif len(line) != 69:
         cause = f"has {len(line)} characters; a TLE line has 69"
-    elif not (line.isascii() and form.fullmatch(line)):
+    elif not (line.isascii() and form.fullmatch(_without_long_exponents(line))):
         cause = f"is not laid out as line {kind} of a TLE"
     elif (expected := compute_checksum(line)) != int(line[68].strip() or -1):
         cause = f"its checksum is {line[68]}, but its digits give {expected}; the line is damaged"

@@ -34,6 +34,14 @@ NAME_PATTERNS = (
 REGIONS = "country(code|name)?|iso[23]?|cc|nation"
 HEMISPHERES = {"latitude": "n|s|north|south", "longitude": "e|w|east|west"}
 PARTS = ("min|mins|minutes?|m", "sec|secs|seconds?|s")
+_PAIRS = (
+    r"(\d[^NSEW;]*[NS])[,; ]*(\d[^NSEW;]*[EW])",
+    r"([NS] ?\d[^NSEW;]*?)[,; ]*([EW] ?\d[^NSEW;]*)",
+    r"([^;]+?) ?; ?([^;]+)",
+    r"((?:(?!, ).)+), ((?:(?!, ).)+)",
+    r"([-+]?\d+°[^°]*?),? ([-+]?\d+°[^°]*)",
+)
+"""Ways to write a latitude and a longitude in one cell, where each may have spaces within it."""
 
 
 class Axis(NamedTuple):
@@ -54,6 +62,8 @@ class Axis(NamedTuple):
             return ""
         letter = row.get(self.hemisphere)[:1].upper()
         whole = cells[0].removeprefix("-") if letter in ("S", "W") else cells[0]
+        if self.reversed and len(cells) > 1 and not letter:
+            whole = whole[1:] if whole.startswith("-") else f"-{whole}"
         return " ".join([whole, *(cell or "0" for cell in cells[1:]), letter]).strip()
 
 
@@ -74,6 +84,9 @@ class PlaceColumns:
         cell = row.get(self.both)
         if point := re.fullmatch(r"(?i)POINT ?Z? ?\( ?(\S+) (\S+)( \S+)? ?\)", cell):
             return point[2], point[1]
+        for pattern in _PAIRS:
+            if pair := re.fullmatch(pattern, cell.strip("[]()")):
+                return pair[1], pair[2]
         parts = re.split(
             r"; ?|, | (?=[-+\d])" if ", " in cell or ";" in cell else r",| ", cell.strip("[]()")
         )
@@ -151,9 +164,14 @@ def _axis(sheet: Sheet, folded: list[str], axis: str, column: int) -> Axis:
     for pattern in PARTS:
         whose = rf"({prefixes})?({pattern})\d?"
         following = parts[-1] + 1
-        if not (following < len(folded) and re.fullmatch(whose, folded[following])):
+        if following < len(folded) and re.fullmatch(whose, folded[following]):
+            parts.append(following)
+        elif (apart := _first(folded, f"({prefixes})({pattern})")) is not None and (
+            "deg" in "".join(folded[column : column + 1])  # beside "lat", lat_min may be a bound
+        ):
+            parts.append(apart)
+        else:
             break
-        parts.append(following)
     width = max(len(folded), len(sheet.rows[0].cells))
     letters = [n for n in range(width) if _holds(sheet, n, HEMISPHERES[axis])]
     beside = [n for n in letters if n in (parts[-1] + 1, column - 1)]

@@ -21,6 +21,7 @@ from miniorbit.files.table import (
     SAMPLE_ROWS,
     RawRow,
     Row,
+    _is_comment,
     raw_rows,
     tidied,
     too_many_rows,
@@ -116,7 +117,7 @@ def _read_sheet(path: Path, encoding: str | None, selection: Selection) -> Sheet
         if records := sheets.json_records(path, top, fits):
             return Sheet.of(path, records, "record")
         return _table(path, _json_rows(path, top), selection, "record")
-    return _table(path, raw_rows(path, text, MAX_PLACES), selection, "line")
+    return _table(path, raw_rows(path, text, MAX_PLACES, fits), selection, "line")
 
 
 def _json_rows(path: Path, top: Any) -> Iterable[RawRow]:
@@ -151,7 +152,7 @@ def _table(path: Path, raw: Iterable[RawRow], selection: Selection, unit: str) -
     header = header or next(
         (r for r in top if len(r.cells) > 1 and has_pair_heading(r.cells)), None
     )
-    named = [row for row in top if not row.cells[0].startswith("#")]
+    named = [row for row in top if not _is_comment(row.cells)]
     if not header and named and len(top) < len(rows[:SAMPLE_ROWS]):  # words, and then numbers
         width = len(rows[len(top)].cells)
         header = named[-1] if sum(map(bool, named[-1].cells)) == width else None

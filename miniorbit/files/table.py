@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +19,12 @@ SAMPLE_ROWS = 50
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 NUMERIC = re.compile(r"[NSEW]? ?[-+\u2212]?\.?\d[\d.,e+\-°º:'\"\u2032\u2033]* ?[NSEW]?")
 """A cell that is a number or an angle."""
+_SPREADSHEET_ERROR = re.compile(
+    r"#(N/A|N/D|NV|NA|(DIV/0|VALUE|VALEUR|WERT|REF|BEZUG|NUM|ZAHL|NULL|SPILL|CALC|ERROR)!|NAME\?)"
+    r"(?!\w)|#{4,}$",
+    re.IGNORECASE,
+)
+"""What a spreadsheet writes in a cell whose value it cannot work out, or has no room to show."""
 RawRow = tuple[int, list[str]]
 """A row's first line, and its cells as they stand in the file."""
 
@@ -54,8 +60,13 @@ def too_many_rows(path: Path, most: int) -> InputError:
     return InputError(f"{path}: has more than the limit of {most:,} rows")
 
 
-def raw_rows(path: Path, text: str, most: int) -> Iterator[RawRow]:
-    """Like `read_rows`, but yields one row at a time, and does not trim the cells."""
+def raw_rows(
+    path: Path, text: str, most: int, fits: Callable[[list[str]], bool] | None = None
+) -> Iterator[RawRow]:
+    """Like `read_rows`, but yields one row at a time, and does not trim the cells.
+
+    If `fits` knows the table's headings, the header decides which delimiter it has.
+    """
     if text.count("\n") > most + SAMPLE_ROWS and (
         sum(1 for _ in re.finditer(r"\n[^\w#\n]*\w", text)) > most + SAMPLE_ROWS
     ):
@@ -63,7 +74,7 @@ def raw_rows(path: Path, text: str, most: int) -> Iterator[RawRow]:
     if named := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = named[1], text[named.end() - 1 :]
     else:
-        delimiter = _delimiter(text)
+        delimiter = (fits and _delimiter_of_header(text, fits)) or _delimiter(text)
     lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")  # StringIO is larger
     if delimiter == SPACES:
         return enumerate(map(_split_at_spaces, lines), 1)
@@ -100,10 +111,23 @@ def _split_at_spaces(line: str) -> list[str]:
     return [cell for apart, group in groups for cell in (group if apart else [" ".join(group)])]
 
 
+def _delimiter_of_header(text: str, fits: Callable[[list[str]], bool]) -> str | None:
+    """Return the delimiter that splits a line into fitting headings, if the rows have it too."""
+    lines = [line for line in text[:50_000].split("\n") if line.strip()][: 2 * SAMPLE_ROWS]
+    for index, line in enumerate(lines[:SAMPLE_ROWS]):
+        below = [other for other in lines[index + 1 :] if not _is_comment([other])]
+        for delimiter in DELIMITERS:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            alike = sum((delimiter in other) == (len(cells) > 1) for other in below)
+            if 2 * alike > len(below) and fits(list(map(tidy, cells))):
+                return delimiter
+    return None
+
+
 def _delimiter(text: str) -> str:
     """Return the delimiter that gives consistent columns: the most numbers in rows of one width."""
     lines = [line for line in text[:20_000].split("\n") if line.strip()]
-    lines = ([line for line in lines if line[0] != "#"] or lines)[:SAMPLE_ROWS]
+    lines = ([line for line in lines if not _is_comment([line])] or lines)[:SAMPLE_ROWS]
 
     def merit(delimiter: str) -> tuple[int, int]:
         if delimiter == SPACES:
@@ -174,8 +198,16 @@ def split_header(
     return {}, None, _uncommented(rows)
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """Whether a row starts with #. A spreadsheet's #N/A before further cells is no comment."""
+    first = cells[0]
+    if not first.startswith("#"):
+        return False
+    return not _SPREADSHEET_ERROR.match(first) or (first[1] == "#" and not any(cells[1:]))
+
+
 def _uncommented(rows: list[Row]) -> list[Row]:
-    return [row for row in rows if not row.cells[0].startswith("#")]
+    return [row for row in rows if not _is_comment(row.cells)]
 
 
 def without_comments(path: Path, rows: list[Row]) -> list[Row]:
@@ -186,7 +218,7 @@ def without_comments(path: Path, rows: list[Row]) -> list[Row]:
     with_numbers = [row for row in rows if sum(map(is_numeric, row.cells)) >= 2]
     numbered = all(re.match(r"#\d", row.cells[0]) for row in with_numbers)
     named = {r.line for r in with_numbers if numbered or re.match(r"#\d+ \D", r.cells[0])}
-    comments = {row.line for row in rows if row.cells[0].startswith("#")} - named
+    comments = {row.line for row in rows if _is_comment(row.cells)} - named
     if skipped := [row.line for row in with_numbers if row.line in comments]:
         caution(f"{path}: skipped as comments, since they start with #: lines {some_of(skipped)}")
     return [row for row in rows if row.line not in comments]

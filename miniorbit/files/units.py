@@ -55,6 +55,12 @@ def decimal_marks(text: str) -> set[str]:
     }
 
 
+def _may_be_grouped(digits: str, marks: set[str]) -> bool:
+    """Whether a number is like 7,500, in a table whose decimal mark is not known to be that one."""
+    grouped = re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", digits)
+    return grouped is not None and grouped[1] not in (marks or {"."})
+
+
 def quantity(column: str, cell: str, factor: float, marks: set[str]) -> float:
     """Parse a cell into seconds or Mbit/s. `factor` applies if the cell has no unit of its own.
 
@@ -72,8 +78,7 @@ def quantity(column: str, cell: str, factor: float, marks: set[str]) -> float:
             else ""
         )
         raise ValueError(f"{column} '{cell[:40]}' is not a number of {expected}{hint}")
-    grouped = re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", digits)
-    if grouped and grouped[1] not in (marks or {"."}):
+    if _may_be_grouped(digits, marks):
         raise ValueError(f"{column} '{cell}' may have a thousands' separator; leave that out")
     lowest, highest = LIMITS[column]
     if not lowest <= value * scale <= highest:

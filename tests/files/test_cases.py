@@ -55,6 +55,7 @@ def test_a_list_of_sites_gives_its_places_and_says_what_it_guessed(name):
     assert warning in said if warning else not said
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves out most of the file")
 @pytest.mark.parametrize(
     ("name", "shells"),
     [

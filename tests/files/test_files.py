@@ -49,6 +49,7 @@ def saved(tmp_path, content):
     return tmp_path / "file"
 
 
+@pytest.mark.filterwarnings("ignore:.*(code page was guessed|has no header|ignored the column)")
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_every_form_gives_the_same_sites(tmp_path, form):
     places = read_places(saved(tmp_path, SAVED_AS[form]))
@@ -92,6 +93,7 @@ def test_cities_are_found_by_name(tmp_path):
     ]
 
 
+@pytest.mark.filterwarnings("ignore::miniorbit.InputWarning")
 @given(st.text(alphabet='aN1.,;-\t\n"°e{<[ ', max_size=40))
 def test_nothing_in_a_file_causes_a_traceback(tmp_path, text):
     for reader in (read_places, read_demands):
@@ -102,6 +104,7 @@ def test_nothing_in_a_file_causes_a_traceback(tmp_path, text):
                 assert str(tmp_path) in str(error)
 
 
+@pytest.mark.filterwarnings("ignore:.*(has no header|ignored the column)")
 def test_the_public_lists_load(public_data):
     names = ("hypatia_top_100.txt", "leocraft_top_100.csv", "brahe_aws.json")
     lists = {name: read_places(public_data / "ground" / name) for name in names}
