@@ -6,7 +6,11 @@ This module is at the top of the package because several layers share it.
 import difflib
 import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class InputError(Exception):
@@ -23,7 +27,21 @@ class InputWarning(UserWarning):
 
 def caution(message: str) -> None:
     """Issue an InputWarning, which the command line prints as one line."""
-    warnings.warn(message, InputWarning, stacklevel=2)
+    if (held := _held_back.get()) is None:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def _holding_cautions() -> Iterator[list[str]]:
+    """Collect a `with` block's cautions in a list, so that the caller can keep and issue them."""
+    held: list[str] = []
+    token = _held_back.set(held)
+    try:
+        yield held
+    finally:
+        _held_back.reset(token)
 
 
 def note(message: str) -> None:

@@ -69,7 +69,7 @@ def main(ping_file: str, iperf_file: str | None = None) -> None:
     half = len(rtt_ms) // 2
     fitted = fit_delays(sent_s[:half], rtt_ms[:half])
     if iperf_file:
-        ((times_s, mbps),) = read_trace(Path(iperf_file)).values()
+        times_s, mbps = read_trace(Path(iperf_file), only="down")["down", "rate"]
         megabits = np.append(0, np.cumsum(mbps * np.diff(times_s)))
         edges_s = np.arange(0, times_s[-1] / 2 + 1, SLOT_S)
         slot_mbps = np.diff(np.interp(edges_s, times_s, megabits)) / SLOT_S

@@ -64,6 +64,7 @@ def describe_world(world: World) -> dict[str, Any]:
         **_relay_facts(world, motion.out_of_reach_s(survey_s)),
         **_first_places(scenario),
         **_fleet_facts(constellation),
+        **({"traces": traces} if (traces := world.access._trace_facts) else {}),
     }
 
 

@@ -14,7 +14,13 @@ from rich.table import Table
 
 from miniorbit._pace import PaceMeter
 from miniorbit.measurements import Progress
-from miniorbit.results.comparison import _passed_verdict, caveats, percent, side_by_side
+from miniorbit.results.comparison import (
+    _passed_verdict,
+    _trace_caveats,
+    caveats,
+    percent,
+    side_by_side,
+)
 from miniorbit.results.reading import Run
 
 LINE_EVERY_S = 10
@@ -78,7 +84,8 @@ def show_runs(runs: Sequence[Run], folder: Path) -> None:
     _print_location(folder)
     for run in runs:
         for caveat in caveats(run.summary):
-            warn(f"{run.summary['app']}: {caveat}")
+            if caveat not in _trace_caveats(run.summary):  # printed when the trace was read
+                warn(f"{run.summary['app']}: {caveat}")
 
 
 def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str]) -> None:
@@ -137,6 +144,8 @@ def show_facts(facts: Mapping[str, Any]) -> None:
             )
         elif key == "shells_in_use":
             value = next_line.join(SHELL_IN_USE.format(**shell) for shell in value)
+        elif key == "traces":
+            value = next_line.join(line for item in value.items() for line in _trace_lines(*item))
         elif key.startswith("first_"):
             value = next_line.join(PLACE.format(**place) for place in value)
         elif isinstance(value, dict):
@@ -150,3 +159,23 @@ def show_facts(facts: Mapping[str, Any]) -> None:
         elif isinstance(value, int | float):
             value = f"{round(value, 2):,}".removesuffix(".0")
         print(f"{key:{width}}  {value or 'none'}")
+
+
+def _trace_lines(key: str, trace: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the lines that show a trace as it was read."""
+    yield f"{key} {trace['file']}: {trace['format']}, {trace['length_s']:,g} s long"
+    for what, column in trace["columns"].items():
+        yield f"  {what} is {column}"
+    if trips := trace.get("round_trips"):
+        yield "  round trips: {count:,}, median {median_ms:,g} ms, {loss:.1%} lost".format(**trips)
+    for way in ("uplink", "downlink"):
+        parts = []
+        for name, unit in (("rate_mbps", "Mbit/s"), ("delay_ms", "ms")):
+            if span := trace[way][name]:
+                least, usual, most = (f"{float(f'{value:.4g}'):,g}" for value in span.values())
+                spread = f" on average ({least} to {most})" * (least != most)
+                parts.append(f"{name.partition('_')[0]} {usual} {unit}{spread}")
+        if (loss := trace[way]["loss"]) is not None:
+            parts.append(f"loss {100 * loss:.3g}%")
+        if parts:
+            yield f"  {way}: {', '.join(parts)}"

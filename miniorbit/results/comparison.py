@@ -105,7 +105,7 @@ def caveats(summary: Summary) -> list[str]:
             f"{changes:,} change{'s' * (changes > 1)} from the live view affected these figures; "
             "actions.csv has the list, and `repeat` leaves it out"
         )
-    notes += _app_caveats(summary)
+    notes += _trace_caveats(summary) + _app_caveats(summary)
     for key, lack in (("uncovered_s", "no satellite in view"), ("out_of_reach_s", "out of reach")):
         if seconds := summary.get(key):
             worst = sorted(seconds, key=seconds.get, reverse=True)
@@ -130,6 +130,12 @@ def caveats(summary: Summary) -> list[str]:
     if summary["complete"]:
         notes += [f"the flow from {error}" for error in lookup(summary, "iperf.errors") or []]
     return notes
+
+
+def _trace_caveats(summary: Summary) -> list[str]:
+    """Return what was guessed, assumed or ignored in the run's traces."""
+    traces = summary.get("traces", {}).values()
+    return list(dict.fromkeys(warning for trace in traces for warning in trace["warnings"]))
 
 
 def _on_islands(count: int, apart_s: Mapping[str, float]) -> str:

@@ -42,6 +42,7 @@ def opening_summary(world: World, engine: str, app: str) -> dict[str, Any]:
         "handovers": 0,
         "setup_s": None,
         "wall_s": None,
+        **({"traces": traces} if (traces := world.access._trace_facts) else {}),
     }
 
 

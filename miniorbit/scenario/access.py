@@ -4,7 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from miniorbit.errors import suggest
 from miniorbit.files import cities
+from miniorbit.files._traces.headings import KEYS, meaning
 from miniorbit.scenario.tables import YEAR_S, Conflict, FileName, Table
 
 MODELS: dict[str, dict[str, object]] = {
@@ -68,6 +70,7 @@ class Access(Table):
     burst_every_s: float | None = Field(default=None, ge=0.1, le=YEAR_S)
     burst_ms: Milliseconds | None = None
     trace_file: FileName | None = None
+    trace_columns: dict[str, str | int] | None = None
     delay_file: FileName | None = None
     downlink_file: FileName | None = None
     uplink_file: FileName | None = None
@@ -90,6 +93,14 @@ class Access(Table):
         for key, needed in NEEDS.items():
             if getattr(self, key) is not None and getattr(self, needed) is None:
                 raise Conflict((key,), f"needs access.{needed}")
+        if self.trace_columns is not None and not any(getattr(self, key) for key in TRACE_KEYS):
+            raise Conflict(("trace_columns",), "needs access.trace_file, or another trace")
+        named: dict[str, str] = {}
+        for key in self.trace_columns or ():
+            if (found := meaning(key)) is None or found.what == "index":
+                raise Conflict(("trace_columns", key), f"is not known; {suggest(key, KEYS)}")
+            if named.setdefault(found.key, key) != key:
+                raise Conflict(("trace_columns", key), f"names the same as {named[found.key]}")
         return self
 
 

@@ -4,9 +4,17 @@ A trace is replayed as it was measured. It has its own jitter, outages and losse
 model's are not added to it. Those that the user has set are.
 """
 
+from pathlib import Path
+from typing import Any
+
 from miniorbit.errors import InputError, caution, note
+from miniorbit.files._traces.columns import NoSuchColumn
+from miniorbit.files._traces.curves import Reading, Trace
+from miniorbit.files._traces.facts import facts
+from miniorbit.files._traces.one_column import DELAYS
 from miniorbit.files.cache import read_once
-from miniorbit.files.traces import Trace, read_trace
+from miniorbit.files.selection import Selection
+from miniorbit.files.traces import _read
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.access import MODELS, TRACE_KEYS, Access
 from miniorbit.scenario.load import complaint
@@ -32,26 +40,54 @@ REPLACED_BY = {
 """The keys that have no effect if the traces give all of these."""
 
 
-def read_traces(scenario: Scenario) -> Trace:
-    """Reads all traces, and tells the user what they set and which keys they override."""
-    settings, trace = scenario.access, Trace()
-    step_ms = settings.delay_step_ms or USUAL_DELAY_STEP_MS
-    options = [(None, None), (None, step_ms), ("down", None), ("up", None)]
-    for key, option in zip(TRACE_KEYS, options, strict=True):
-        if file := getattr(settings, key):
-            trace |= (own := read_once(read_trace, file, scenario.encoding, *option))
-            if not all(c.values.any() for (_, what), c in own.items() if what == "rate"):
-                raise InputError(f"{file}: its rate is always 0, so nothing would be sent")
-            gives = ", ".join(f"{way}link {what}" for way, what in sorted(own))
-            seconds = max(curve.times_s[-1] for curve in own.values())
-            note(f"{file}: sets the {gives}, and repeats after {seconds:,.1f} s")
+def read_traces(scenario: Scenario) -> tuple[Trace, dict[str, Any]]:
+    """Reads all traces, and tells the user what they set and which keys they override.
+
+    Returns their curves, and the facts of each file by its key.
+    """
+    settings, trace, described = scenario.access, Trace(), {}
+    for key, reading in _readings(scenario).items():
+        file, own = getattr(settings, key), reading.trace
+        for warning in reading.warnings:
+            caution(warning)
+        if not all(c.values.any() for (_, what), c in own.items() if what == "rate"):
+            raise InputError(f"{file}: its rate is always 0, so nothing would be sent")
+        trace |= own
+        described[key] = facts(Path(file), reading)
+        gives = ", ".join(f"{way}link {what}" for way, what in sorted(own))
+        seconds = described[key]["length_s"]
+        note(f"{file}: is {reading.form}, sets the {gives}, and repeats after {seconds:,.1f} s")
+        if key == "delay_file" and settings.delay_step_ms and reading.form != DELAYS:
+            caution(f"access.delay_step_ms: has no effect, because {file} has its own times")
     if any(what == "delay" for _, what in trace):
         how = "is added to" if settings.trace_delay == "adds" else "replaces"
         note(f"the trace's delay {how} the path's; see access.trace_delay")
     elif settings.trace_delay:
         raise complaint(scenario, ("access", "trace_delay"), "needs a trace with delays")
     _explain(settings, trace)
-    return trace
+    return trace, described
+
+
+def _readings(scenario: Scenario) -> dict[str, Reading]:
+    """Reads each file. `access.trace_columns` applies to those tables that have its columns."""
+    settings, readings, refusals = scenario.access, {}, []
+    step_ms = settings.delay_step_ms or USUAL_DELAY_STEP_MS
+    options = [(None, None), (None, step_ms), ("down", None), ("up", None)]
+    selection, is_used = Selection.of(settings.trace_columns, None), False
+    for key, option in zip(TRACE_KEYS, options, strict=True):
+        if file := getattr(settings, key):
+            try:
+                readings[key] = read_once(_read, file, scenario.encoding, *option, selection)
+                is_used |= bool(readings[key].columns)
+            except NoSuchColumn as refusal:
+                refusals.append((key, option, refusal))
+    for key, option, missing in refusals:
+        if not is_used:
+            raise missing
+        readings[key] = read_once(_read, getattr(settings, key), scenario.encoding, *option)
+    if settings.trace_columns and not is_used:
+        caution("access.trace_columns: has no effect, because no trace is a table")
+    return {key: readings[key] for key in TRACE_KEYS if key in readings}
 
 
 def beside_trace(settings: Access, trace: Trace, way: str) -> Access:

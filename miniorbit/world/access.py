@@ -77,7 +77,9 @@ class AccessLinks:
         self._loop_s = self._period_s * self._periods
         self._curves: dict[tuple[int, int], NDArray[np.void]] = {}
         self._count = 0
-        self._trace = _traces.read_traces(scenario) if self._settings.is_on else Trace()
+        self._trace, self._trace_facts = (
+            _traces.read_traces(scenario) if self._settings.is_on else (Trace(), {})
+        )
         self._beside_trace = {
             way: _traces.beside_trace(self._settings, self._trace, way) for way in HOST_DIRECTIONS
         }

@@ -120,6 +120,8 @@ def _traces(dice):
             rows = [["time_s", *columns]]
             rows += [[at_s, *(dice.choice(values[c]) for c in columns)] for at_s in (0, 0.5, 1)]
         table[key], has_delays = dice.write(f"{key}.csv", rows), has_delays or "delay_ms" in columns
+    if "trace_file" in table and has_delays:
+        table["trace_columns"] = {"time": "time_s"}
     return table | (dice.some(0.5, trace_delay=["replaces", "adds"]) if has_delays else {})
 
 

@@ -67,7 +67,9 @@ def test_the_satellite_changes_only_at_reconfigurations_and_nothing_is_lost(tmp_
     assert {at % 15 for at in times} == {0}
     assert 0.5 < len(times) / 19 < 0.95
     assert run.summary["ping"]["lost"] == 0
-    (tmp_path / "real").write_text("".join(f"{1.7e9 + n / 2} {n} 77.7\n" for n in range(200)))
+    (tmp_path / "real").write_text(
+        "time rtt_ms\n" + "".join(f"{1.7e9 + n / 2} 77.7\n" for n in range(200))
+    )
     page = miniorbit.write_report(
         [run], tmp_path / "page.html", measured=tmp_path / "real"
     ).read_text()
@@ -141,6 +143,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*has no (closing statistics|header|unit)")
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("how", ["replaces", "adds"])
 def test_measured_round_trips_are_replayed(tmp_path, form, how, path_ms):
@@ -186,6 +189,7 @@ def test_the_public_trace_has_its_rate_in_every_second_and_its_eight_gaps(public
     assert (gaps > 40).sum() == 8
 
 
+@pytest.mark.filterwarnings("ignore:.*has no unit")
 @pytest.mark.parametrize(
     ("text", "message"),
     [
