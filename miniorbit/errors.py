@@ -49,6 +49,11 @@ def note(message: str) -> None:
     logging.getLogger("miniorbit").info(message)
 
 
+def _counted(count: int, noun: str, plural: str = "") -> str:
+    """Return such words as "1 hop" or "1,200 hops". Give a `plural` that needs more than an s."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
 def some_of(items: Iterable[object], most: int = 5) -> str:
     """Return the first few items for a message, and say how many more there are."""
     words = list(map(str, items))

@@ -218,6 +218,8 @@ class Measurements:
     """By terminal: how long it had a satellite, but no way to its PoP or to a gateway."""
     _islands: dict[str, Any] | None = None
     """The traffic whose ends were on satellites that no links join, as the summary gives it."""
+    _actions: list[dict[str, Any]] = field(default_factory=list)
+    """What was done by hand, from the live view, the prompt or a script: actions.csv's rows."""
 
     def without_skips(self, time_s: float) -> float:
         """Return how much of the run up to this time was really run."""

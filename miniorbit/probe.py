@@ -5,9 +5,10 @@ engine lets it: inside `Watcher.serve`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
+from miniorbit.errors import InputError
 from miniorbit.measurements import LinkCounts, PathChange, PingResult, Succession
 from miniorbit.routing import Policy
 from miniorbit.scenario.model import Flow, Ping
@@ -52,6 +53,8 @@ class Probe(ABC):
     """The scenario time at which the run ends. It is infinite under a prompt or a script."""
     pace: float | None = None
     """The scenario seconds to run in each real second. Only the simulator has a pace."""
+    _actions: list[dict[str, Any]]
+    """The rows of actions.csv so far. The engine adds a row for each change that it makes."""
 
     @abstractmethod
     def now_s(self) -> float:
@@ -73,13 +76,22 @@ class Probe(ABC):
     def received_bytes(self) -> dict[int, int]:
         """The bytes of IP packets that each host has received so far, and that SESSIONS have."""
 
+    def _sent_bytes(self) -> dict[int, int]:
+        """The bytes that each host has sent so far, where hosts can run programs of their own."""
+        return {}
+
     @abstractmethod
     def paths(self) -> Sequence[PathChange]:
         """Each change of a flow's path so far. The list only ever grows."""
 
     @abstractmethod
-    def recent_pings(self) -> list[PingResult]:
-        """The last RECENT_PINGS round trips of each of the last MOST_PING_SERIES series."""
+    def recent_pings(
+        self, numbers: Sequence[int] | None = None, most: int = RECENT_PINGS
+    ) -> list[PingResult]:
+        """About the last `most` round trips of the series that have these numbers in pings.csv.
+
+        Without `numbers`, it gives the last MOST_PING_SERIES series that have begun.
+        """
 
     @abstractmethod
     def flow_table(self, satellite: int) -> list[FlowEntry]:
@@ -108,6 +120,28 @@ class Probe(ABC):
     @abstractmethod
     def start(self, transfer: Flow | Ping) -> None:
         """Adds a flow or a series of pings to the run's traffic and to its results."""
+
+    def _change_link(self, row: Mapping[str, Any]) -> None:
+        """Carries out a row of actions.csv that shapes a link, or cuts or restores a host's."""
+        raise InputError("only the emulator can do that")
+
+    def _call_at(self, time_s: float, call: Callable[[], None]) -> None:
+        """Has the engine make a call at this scenario time. Add the calls in order of time."""
+        raise NotImplementedError
+
+    def _record(self, action: str, **columns: object) -> None:
+        """Adds a row to `_actions`, with the present time."""
+        self._actions.append({"time_s": round(self.now_s(), 6), "action": action, **columns})
+
+    def _record_start(self, transfer: Flow | Ping) -> None:
+        number = self.world.terminals.number
+        columns = transfer.model_dump(include={"protocol", "rate_mbps", "duration_s"})
+        self._record(
+            "iperf" if isinstance(transfer, Flow) else "ping",
+            source=number(transfer.source),
+            destination=number(transfer.destination),
+            **columns,
+        )
 
 
 class Watcher(Protocol):

@@ -1,4 +1,4 @@
-"""Carries out what a user asks of the running network: cuts, failures and changes to links."""
+"""Carries out what a user asks of the running network, and records it for actions.csv."""
 
 import re
 import warnings
@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from miniorbit.errors import InputError, InputWarning, suggest
 from miniorbit.scenario.model import LinkSettings
 from miniorbit.space.constellation import NOBODY
-from miniorbit.space.ports import PORTS
+from miniorbit.space.ports import PORTS, link_id
 from miniorbit.world.shaping import OneWayLink, Shape, rate_caveat
 
 from .parts import EmulationParts
@@ -35,25 +35,66 @@ class ByHand:
 
     def shape(self, links: Sequence[OneWayLink], parameters: Mapping[str, Any]) -> None:
         """Gives the links these parameters of TCLink, in place of any that were set by hand."""
+        self._reshape(links, _settings_from(parameters))
+
+    def _reshape(self, links: Sequence[OneWayLink], settings: LinkSettings) -> None:
         world = self._emulation.world
         rates = world.rates
-        shape = Shape.of(_settings_from(parameters), rates)
-        links = [radio for link in links for radio in self._radios(link)]
-        for link in links:
+        shape = Shape.of(settings, rates)
+        shapes = {radio: shape for link in links for radio in self._radios(link)}
+        for link in shapes:
             if not world.is_antenna(link) and (caveat := rate_caveat(link, shape, rates)):
-                warnings.warn(caveat, InputWarning, stacklevel=3)
-        shapes = dict.fromkeys(links, shape)
-        self._emulation.orbits.change(lambda motion, now: motion.reshape(now, shapes))
+                warnings.warn(caveat, InputWarning, stacklevel=4)
+        at_s = self._emulation.orbits.change(lambda motion, now: motion.reshape(now, shapes))
+        for link in links:
+            self._record(at_s, "shape", **self._columns_of(link), **settings.model_dump())
 
     def set_up(self, link: OneWayLink, up: bool) -> None:
         """Cuts or restores a link, in both directions."""
         if link.kind == "isl":
-            near, column = divmod(link.number, PORTS)
-            far = self._emulation.world.constellation.neighbour_lists[near][column]
-            self._emulation.orbits.cut_or_restore(near, far, cut=not up)
+            self._set_isl(*self._columns_of(link).values(), up=up)
         else:
             radios = [radio.number for radio in self._radios(link)]
             self._emulation.engine.tables.terminals["is_cut"][radios] = not up
+            now_s = self._emulation.clock.now()
+            self._record(now_s, "restore" if up else "cut", source=link.number)
+
+    def _set_isl(self, near: int, far: int, *, up: bool) -> None:
+        """Cuts or restores the link between two satellites."""
+        at_s = self._emulation.orbits.cut_or_restore(near, far, cut=not up)
+        self._record(at_s, "restore" if up else "cut", satellite=near, neighbour=far)
+
+    def _pause(self, paused: bool) -> None:
+        """Stops the orbits, or lets them go on."""
+        orbits = self._emulation.orbits
+        (orbits.pause if paused else orbits.resume)()
+        self._record(self._emulation.clock.now(), "pause" if paused else "resume")
+
+    def _repeat(self, row: Mapping[str, Any]) -> None:
+        """Carries out a row of actions.csv that `shape` recorded, or `set_up` for a host."""
+        if "satellite" in row:
+            port = self._emulation.world.constellation.wiring[row["satellite"]][row["neighbour"]]
+            link = OneWayLink("isl", link_id(row["satellite"], port))
+        elif "source" in row:
+            link = OneWayLink("up", row["source"])
+        else:
+            link = OneWayLink("down", row["destination"])
+        if row["action"] == "shape":
+            settings = {key: row[key] for key in KEYS.values() if key in row}
+            self._reshape([link], LinkSettings.model_validate(settings))
+        else:
+            self.set_up(link, row["action"] == "restore")
+
+    def _record(self, time_s: float, action: str, **columns: object) -> None:
+        self._emulation._actions.append({"time_s": round(time_s, 6), "action": action, **columns})
+
+    def _columns_of(self, link: OneWayLink) -> dict[str, int]:
+        """The columns of actions.csv that name one direction of a link."""
+        if link.kind != "isl":
+            return {"source" if link.kind == "up" else "destination": link.number}
+        near, column = divmod(link.number, PORTS)
+        far = self._emulation.world.constellation.neighbour_lists[near][column]
+        return {"satellite": near, "neighbour": far}
 
     def _radios(self, link: OneWayLink) -> list[OneWayLink]:
         """The link itself, or for a gateway that of each antenna."""
@@ -80,9 +121,10 @@ class ByHand:
 
     def set_working(self, satellite: int, working: bool) -> None:
         """Fails or repairs a satellite."""
-        self._emulation.orbits.change(
+        at_s = self._emulation.orbits.change(
             lambda motion, now: motion.fail_or_repair(now, satellite, fail=not working)
         )
+        self._record(at_s, "repair" if working else "fail", satellite=satellite)
 
     def is_working(self, satellite: int) -> bool:
         """Whether the satellite has not failed."""

@@ -65,19 +65,19 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
 
     def pause(self) -> None:
         """Stops the orbits. The clock and the traffic go on."""
-        self._emulation.orbits.pause()
+        self._controls._pause(True)
 
     def resume(self) -> None:
         """Lets the orbits go on from where they were paused."""
-        self._emulation.orbits.resume()
+        self._controls._pause(False)
 
     def cut(self, near: int | str, far: int | str) -> None:
         """Fails the link between two satellites, each given by number or by switch name."""
-        self._emulation.orbits.cut_or_restore(_satellite(near), _satellite(far), cut=True)
+        self._controls._set_isl(_satellite(near), _satellite(far), up=False)
 
     def restore(self, near: int | str, far: int | str) -> None:
         """Brings back a link that `cut` failed."""
-        self._emulation.orbits.cut_or_restore(_satellite(near), _satellite(far), cut=False)
+        self._controls._set_isl(_satellite(near), _satellite(far), up=True)
 
     def shape(self, near: int | str, far: int | str | None = None, **parameters: Any) -> None:
         """Changes both directions of the link between two satellites, or of one host's link.

@@ -1,6 +1,7 @@
 """The parts of a running emulation, for the code that uses them but does not start them."""
 
 from pathlib import Path
+from typing import Any
 
 from miniorbit.errors import RunError
 from miniorbit.space.constellation import NOBODY
@@ -48,6 +49,7 @@ class EmulationParts:
 
     def __init__(self) -> None:
         self._disabled: set[tuple[int, int]] = set()  # the near and far satellite of each such port
+        self._actions: list[dict[str, Any]] = []  # what was done by hand: actions.csv's rows
 
     def check(self) -> None:
         """Raises RunError if any part has failed, and answers the controllers' requests."""

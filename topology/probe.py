@@ -3,9 +3,11 @@
 import math
 import re
 import threading
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from miniorbit.errors import InputError
 from miniorbit.measurements import CAUSES, LinkCounts, PathChange, PingResult
@@ -30,6 +32,7 @@ from .traffic.schedule import Traffic
 
 ETHERNET_HEADER_BYTES = 14
 MOST_METERED_HOSTS = 64
+_RECEIVED_COLUMN, _SENT_COLUMN = 0, 8  # of /proc/net/dev: bytes, with the packets in the next
 LOG_LAG_S = 0.2  # by then, every controller has written its rule log
 USUAL_PRIORITY = 32768  # ovs-ofctl leaves this one out
 RULE = re.compile(r"table=(\d+), n_packets=(\d+), n_bytes=(\d+),(.*) actions=(.*)")
@@ -51,6 +54,7 @@ class EmulationProbe(Probe):
         self.world, self.motion = emulation.world, emulation.orbits.motion
         self.hosts, self.takeovers = list(emulation.hosts), emulation.control_plane.takeovers
         self.ends_s = math.inf if endless else self.world.scenario.run_s
+        self._by_hand, self._actions = ByHand(emulation), emulation._actions
         self._metered = set(self.hosts[:MOST_METERED_HOSTS])
         self._metered |= {self.world.terminals.number(f.destination) for f in self.world.flows}
         self._logged_paths = LoggedPaths(
@@ -92,11 +96,20 @@ class EmulationProbe(Probe):
     def received_bytes(self) -> dict[int, int]:
         packets = int(self._emulation.engine.tables.bursts["delivered"].sum())
         received = {SESSIONS: packets * self.world.rates.packet_bytes}
-        for terminal in self._metered:
+        return received | self._host_bytes(_RECEIVED_COLUMN)
+
+    def _sent_bytes(self) -> dict[int, int]:
+        return self._host_bytes(_SENT_COLUMN)
+
+    def _host_bytes(self, column: int) -> dict[int, int]:
+        """The IP bytes that each host's interface has counted in this column of /proc/net/dev."""
+        counted = {}
+        for terminal in list(self._metered):
             counters = Path(f"/proc/{self._emulation.hosts[terminal].pid}/net/dev").read_text()
-            if found := re.search(r"-eth0: *(\d+) +(\d+)", counters):
-                received[terminal] = int(found[1]) - ETHERNET_HEADER_BYTES * int(found[2])
-        return received
+            if found := re.search(r"-eth0:(.*)", counters):
+                size, packets = map(int, found[1].split()[column : column + 2])
+                counted[terminal] = size - ETHERNET_HEADER_BYTES * packets
+        return counted
 
     def paths(self) -> Sequence[PathChange]:
         emulation = self._emulation
@@ -106,9 +119,13 @@ class EmulationProbe(Probe):
             return []
         return self._logged_paths.until(self.now_s() - LOG_LAG_S, emulation.engine.paths())
 
-    def recent_pings(self) -> list[PingResult]:
-        begun = [ping for ping in self._traffic.pings if ping.has_begun][-MOST_PING_SERIES:]
-        return [ping.result(self._emulation.clock, RECENT_PINGS) for ping in begun]
+    def recent_pings(
+        self, numbers: Sequence[int] | None = None, most: int = RECENT_PINGS
+    ) -> list[PingResult]:
+        pings = self._traffic.pings
+        if numbers is None:
+            numbers = [n for n, ping in enumerate(pings) if ping.has_begun][-MOST_PING_SERIES:]
+        return [pings[number].result(self._emulation.clock, most) for number in numbers]
 
     def flow_table(self, satellite: int) -> list[FlowEntry]:
         ask = ["ovs-ofctl", "--timeout=5", "--no-names", "-O", "OpenFlow13", "dump-flows"]
@@ -134,16 +151,32 @@ class EmulationProbe(Probe):
         return self._emulation.orbits.is_paused
 
     def pause(self, paused: bool) -> None:
-        (self._emulation.orbits.pause if paused else self._emulation.orbits.resume)()
+        self._by_hand._pause(paused)
 
     def set_link(self, near: int, far: int, up: bool) -> None:
-        self._emulation.orbits.cut_or_restore(near, far, cut=not up)
+        self._by_hand._set_isl(near, far, up=up)
 
     def set_satellite(self, satellite: int, working: bool) -> None:
-        ByHand(self._emulation).set_working(satellite, working)
+        self._by_hand.set_working(satellite, working)
 
     def start(self, transfer: Flow | Ping) -> None:
         if self._traffic.error:
             raise InputError(f"the run has failed: {self._traffic.error}")
         self._metered.add(self.world.terminals.number(transfer.destination))
         self._traffic.add(transfer, self.ends_s)
+        self._record_start(transfer)
+
+    def _change_link(self, row: Mapping[str, Any]) -> None:
+        self._by_hand._repeat(row)
+
+    def _call_at(self, time_s: float, call: Callable[[], None]) -> None:
+        self._emulation.orbits._call_at(time_s, call)
+
+    def _wait_for_end(self, wait_s: float) -> bool:
+        """Waits for up to `wait_s` real seconds. Returns whether the run is over, or has failed."""
+        if not self._traffic.ended.wait(wait_s):
+            return False
+        is_due = self.now_s() >= self.ends_s and not self._emulation.orbits._calls
+        if not (is_over := is_due or self._traffic.error is not None):
+            time.sleep(wait_s)  # the repeat of a run at the prompt outlasts the scenario's traffic
+        return is_over

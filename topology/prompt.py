@@ -22,11 +22,19 @@ class Prompt(CLI):  # type: ignore[misc]
     prompt = "miniorbit> "
     mn: ConstellationNet
 
-    def __init__(self, net: ConstellationNet, has_failed: Callable[[], bool]) -> None:
-        self._has_failed = has_failed
+    def __init__(
+        self,
+        net: ConstellationNet,
+        has_failed: Callable[[], bool],
+        traffic_ends_s: float | None = None,
+    ) -> None:
+        """`traffic_ends_s` is when the scenario's traffic ends, if it has any."""
+        self._has_failed, self._traffic_ends_s = has_failed, traffic_ends_s
         setLogLevel("output")
         output(f"Hosts: {' '.join(host.name for host in net.hosts)}\n")
         output("Try: HOST ping HOST, iperf HOST HOST, path HOST HOST, help. End with exit.\n")
+        if traffic_ends_s is not None:
+            output(f"The scenario's traffic ends at {traffic_ends_s:g} s, and the run goes on.\n")
         wanted = net.congestion_control
         if net.hosts and wanted not in net.hosts[0].cmd(
             "cat /proc/sys/net/ipv4/tcp_congestion_control"
@@ -46,6 +54,13 @@ class Prompt(CLI):  # type: ignore[misc]
         except InputError as complaint:
             error(f"{complaint}\n")
             return False
+
+    def postcmd(self, stop: Any, line: str) -> Any:
+        """Says once, after a command, that the scenario's traffic has ended."""
+        if not stop and self._traffic_ends_s is not None and self.mn.now() >= self._traffic_ends_s:
+            output(f"The scenario's traffic ended at {self._traffic_ends_s:g} s.\n")
+            self._traffic_ends_s = None
+        return stop
 
     def default(self, line: str) -> None:
         name, command, _ = self.parseline(line)

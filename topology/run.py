@@ -114,7 +114,8 @@ def run(
 ) -> Measurements:
     """Emulates the scenario to its end, or until the prompt is left, and returns the results."""
     outcome: list[Measurements] = []
-    with _running(world, app, logs, settings, progress, outcome, watcher) as (emulation, traffic):
+    with _running(world, app, logs, settings, progress, outcome, watcher) as running:
+        emulation, traffic, probe = running
         options = emulation.options
         label = f"running; all switches connected in {emulation.connected_s:.1f} s"
         progress(label, 0)
@@ -122,8 +123,8 @@ def run(
             if options.cli:
                 from .prompt import Prompt  # it changes the terminal's settings
 
-                Prompt(emulation.net, lambda: traffic.error is not None)
-            while not options.cli and not traffic.ended.wait(0.25):
+                Prompt(emulation.net, lambda: traffic.error is not None, world._traffic_ends_s)
+            while not options.cli and not probe._wait_for_end(0.25):
                 progress(label, min(emulation.clock.now(), world.scenario.run_s))
         except KeyboardInterrupt:
             traffic.error = "interrupted"
@@ -144,7 +145,7 @@ def live(
     The measurements are appended to `outcome` at the end.
     """
     with _running(world, app, logs, settings, quiet, outcome, watcher, for_script=True) as running:
-        emulation, traffic = running
+        emulation, traffic, _ = running
         try:
             yield emulation.net
         except BaseException as error:
@@ -165,7 +166,7 @@ def _running(
     watcher: Watcher | None,
     *,
     for_script: bool = False,
-) -> Iterator[tuple[Emulation, Traffic]]:
+) -> Iterator[tuple[Emulation, Traffic, EmulationProbe]]:
     options, (backend, why) = _options(world, app, settings)
     size, interactive = world.constellation.size, for_script or options.cli
     pace = f" at slowdown {options.slowdown:g}" * (options.slowdown != 1)
@@ -176,15 +177,14 @@ def _running(
         for cluster, url in enumerate(emulation.net.rest_urls):
             print(f"REST interface of controller {cluster}: {url}", file=sys.stderr, flush=True)
         traffic = Traffic(emulation, logs, may_give_up=not interactive)
+        probe = EmulationProbe(emulation, traffic, app.policy(), endless=interactive)
         try:
-            probe = EmulationProbe(emulation, traffic, app.policy(), endless=interactive)
             with probe.watched_by(watcher) if watcher else nullcontext():
-                yield emulation, traffic
+                yield emulation, traffic, probe
         finally:
             now = emulation.clock.now()
             traffic.finish()
-            duration_s = now if interactive else min(now, world.scenario.run_s)
-            outcome.append(measure(emulation, traffic, duration_s))
+            outcome.append(measure(emulation, traffic, min(now, probe.ends_s)))
 
 
 def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options, Choice]:

@@ -11,10 +11,11 @@ from typing import Any
 
 from miniorbit.apps import App, AppName
 from miniorbit.errors import InputError, RunError, suggest
+from miniorbit.live._replay import Replay
 from miniorbit.live.view import LiveView
 from miniorbit.measurements import Measurements, Progress
 from miniorbit.results import folder as folders
-from miniorbit.results.actions import count_changes
+from miniorbit.results.actions import count_changes, write_actions
 from miniorbit.results.inputs import gather, keep_app_options
 from miniorbit.results.reading import Run
 from miniorbit.results.summary import opening_summary, summarise
@@ -79,8 +80,17 @@ class Plan:
         _check_pings(scenario)
         self.engine.check(self.world, app, **options)
 
-    def run(self, folder: Path, progress: Progress, view: LiveView | None = None) -> Run:
-        """Run the engine, write the results into the empty `folder`, and return the run."""
+    def run(
+        self,
+        folder: Path,
+        progress: Progress,
+        view: LiveView | None = None,
+        replay: Replay | None = None,
+    ) -> Run:
+        """Run the engine, write the results into the empty `folder`, and return the run.
+
+        A run without a live `view` may have a `replay` of what was done to an earlier run by hand.
+        """
 
         def named_progress(doing: str, done_s: float) -> None:
             progress(f"{self.app.name}: {doing}", done_s)
@@ -88,9 +98,9 @@ class Plan:
                 view.say(doing)
 
         with self.recording(folder, view) as outcome:
-            logs = folder / "logs"
+            logs, watcher = folder / "logs", view or replay
             outcome.append(
-                self.engine.run(self.world, self.app, logs, named_progress, view, **self.options)
+                self.engine.run(self.world, self.app, logs, named_progress, watcher, **self.options)
             )
         return Run(folder, self._summary)
 
@@ -126,8 +136,10 @@ class Plan:
                     self._summary |= summarise(
                         world, self.app.name, measured, time.monotonic() - began
                     )
-                if view:
-                    self._summary["changes_by_hand"] = count_changes(view.actions, self._name)
+                if actions := [row for measured in outcome for row in measured._actions]:
+                    write_actions(folder, actions)
+                if actions or view:
+                    self._summary["changes_by_hand"] = count_changes(actions, self._name)
                 folders.write_json(folder / "summary.json", self._summary)
             except OSError as error:
                 raise RunError(f"{folder}: cannot write the results: {error.strerror}") from None

@@ -13,6 +13,7 @@ from miniorbit.api.plan import Plan, Source, find_apps
 from miniorbit.api.watching import Live, live_view
 from miniorbit.apps import App, AppName
 from miniorbit.errors import InputError, caution, note
+from miniorbit.live._replay import Replay
 from miniorbit.measurements import Progress, quiet
 from miniorbit.report import write_report
 from miniorbit.report.shell_plot import write_shell_plot
@@ -188,6 +189,8 @@ def compare(
     plans = [Plan(scenario, engine, app, options) for app in find_apps(apps)]
     with live_view(live, engine, pace) as view:
         parent, runs = claim(out, "compare"), []
+        if view:
+            view._parent = parent
         for plan in plans:
             runs.append(plan.run(claim(parent / plan.app.name, ""), progress, view))
             if not runs[-1].summary["complete"]:
@@ -202,6 +205,8 @@ def compare(
 def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -> Run:
     """Repeat an earlier run, with the same scenario, engine, app, clock, slowdown and options.
 
+    What was done to the run by hand, as its actions.csv lists, is done again at the same times.
+
     Args:
         run: The earlier run's folder.
         out: A new or empty folder for the results. The default is a new folder under ./runs.
@@ -214,15 +219,16 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     summary = earlier.summary
     if not earlier.app_parts:
         raise InputError(f"{run}: its controller was started by hand, so repeat it by hand")
-    if summary.get("changes_by_hand"):
-        caution(f"{run}: the changes in its actions.csv are not repeated")
+    replay = Replay(earlier)
+    if summary.get("changes_by_hand") and not replay.changes:
+        caution(f"{run}: its actions.csv is missing, so the changes by hand are not repeated")
     options = {key: summary[key] for key in ("slowdown",) if key in summary}
     if summary["engine"] == "emulate":  # before there was a choice, every clock was steady
         options["clock"] = summary.get("clock", "steady" if "slowdown" in summary else "auto")
     options |= stored_app_options(earlier.folder, summary)
     app = App.find(located(earlier.folder, earlier.app_parts))
     plan = Plan(earlier.scenario, summary["engine"], app, options)
-    return plan.run(claim(out, app.name), progress)
+    return plan.run(claim(out, app.name), progress, replay=replay if replay.changes else None)
 
 
 def _app_to_emulate(app: AppName, options: dict[str, Any]) -> App:

@@ -34,6 +34,7 @@ class SetPace(Table):
         if probe.pace is None:
             raise InputError("only the simulator has a pace; an emulation has --slowdown")
         probe.pace = self.pace
+        probe._record(self.action, pace=self.pace)
         return f"set the pace to {self.pace:g}"
 
 

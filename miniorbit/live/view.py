@@ -39,6 +39,7 @@ class LiveView:
         self._last: dict[str, Any] = {}
         self.folder: Path | None = None
         """The folder of the present run, or of the last."""
+        self._parent: Path | None = None  # a comparison's folder, which gets its report
         self.asked_at = -float(WATCHED_FOR_S)
         """When a page last asked for the state, by the monotonic clock."""
         self.actions: list[dict[str, Any]] = []
@@ -55,7 +56,8 @@ class LiveView:
     def begin(self, app: str, engine: str, folder: Path) -> None:
         """Announces the next run."""
         self.folder, self.actions = folder, []
-        self._publish(phase="starting", app=app, engine=engine, folder=str(folder))
+        results = str((self._parent or folder).absolute())
+        self._publish(phase="starting", app=app, engine=engine, folder=results)
 
     def say(self, doing: str) -> None:
         """Shows what the run is doing, while there is nothing else to see."""
@@ -65,12 +67,12 @@ class LiveView:
     def end(self, error: str | None, report: Path | None) -> None:
         """Announces that the last run has ended."""
         self.report = report
-        self._publish(phase="ended", error=error, report=report and str(report))
+        self._publish(phase="ended", error=error, report=report and str(report.absolute()))
 
     def attach(self, probe: Probe) -> None:
         if probe.pace is not None:
             probe.pace = self._pace or probe.pace
-        self._scene, self._sample_at = Scene(probe), 0
+        self._scene, self._sample_at, self.actions = Scene(probe), 0, probe._actions
         self.world = _encode(self._scene.world() | {"run": self._status["run"] + 1})
         self._last = self._scene.state()
         self._publish(run=self._status["run"] + 1, phase="running")
@@ -113,11 +115,10 @@ class LiveView:
         started = sum(row["action"] in ("ping", "iperf") for row in self.actions)
         if isinstance(action, StartPing | StartFlow) and started >= MOST_TRANSFERS:
             raise InputError(f"a run takes at most {MOST_TRANSFERS} pings and flows from the page")
-        time_s, words = scene.probe.now_s(), action.apply(scene.probe)
-        self.actions.append({"time_s": round(time_s, 3), **action.model_dump()})
+        words = action.apply(scene.probe)
         assert self.folder is not None
         write_actions(self.folder, self.actions)
-        scene.events.add("action", time_s, f"you {words}")
+        scene.events.add("action", self.actions[-1]["time_s"], f"you {words}")
         self._sample_at = min(self._sample_at, time.monotonic() + 0.2)
         return {"done": words}
 

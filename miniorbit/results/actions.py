@@ -1,6 +1,5 @@
-"""actions.csv: what a user did to a run from the live view."""
+"""actions.csv: what a user did to a run, from the live view, at the prompt or in a script."""
 
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from miniorbit.arrays import Floats
+from miniorbit.errors import InputError
+from miniorbit.results._timeline import pauses, sendings_by_hand
 from miniorbit.results.folder import write_table
 from miniorbit.results.reading import Run
-from miniorbit.world.failures import Kind, Outage
 
-COLUMNS = "time_s action satellite neighbour source destination protocol rate_mbps duration_s pace"
-CHANGE_THE_NETWORK = ("cut", "restore", "fail", "repair", "ping", "iperf")
+COLUMNS = (
+    "time_s action satellite neighbour source destination protocol rate_mbps duration_s pace "
+    "delay_ms loss buffer_packets"
+)
+CHANGE_THE_NETWORK = ("cut", "restore", "fail", "repair", "shape", "ping", "iperf")
 
 
 def write_actions(folder: Path, actions: Sequence[Mapping[str, Any]]) -> None:
@@ -28,41 +31,25 @@ def count_changes(actions: Sequence[Mapping[str, Any]], engine: str) -> int:
     return sum(row["action"] in counted for row in actions)
 
 
-def outages_by_hand(run: Run) -> list[Outage]:
-    """Return the time that each link was cut, and each satellite failed, from the page."""
-    outages, since = [], dict[tuple[Kind, tuple[int, ...]], float]()
-    for row in _rows(run, "cut", "restore", "fail", "repair"):
-        ends = tuple(sorted(n for n in (row["satellite"], row["neighbour"]) if n is not None))
-        key: tuple[Kind, tuple[int, ...]] = ("link" if len(ends) == 2 else "satellite", ends)
-        if row["action"] in ("cut", "fail"):
-            since.setdefault(key, row["time_s"])
-        elif key in since:
-            outages.append(Outage(since.pop(key), row["time_s"], *key))
-    return outages + [Outage(from_s, math.inf, *key) for key, from_s in since.items()]
-
-
 def transfers_by_hand(run: Run) -> list[tuple[tuple[int, int], float, float]]:
     """Return the two terminals, the start and the end of each ping and flow from the page."""
-    return [
-        ((row["source"], row["destination"]), row["time_s"], row["time_s"] + row["duration_s"])
-        for row in _rows(run, "ping", "iperf")
-    ]
+    return [(s.ends, s.start_s, s.end_s) for s in sendings_by_hand(_read_actions(run))]
 
 
 def orbit_times_s(run: Run, times_s: Floats) -> Floats:
     """Return how far the orbits had come at these times. An emulation's clock never pauses."""
-    orbit_s, paused_since_s = times_s.copy(), None
-    rows = _rows(run, "pause", "resume") if run.summary["engine"] == "emulate" else []
-    for row in [*rows, {"action": "resume", "time_s": math.inf}]:
-        if row["action"] == "pause" and paused_since_s is None:
-            paused_since_s = row["time_s"]
-        elif row["action"] == "resume" and paused_since_s is not None:
-            orbit_s -= np.clip(times_s, paused_since_s, row["time_s"]) - paused_since_s
-            paused_since_s = None
+    orbit_s = times_s.copy()
+    for from_s, until_s in pauses(_read_actions(run), run.summary["engine"]):
+        orbit_s -= np.clip(times_s, from_s, until_s) - from_s
     return orbit_s
 
 
-def _rows(run: Run, *actions: str) -> list[dict[str, Any]]:
+def _read_actions(run: Run) -> list[dict[str, Any]]:
+    """Return the rows of a run's actions.csv, in order of time. Most runs have none."""
     table = run.tables.get("actions", {})
-    rows = (dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True))
-    return [row for row in rows if row["action"] in actions]
+    rows = [dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True)]
+    for line, row in enumerate(rows, 2):
+        if row.get("time_s") is None or not row.get("action"):
+            file = run.folder / "actions.csv"
+            raise InputError(f"{file}: is damaged: line {line} needs a time_s and an action")
+    return sorted(rows, key=lambda row: row["time_s"])

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from miniorbit.errors import _counted
+
 Summary = Mapping[str, Any]
 # Each row is a label, a key in the summary and a style. A style is a format string, "%" for a
 # percentage, or "count" for a row that is left out when it is 0 in every run.
@@ -81,7 +83,7 @@ def _unrecovered(summary: Summary, most: int = 5) -> str:
     if names := lookup(summary, "failures.unrecovered"):
         return _first_few(names, most)
     count = lookup(summary, "failures.flows_unrecovered")  # earlier releases stored no names
-    return f"{count:,} flow{'s' * (count > 1)}" if count else ""
+    return _counted(count, "flow") if count else ""
 
 
 def _first_few(names: Sequence[str], most: int = 5) -> str:
@@ -102,8 +104,8 @@ def caveats(summary: Summary) -> list[str]:
         )
     if changes := summary.get("changes_by_hand"):
         notes.append(
-            f"{changes:,} change{'s' * (changes > 1)} from the live view affected these figures; "
-            "actions.csv has the list, and `repeat` leaves it out"
+            f"{_counted(changes, 'change')} by hand affected these figures; "
+            "actions.csv has the list"
         )
     notes += _trace_caveats(summary) + _app_caveats(summary)
     for key, lack in (("uncovered_s", "no satellite in view"), ("out_of_reach_s", "out of reach")):
@@ -124,7 +126,9 @@ def caveats(summary: Summary) -> list[str]:
             "the run ended, see failures.csv"
         )
     if lost := lookup(summary, "failures.lost_after_healing"):
-        notes.append(f"routing lost {lost:,} packets long after the last failure had healed")
+        notes.append(
+            f"routing lost {_counted(lost, 'packet')} long after the last failure had healed"
+        )
     if lookup(summary, "fidelity.reasons") and not summary.get("broadcast_storm"):
         notes.append(_on_the_verdict(summary))
     if summary["complete"]:
@@ -171,19 +175,20 @@ def _app_caveats(summary: Summary) -> list[str]:
     notes = []
     if storm := summary.get("broadcast_storm"):
         notes.append(
-            f"a broadcast storm: {storm['broadcasts']:,} broadcasts became "
+            f"a broadcast storm: {_counted(storm['broadcasts'], 'broadcast')} became "
             f"{storm['copies']:,} copies, so do not trust these figures; a constellation is full "
             "of loops, so the app must flood along a tree, or answer ARP itself"
         )
     if closed := summary.get("controller_closed"):
+        switches = _counted(closed["switches"], "switch", "switches")
         notes.append(
-            f"the controller closed its connections to {closed['switches']:,} switches, "
+            f"the controller closed its connections to {switches}, "
             f"beginning at {closed['at_s']:g} s"
         )
     if (unanswered := summary.get("arp_unanswered")) and not storm:
         names = ", ".join(list(unanswered)[:5]) + " and others" * (len(unanswered) > 5)
         notes.append(
-            f"ARP went unanswered for {names} ({sum(unanswered.values()):,} requests); "
+            f"ARP went unanswered for {names} ({_counted(sum(unanswered.values()), 'request')}); "
             + (
                 "ARP cannot pass between islands"
                 if summary.get("islands")
@@ -191,5 +196,7 @@ def _app_caveats(summary: Summary) -> list[str]:
             )
         )
     if exceptions := summary.get("app_exceptions"):
-        notes.append(f"the app raised {exceptions:,} exceptions; see logs/controller*.log")
+        notes.append(
+            f"the app raised {_counted(exceptions, 'exception')}; see logs/controller*.log"
+        )
     return notes

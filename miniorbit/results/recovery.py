@@ -9,7 +9,7 @@ import numpy as np
 
 from miniorbit.arrays import Floats
 from miniorbit.measurements import FlowResult, Measurements, PathChange, PingResult
-from miniorbit.scenario.model import Transfer
+from miniorbit.results._timeline import outages, sendings
 from miniorbit.space.constellation import NOBODY
 from miniorbit.world import World
 from miniorbit.world.failures import Outage
@@ -45,18 +45,19 @@ def _recoveries(world: World, measured: Measurements) -> tuple[list[Recovery], s
     """Return the rows of `recoveries`, and the flows that never recovered from some failure."""
     unrecovered: set[Pair] = set()
     history: dict[tuple[int, int], list[PathChange]] = {}
-    for change in sorted(measured.paths) if world.outages else ():
+    begun = _begun_outages(world, measured)
+    for change in sorted(measured.paths) if begun else ():
         history.setdefault(change[1:3], []).append(change)
-    spans = _spans(world)
-    arrivals = _last_arrivals(world, measured) if world.outages else {}
+    spans = _spans(world, measured)
+    arrivals = _last_arrivals(world, measured) if begun else {}
     rows = [
         Recovery("controller", str(cluster), lost_s, resumed_s, None, None, resumed_s - lost_s)
         for cluster, lost_s, resumed_s in measured.takeovers
     ]
-    for outage in world.outages:
-        if outage.from_s >= measured.duration_s:
-            break
+    for outage in begun:
         subject = "-".join(map(str, outage.subject))
+        if outage.kind == "host":
+            subject = world.terminals.names[outage.subject[0]]
         until_s = None if math.isinf(outage.until_s) else outage.until_s
         head = outage.kind, subject, outage.from_s, until_s
         if outage.kind != "controller":
@@ -72,6 +73,12 @@ def _recoveries(world: World, measured: Measurements) -> tuple[list[Recovery], s
     return sorted(rows, key=lambda row: row.from_s), unrecovered
 
 
+def _begun_outages(world: World, measured: Measurements) -> list[Outage]:
+    """Return the outages that began during the run, by the scenario or by hand."""
+    every = outages(world.outages, measured._actions, measured.engine)
+    return [outage for outage in every if outage.from_s < measured.duration_s]
+
+
 def lost_after_healing(world: World, measured: Measurements) -> int | None:
     """Count the packets that routing dropped from SETTLING_S after the last failure had healed.
 
@@ -79,8 +86,8 @@ def lost_after_healing(world: World, measured: Measurements) -> int | None:
     Also returns None if some traffic's ends were still on different islands, since routing is not
     to blame for its losses.
     """
-    begun = [outage for outage in world.outages if outage.from_s < measured.duration_s]
-    ends_s = [outage.until_s for outage in begun] + [t.resumed_s for t in measured.takeovers]
+    ends_s = [outage.until_s for outage in _begun_outages(world, measured)]
+    ends_s += [takeover.resumed_s for takeover in measured.takeovers]
     settled_s = max(ends_s, default=0) + SETTLING_S
     if measured._islands and measured._islands["last_s"] > settled_s:
         return None
@@ -106,6 +113,13 @@ def _waits_s(
     running = {
         (a, b) for a, b in ends[(start_s < outage.from_s) & (outage.from_s < end_s)].tolist()
     }
+    if outage.kind == "host":  # there is no way round a host's only link
+        down_s = outage.until_s - outage.from_s
+        return {
+            pair: down_s if arrivals.get(pair, -math.inf) >= outage.until_s else math.inf
+            for pair in running
+            if outage.subject[0] in pair
+        }
     flight_s = world.ephemeris.crossing_s
     waits = {
         p: _wait_s(history.get(p, []), outage, flight_s, arrivals.get(p, -math.inf))
@@ -127,19 +141,19 @@ def _handovers_at(measured: Measurements, time_s: float) -> slice:
     return slice(first, last)
 
 
-def _spans(world: World) -> Floats:
+def _spans(world: World, measured: Measurements) -> Floats:
     """Return a row for each session, flow and ping: source, destination, start and end."""
-    plan, traffic = world.sessions, world.scenario.traffic
+    plan = world.sessions
     transfers = [
-        (*pair, transfer.start_s, transfer.end_s(world.scenario.run_s))
-        for transfer in [*world.flows, *traffic.pings]
-        for pair in _pairs(world, transfer)
+        (*pair, sending.start_s, sending.end_s)
+        for sending in sendings(world, measured._actions, measured.engine)
+        for pair in sending.directions
     ]
     sessions = np.column_stack([plan.source, plan.destination, plan.start_s, plan.end_s])
     return np.concatenate([sessions, np.reshape(transfers, (-1, 4))])
 
 
-def _pairs(world: World, transfer: Transfer | FlowResult | PingResult) -> list[Pair]:
+def _pairs(world: World, transfer: FlowResult | PingResult) -> list[Pair]:
     """Return the directions in which a transfer sends: one for UDP, both for TCP and pings."""
     near, far = map(world.terminals.number, (transfer.source, transfer.destination))
     one_way = getattr(transfer, "protocol", None) == "udp"

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from miniorbit.errors import InputError
 from miniorbit.measurements import CAUSES, LinkCounts, PathChange, PingResult, Progress
@@ -24,6 +24,7 @@ from miniorbit.world.hosts import interactive_hosts
 SLICE_S = 0.05  # in real time
 MOST_BEHIND_S = 0.5  # in real time; a longer stall is not made up for
 LONGEST_SLICE_NS = 10**9
+_MS = 10**6  # slices are whole milliseconds, so that actions.csv holds an action's exact time
 
 
 class PacedRun(Probe):
@@ -39,6 +40,8 @@ class PacedRun(Probe):
         self.pace, self._paused = 1.0, False
         self._network.header["counts_every_rule"] = True
         self._slices: deque[tuple[float, float]] = deque(maxlen=40)  # scenario and real seconds
+        self._actions = simulation._actions
+        self._calls: deque[tuple[int, Callable[[], None]]] = deque()
 
     def run(self, watcher: Watcher, progress: Progress) -> None:
         """Simulates to the scenario's end."""
@@ -50,12 +53,15 @@ class PacedRun(Probe):
             while timeline.now_ns < end_ns:
                 began = time.monotonic()
                 watcher.serve(max(SLICE_S - owed_s / self.pace, 0))
+                while self._calls and self._calls[0][0] <= timeline.now_ns:
+                    self._calls.popleft()[1]()
                 if self._paused:
                     owed_s = 0
                     continue
-                due_ns = round(max(owed_s, SLICE_S * self.pace) * 1e9)
-                slice_ns = min(due_ns, LONGEST_SLICE_NS)
-                simulation.run_until(min(timeline.now_ns + slice_ns, end_ns))
+                due_ns = max(round(max(owed_s, SLICE_S * self.pace) * 1e3), 1) * _MS
+                stop_ns = min(self._calls[0][0], end_ns) if self._calls else end_ns
+                slice_ns = min(due_ns, LONGEST_SLICE_NS, stop_ns - timeline.now_ns)
+                simulation.run_until(timeline.now_ns + slice_ns)
                 progress("simulating", self.now_s())
                 self._slices.append((slice_ns / 1e9, time.monotonic() - began))
                 owed_s += self._slices[-1][1] * self.pace - slice_ns / 1e9
@@ -79,9 +85,11 @@ class PacedRun(Probe):
     def paths(self) -> Sequence[PathChange]:
         return self._network.paths()
 
-    def recent_pings(self) -> list[PingResult]:
-        series = self._simulation.streams.pings(self.now_s(), RECENT_PINGS)
-        return [ping for ping in series if ping.samples][-MOST_PING_SERIES:]
+    def recent_pings(
+        self, numbers: Sequence[int] | None = None, most: int = RECENT_PINGS
+    ) -> list[PingResult]:
+        series = self._simulation.streams.pings(self.now_s(), most, numbers=numbers)
+        return [p for p in series if p.samples][-MOST_PING_SERIES:] if numbers is None else series
 
     def flow_table(self, satellite: int) -> list[FlowEntry]:
         return [flow_entry(*counted) for counted in self._network.counted_rules(satellite)]
@@ -99,15 +107,22 @@ class PacedRun(Probe):
 
     def pause(self, paused: bool) -> None:
         self._paused = paused
+        self._record("pause" if paused else "resume")
 
     def set_link(self, near: int, far: int, up: bool) -> None:
         self._simulation.change(lambda m, now: m.cut_or_restore(now, (near, far), cut=not up))
+        self._record("restore" if up else "cut", satellite=near, neighbour=far)
 
     def set_satellite(self, satellite: int, working: bool) -> None:
         self._simulation.change(lambda m, now: m.fail_or_repair(now, satellite, fail=not working))
+        self._record("repair" if working else "fail", satellite=satellite)
 
     def start(self, transfer: Flow | Ping) -> None:
         if isinstance(transfer, Flow) and transfer.protocol == "tcp":
             raise InputError("the simulator has no TCP")
         streams = self._simulation.streams
         self._network.start_stream(streams, streams.add(transfer), self.motion)
+        self._record_start(transfer)
+
+    def _call_at(self, time_s: float, call: Callable[[], None]) -> None:
+        self._calls.append((round(time_s * 1e9), call))

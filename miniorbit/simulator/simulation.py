@@ -4,6 +4,7 @@ import gc
 import heapq
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from miniorbit.arrays import Ints
 from miniorbit.measurements import CAUSES, ROUTING_CAUSES, Measurements, load_interval_s
@@ -44,6 +45,7 @@ class Simulation:
         self._sample_every_ns = round(load_interval_s(world.scenario.run_s) * 1e9)
         self.timeline.at(self._sample_every_ns, self._sample)
         self._changes = 0
+        self._actions: list[dict[str, Any]] = []  # the rows of actions.csv
         self._move(0)
         self._setup_s = time.monotonic() - began
 
@@ -124,6 +126,7 @@ class Simulation:
             details={"loops": network.loops()},
             out_of_reach_s=self.motion.out_of_reach_s(end_s),
             _islands=self.motion._islands.findings(end_s),
+            _actions=self._actions,
             skipped=[
                 (from_s, min(until_s, end_s)) for from_s, until_s in self._skipped if from_s < end_s
             ],

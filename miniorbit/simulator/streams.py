@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -168,16 +168,21 @@ class Streams:
         return results
 
     def pings(
-        self, end_s: float, most: int | None = None, events: Records | None = None
+        self,
+        end_s: float,
+        most: int | None = None,
+        events: Records | None = None,
+        numbers: Sequence[int] | None = None,
     ) -> list[PingResult]:
-        """The result of each ping, or of its last `most` requests.
+        """The result of each ping, or of its last `most` requests. `numbers` picks some pings.
 
         A recent request is left out if it, or its reply, is still under way among the loop's
         `events`. Without `events`, that is assumed of every recent request that has no reply.
         """
         results = []
         packets = None if events is None or not self._pings else events[events["kind"] <= HELD]
-        for ping, row in zip(self._pings, self._ping_rows, strict=True):
+        for number in range(len(self._pings)) if numbers is None else numbers:
+            ping, row = self._pings[number], self._ping_rows[number]
             first = self.table["first_sample"][self.table["reply"][row]]
             sent = int(self.table["sent"][row])
             skipped = 0 if most is None else max(0, sent - most)

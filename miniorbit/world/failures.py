@@ -8,7 +8,8 @@ from miniorbit.scenario.load import complaint
 from miniorbit.space.clusters import Clusters
 from miniorbit.space.constellation import Constellation
 
-Kind = Literal["satellite", "link", "controller"]
+Kind = Literal["satellite", "link", "controller", "host"]
+"""What can fail. A host's link can be cut only by hand."""
 
 
 class Outage(NamedTuple):
@@ -19,7 +20,7 @@ class Outage(NamedTuple):
     """Infinite for a permanent failure. For a controller, the time when its successor starts."""
     kind: Kind
     subject: tuple[int, ...]
-    """A satellite, the two satellites of a link, or a cluster."""
+    """A satellite, the two satellites of a link, a cluster, or a host's terminal."""
 
 
 def draw_outages(

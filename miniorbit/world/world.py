@@ -38,6 +38,16 @@ class World:
                 warnings.warn(f"link_changes: {caveat}", InputWarning, stacklevel=2)
         self.timed_shapes += self.weather.timed_shapes(self.rates)
 
+    @property
+    def _traffic_ends_s(self) -> float | None:
+        """When the last of the scenario's flows, pings and sessions ends. None if it has none."""
+        run_s, sessions = self.scenario.run_s, self.sessions
+        transfers = [*self.flows, *self.scenario.traffic.pings]
+        ends_s = [transfer.end_s(run_s) for transfer in transfers if transfer.start_s < run_s]
+        if len(begun_end_s := sessions.end_s[sessions.start_s < run_s]):
+            ends_s.append(min(float(begun_end_s.max()), run_s))
+        return max(ends_s, default=None)
+
     def queue_of(self, link: OneWayLink, shape: Shape) -> tuple[float, int]:
         """The rate and the buffer in bytes of a link. A gateway's antenna always has a queue."""
         if self.is_antenna(link):

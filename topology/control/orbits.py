@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 
 from miniorbit.arrays import Ints
@@ -45,6 +46,7 @@ class Orbits:
         self.work_ms: list[float] = []
         """Real time that each update took, to work out and to apply."""
         self.failure: Exception | None = None
+        self._calls: deque[tuple[float, Callable[[], None]]] = deque()
         self._thread.start()
 
     @property
@@ -85,23 +87,31 @@ class Orbits:
                 self._control.set_orbit_time(self._paused_s, None)
         self._wake.set()
 
-    def cut_or_restore(self, near: int, far: int, *, cut: bool) -> None:
-        """Fails or restores the link between two satellites now, and tells the controllers."""
+    def cut_or_restore(self, near: int, far: int, *, cut: bool) -> float:
+        """Fails or restores the link between two satellites now, as a `change`."""
         wiring = self._world.constellation.wiring
         if not 0 <= near < len(wiring) or far not in wiring[near]:
             raise InputError(f"there is no link between satellites {near} and {far}")
-        self.change(lambda motion, now: motion.cut_or_restore(now, (near, far), cut=cut))
+        return self.change(lambda motion, now: motion.cut_or_restore(now, (near, far), cut=cut))
 
-    def change(self, make_change: Callable[[Motion, float], News]) -> None:
+    def change(self, make_change: Callable[[Motion, float], News]) -> float:
         """Changes the world by hand, and brings the links and the controllers up to date.
 
-        `make_change` gets the motion and the orbits' time.
+        `make_change` gets the motion and the orbits' time. Returns the time by the run's clock at
+        which the links changed.
         """
         with self._lock:
             now = max(self.time_s, self._updated_s)
             news = make_change(self._motion, now)
             self._backend.update(self._motion)
-            self._announce(news, self._clock.now() - now)
+            changed_s = self._clock.now()
+            self._announce(news, changed_s - now)
+        self._wake.set()
+        return changed_s
+
+    def _call_at(self, time_s: float, call: Callable[[], None]) -> None:
+        """Has this thread make a call, which a waiting clock waits for. Add calls in order."""
+        self._calls.append((time_s, call))
         self._wake.set()
 
     def brief(self, cluster: int) -> None:
@@ -115,9 +125,13 @@ class Orbits:
         raise_priority(threading.get_native_id())
         try:
             while not self._stopping:
-                done_until(clock, ORBITS, min(self._next_update_s(), sample_s))
-                self._wake.wait(self._real_s_until(min(self._update_begins_s(), sample_s)))
+                other_s = min(self._calls[0][0], sample_s) if self._calls else sample_s
+                done_until(clock, ORBITS, min(self._next_update_s(), other_s))
+                self._wake.wait(self._real_s_until(min(self._update_begins_s(), other_s)))
                 self._wake.clear()
+                while self._calls and self._calls[0][0] <= clock.now():
+                    self._calls[0][1]()
+                    self._calls.popleft()
                 with self._lock:
                     if self._update_begins_s() <= clock.now():
                         self._update(self._next_update_s())

@@ -66,6 +66,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         takeovers=control.takeovers,
         out_of_reach_s=emulation.orbits.motion.out_of_reach_s(duration_s),
         _islands=emulation.orbits.motion._islands.findings(duration_s),
+        _actions=sorted(emulation._actions, key=lambda row: row["time_s"]),
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
         pings=[ping.result(emulation.clock) for ping in traffic.pings],
     )
