@@ -89,9 +89,14 @@ def test_a_cut_and_a_failure_reroute_an_added_ping_and_are_recorded(tmp_path):
     pings = ended.tables["pings"]
     added = [rtt for n, rtt in zip(pings["ping"], pings["rtt_ms"], strict=True) if n == 1]
     assert (len(added) > 200, None in added[-100:]) == (True, False)
-    assert "4 changes from the live view" in " ".join(caveats(ended.summary))
-    with pytest.warns(miniorbit.InputWarning, match="are not repeated"):
-        miniorbit.repeat(run.folder, out=tmp_path / "again")
+    assert "4 changes by hand" in " ".join(caveats(ended.summary))
+    failures = ended.tables["failures"]
+    assert (failures["kind"], None in failures["recover_s"]) == (["link", "satellite"], False)
+    again = miniorbit.repeat(run.folder, out=tmp_path / "again")
+    assert again.tables["actions"]["time_s"] == ended.tables["actions"]["time_s"][:4]
+    assert [name for name in ended.tables if ended.tables[name] != again.tables[name]] == [
+        "actions"
+    ]
 
 
 @pytest.mark.slow
