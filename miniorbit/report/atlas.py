@@ -8,6 +8,7 @@ import numpy as np
 
 from miniorbit.arrays import Floats
 from miniorbit.measurements import load_interval_s
+from miniorbit.report._paths import Paths
 from miniorbit.report.backdrop import (
     FAILED,
     MOST_DOTS,
@@ -18,7 +19,8 @@ from miniorbit.report.backdrop import (
     place_of,
     seam_deg,
 )
-from miniorbit.results.actions import orbit_times_s, outages_by_hand, transfers_by_hand
+from miniorbit.results._timeline import outages, sendings
+from miniorbit.results.actions import _read_actions, orbit_times_s, transfers_by_hand
 from miniorbit.results.reading import Run
 from miniorbit.space.ports import ISL_PORTS, PORT_NAMES
 from miniorbit.world import World
@@ -44,12 +46,14 @@ def atlas(runs: dict[str, Run]) -> dict[str, Any] | None:
     frames = max(1, min(MOST_FRAMES, MOST_POSITIONS // constellation.size, int(4 * duration_s)))
     times = (np.arange(frames) + 0.5) * duration_s / frames
     flows = _flows(world, times, duration_s, list(runs.values()))
-    paths = {app: _paths(run, flows) for app, run in runs.items()}
-    stops = {
-        stop for found in paths.values() for flow in found for _, path in flow for stop in path
-    }
-    shown = {~stop for stop in stops if stop < 0} | {end for flow in flows for end in flow["ends"]}
     orbit_times = {app: orbit_times_s(run, times) for app, run in runs.items()}
+    states = {app: _link_states(world, run, times, orbit_times[app]) for app, run in runs.items()}
+    pairs, paths = [flow["ends"] for flow in flows], {}
+    for app, run in runs.items():
+        taken = Paths(world, run, pairs)
+        paths[app] = [taken.by_snapshot(pair, times, states[app]) for pair in pairs]
+    stops = {s for own in paths.values() for flow in own for _, path in flow for s in path or ()}
+    shown = {~stop for stop in stops if stop < 0} | {end for pair in pairs for end in pair}
     orbits = {moments.tobytes(): moments for moments in orbit_times.values()}
     return {
         **backdrop(world),
@@ -61,7 +65,7 @@ def atlas(runs: dict[str, Run]) -> dict[str, Any] | None:
             {
                 "name": app,
                 "orbits": list(orbits).index(orbit_times[app].tobytes()),
-                "links": pack(_link_states(world, run, times, orbit_times[app]), "u1"),
+                "links": pack(states[app], "u1"),
                 "loads": pack(_loads(run, times), "u1"),
                 "paths": paths[app],
             }
@@ -80,10 +84,9 @@ def _link_states(world: World, run: Run, times: Floats, orbit_times: Floats) -> 
     """Return each link's state by snapshot, satellite and port: 0 for up, OFF or FAILED."""
     ephemeris, constellation = world.ephemeris, world.constellation
     states = np.array([OFF * ~ephemeris.links(int(t / ephemeris.step_s)).up for t in orbit_times])
-    outages = [(outage, orbit_times) for outage in world.outages]
-    outages += [(outage, times) for outage in outages_by_hand(run)]
-    for (from_s, until_s, kind, subject), clock in outages:
-        during = (from_s <= clock) & (clock < until_s)
+    real = outages(world.outages, _read_actions(run), run.summary["engine"])
+    for from_s, until_s, kind, subject in real:
+        during = (from_s <= times) & (times < until_s)
         near, fars = subject[0], list(subject[1:])
         for far in list(constellation.wiring[near]) if kind == "satellite" else fars:
             for one, other in ((near, far), (far, near)):
@@ -113,16 +116,14 @@ def _loads(run: Run, times: Floats) -> Any:
 
 def _flows(world: World, times: Floats, duration_s: float, runs: list[Run]) -> list[dict[str, Any]]:
     """Choose the flows that the map offers: named flows and pings, then a sample of sessions."""
-    terminals, traffic, plan = world.terminals, world.scenario.traffic, world.sessions
+    terminals, plan = world.terminals, world.sessions
     spans: dict[tuple[int, int], tuple[float, float]] = {}
-    for transfer in [*world.flows, *traffic.pings]:
-        ends = terminals.number(transfer.source), terminals.number(transfer.destination)
-        if transfer.start_s < duration_s:
-            from_s, until_s = spans.get(ends, (math.inf, 0))
-            spans[ends] = min(from_s, transfer.start_s), max(until_s, transfer.end_s(duration_s))
-    for ends, start_s, end_s in (transfer for run in runs for transfer in transfers_by_hand(run)):
-        from_s, until_s = spans.get(ends, (math.inf, 0))
-        spans[ends] = min(from_s, start_s), max(until_s, end_s)
+    for run in runs:
+        for sending in sendings(world, _read_actions(run), run.summary["engine"]):
+            if sending.start_s < duration_s:
+                from_s, until_s = spans.get(sending.ends, (math.inf, 0))
+                spans[sending.ends] = min(from_s, sending.start_s), max(until_s, sending.end_s)
+    by_hand = {ends for run in runs for ends, _, _ in transfers_by_hand(run)}
     seen = np.flatnonzero(
         np.searchsorted(times, plan.start_s + 1) < np.searchsorted(times, plan.end_s)
     )
@@ -131,25 +132,9 @@ def _flows(world: World, times: Floats, duration_s: float, runs: list[Run]) -> l
         spans.setdefault(pair, (float(plan.start_s[n]), float(plan.end_s[n])))
     return [
         {"name": " to ".join(terminals.names[end] for end in ends), "ends": ends, "span": span}
-        for ends, span in list(spans.items())[: 2 * MOST_FLOWS]
+        for n, (ends, span) in enumerate(spans.items())
+        if n < 2 * MOST_FLOWS or ends in by_hand
     ]
-
-
-def _paths(run: Run, flows: list[dict[str, Any]]) -> list[list[Any]]:
-    """Return each flow's path changes, as the time and the new path. Gateway n is ~n there."""
-    table = run.tables["paths"]
-    changes: dict[tuple[int, int], list[Any]] = {flow["ends"]: [] for flow in flows}
-    for time_s, *ends, path in zip(
-        *(table[c] for c in ("time_s", "source", "destination", "path")), strict=True
-    ):
-        if (found := changes.get((ends[0], ends[1]))) is not None:
-            found.append(
-                [
-                    round(time_s, 2),
-                    [~int(s[1:]) if s[0] == "g" else int(s) for s in str(path).split()],
-                ]
-            )
-    return [found[:: 1 + len(found) // 2000] for found in changes.values()]
 
 
 def _ground(world: World, times: Floats, wanted: set[int]) -> dict[int, Any]:

@@ -14,19 +14,10 @@ function drawChart(plot, chart) {
   return plot.drawn;
 }
 
-// A chart of one pair of hosts is shown only while that pair is chosen.
 const charts = JSON.parse(document.getElementById("charts-data").textContent);
-const pairs = [...new Set(charts.map((chart) => chart.pair).filter(Boolean))];
-const choice = document.getElementById("pair");
-for (const pair of pairs) choice.add(new Option(pair));
-document.getElementById("pairs").hidden = !pairs.length;
-choice.onchange = () => {
-  for (const chart of charts) chart.figure.hidden = Boolean(chart.pair) && chart.pair !== pairs[choice.selectedIndex];
-};
-
 for (const chart of charts) {
   const figure = (chart.figure = document.createElement("figure"));
-  document.getElementById(chart.pair ? "pair-charts" : "charts").append(figure);
+  document.getElementById(chart.pair ? "pair-charts" : chart.layout.meta === "sweep" ? "sweep-charts" : "charts").append(figure);
   const add = (tag, properties, parent = figure) =>
     parent.appendChild(Object.assign(document.createElement(tag), properties));
   figure.id = `chart-${chart.name}`;
@@ -40,4 +31,15 @@ for (const chart of charts) {
   const near = (entries) => entries.some((entry) => entry.isIntersecting) && drawChart(plot, chart);
   new IntersectionObserver(near, { rootMargin: "300px" }).observe(plot);
 }
-choice.onchange();
+
+// A chart of one pair of hosts is shown only while that pair is chosen.
+const pairs = [...new Set(charts.map((chart) => chart.pair).filter(Boolean))];
+if (pairs.length) {
+  const choice = document.getElementById("pair");
+  for (const pair of pairs) choice.add(new Option(pair));
+  document.getElementById("pairs").hidden = false;
+  choice.onchange = () => {
+    for (const chart of charts) chart.figure.hidden = Boolean(chart.pair) && chart.pair !== pairs[choice.selectedIndex];
+  };
+  choice.onchange();
+}

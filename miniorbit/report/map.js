@@ -19,8 +19,25 @@ function loadColour(percent) {
   return `rgb(${low.map((part, i) => Math.round(part + (high[i] - part) * (at % 1)))})`;
 }
 
-// In a path, a negative stop is a gateway: the ground node with the number ~stop.
-const hopsOf = (stops) => stops.filter((stop, n) => stop >= 0 && stops[n + 1] >= 0).length;
+const count = (number) => number.toLocaleString("en");
+const counted = (number, noun, plural = `${noun}s`) => `${count(number)} ${number === 1 ? noun : plural}`;
+
+// In a path, a negative stop is on the ground: it is the node with the number ~stop.
+function hopsInWords(stops) {
+  const hops = stops.filter((stop, n) => stop >= 0 && stops[n + 1] >= 0).length;
+  return hops ? counted(hops, "hop") : "no hop between satellites";
+}
+
+// A path's steps for a reader: a number for each satellite, and words for what is on the ground.
+// A path that only crosses satellites needs no words.
+function stepsOf(ends, stops, ground) {
+  if (stops.length && stops.every((stop) => stop >= 0)) return stops;
+  return [~ends[0], ...stops, ~ends[1]].flatMap((stop, n, all) => {
+    if (stop >= 0) return [stop];
+    const [name, kind] = ground[~stop], title = { gateway: "gateway ", pop: "PoP " }[kind] ?? "";
+    return [...(all[n - 1] < 0 ? ["fibre"] : []), `[${title}${name}]`];
+  });
+}
 
 // What the maps of one page look at. It reads the page's controls for the view, shell and links.
 class MapView {
@@ -30,6 +47,7 @@ class MapView {
     $("shell").replaceChildren(...["all", ...world.shells.map((shell) => shell.name)].map((name) => new Option(name)));
     $("shell").parentElement.hidden = world.shells.length < 2;
     $("fibre").hidden = !world.fibres.length;
+    $("users").hidden = !Object.values(world.ground).some(([, kind]) => kind === "user");
     $("scale").style.background = `linear-gradient(to right, ${[0, 25, 50, 75, 100].map(loadColour)})`;
     $("idle").checked = world.shells.length < 2;
     const read = () => {
@@ -38,7 +56,7 @@ class MapView {
       $("colouring").textContent = this.byShell ? "shell" : "cluster";
     };
     read();
-    $("view").onchange = $("shell").onchange = $("idle").onchange = window.onresize = () => (read(), redraw());
+    $("view").onchange = $("shell").onchange = $("idle").onchange = window.onresize = () => (read(), this.redraw());
     $("zoom-in").onclick = () => this.magnify(1.5);
     $("zoom-out").onclick = () => this.magnify(1 / 1.5);
   }
@@ -140,7 +158,7 @@ class ConstellationMap {
     this.drawTags(scene, spacing);
     this.labelled = [];
     for (const node of [...stops.slice(1, -1).filter((stop) => stop < 0).map((stop) => ~stop), ...(scene.path?.ends ?? [])]) {
-      this.marks([ground(node)], "#000", 5, true);
+      this.drawNodes([ground(node)], world.ground[node][1], true);
       this.label(ground(node), world.ground[node][0]);
     }
     if (scene.satellite !== undefined) this.label(this.points[scene.satellite], `sat ${scene.satellite}`);
@@ -194,11 +212,15 @@ class ConstellationMap {
 
   drawGround(ground) {
     this.nodesByKind ??= Object.entries(this.world.ground).reduce((kinds, [node, [, kind]]) => ((kinds[kind] ??= []).push(node), kinds), {});
+    for (const [kind, nodes] of Object.entries(this.nodesByKind)) this.drawNodes(nodes.map(ground), kind, false);
+  }
+
+  // Draws ground nodes in the shape that the legend gives their kind. Those on the path are larger.
+  drawNodes(points, kind, areOnPath) {
     const small = this.projection.width < 500 ? 0.7 : 1;
-    for (const [kind, nodes] of Object.entries(this.nodesByKind)) {
-      if (kind === "user") this.marks(nodes.map(ground), "#8d9a86", 0.7 * Math.min(2, Math.sqrt(this.view.zoom)));
-      else this.marks(nodes.map(ground), kind === "pop" ? FIBRE_COLOUR : "#57606a", 2.6 * small, kind !== "pop");
-    }
+    if (kind === "user") this.marks(points, "#8d9a86", areOnPath ? 4 : 0.7 * Math.min(2, Math.sqrt(this.view.zoom)));
+    else if (kind === "pop") this.marks(points, FIBRE_COLOUR, areOnPath ? 5 : 2.6 * small);
+    else this.marks(points, areOnPath ? "#000" : "#57606a", areOnPath ? 5 : 2.6 * small, true);
   }
 
   drawSatellites({ dead = [], satellite, cluster }, stops) {

@@ -9,6 +9,7 @@ from string import Template
 from miniorbit.errors import InputError
 from miniorbit.files.pings import Pings, read_pings
 from miniorbit.report import words
+from miniorbit.report._pair_charts import left_out
 from miniorbit.report.atlas import atlas
 from miniorbit.report.charts import charts
 from miniorbit.report.study import Study
@@ -22,11 +23,12 @@ SCRIPTS = ("projection", "map", "replay", "plotly", "charts")
 FIRST_FIGURES = (
     "UDP lost",
     "TCP",
-    "Ping round",
+    "Ping",
     "Packets dropped",
     "Latency, mean",
     "Sessions",
     "Longest",
+    "  flows that never",
     "Fidelity",
 )
 
@@ -97,21 +99,31 @@ def _page(study: Study, measured: Pings | None) -> str:
         for table in ("latency", "link_loads") if run.summary["complete"] else ():
             run.tables[table]  # raises if it is missing; only a run that was killed has no tables
     comparison = [["", *study.shown], *side_by_side([run.summary for run in study.shown.values()])]
-    sweep = (
-        "<h2>All runs</h2><p class=note>Means over the seeds, with 95% confidence intervals.</p>"
-    )
     return Template(_read("page.html")).substitute(
         title=html.escape(", ".join(study.apps)),
         setting=html.escape(words.setting(study)),
         findings=html.escape(" ".join(words.findings(study))),
         warnings="".join(f"<li>{html.escape(note)}</li>" for note in words.warnings(study)),
         comparison=_table(comparison, "comparison", FIRST_FIGURES),
-        sweep=sweep + _table(words.sweep_table(study), "sweep") if study.is_sweep else "",
+        sweep=_sweep(study) if study.is_sweep else "",
+        left_out=html.escape(left_out(study._with_tables)),
         style=_read("page.css"),
         atlas=_embedded(atlas(study.shown)),
         charts=_embedded([chart._asdict() for chart in charts(study, measured)]),
         scripts="\n".join(f"<script>{text}</script>" for text in fixed_scripts().values()),
         **map_parts(),
+    )
+
+
+def _sweep(study: Study) -> str:
+    """Return the part that leads a sweep's page: its means, and the place for their charts."""
+    has_seeds = any(len(group.runs) > 1 for group in study.groups)
+    return Template(_read("sweep.html")).substitute(
+        method="Means over the seeds, ± their 95% confidence intervals."
+        if has_seeds
+        else "Each row is a single run, so there are no confidence intervals.",
+        means=_table(words.sweep_table(study), "sweep"),
+        shown=html.escape(words._shown_runs(study)),
     )
 
 

@@ -5,20 +5,23 @@
   const size = atlas.clusters.length, view = new MapView(atlas, draw);
   const chosenFlow = () => atlas.flows[$("flow").selectedIndex - 1];
   const groundPlace = (node) => atlas.ground[node][2][$("time").value] ?? atlas.ground[node][2][0];
-  const brief = (stops) =>
-    (stops.length > 12 ? [...stops.slice(0, 5), "…", ...stops.slice(-5)] : stops)
-      .map((stop) => (stop < 0 ? `[${atlas.ground[~stop][0]}]` : stop))
-      .join(" ");
+
+  // A path in words. Of a long row of satellites, it names the first and the last five.
+  function brief(ends, stops) {
+    const rows = [[]];
+    for (const step of stepsOf(ends, stops, atlas.ground)) typeof step === "number" ? rows.at(-1).push(step) : rows.push(step, []);
+    const named = (row) => `satellite${row.length > 1 ? "s" : ""} ${(row.length > 12 ? [...row.slice(0, 5), "…", ...row.slice(-5)] : row).join(" ")}`;
+    return rows.filter((row) => row.length).map((row) => (Array.isArray(row) ? named(row) : row)).join(" ");
+  }
 
   // Redraws every app's map at the time that the slider shows.
   function draw() {
     const frame = Number($("time").value), time = atlas.times[frame], flow = chosenFlow();
-    const running = flow && flow.span[0] <= time && time <= flow.span[1];
     $("clock").textContent = `${time.toFixed(atlas.times.at(-1) < 200 ? 1 : 0)} s`;
     for (const app of atlas.apps.filter((app) => app.map)) {
       const { positions, seam } = atlas.orbits[app.orbits], first = frame * size;
-      const stops = running ? app.paths[atlas.flows.indexOf(flow)].findLast(([since]) => since <= time)?.[1] : undefined;
-      app.caption.textContent = !flow ? "" : stops ? `${hopsOf(stops)} hops: satellites ${brief(stops)}` : "no packets of this flow now";
+      const stops = app.paths[atlas.flows.indexOf(flow)]?.findLast(([since]) => since <= frame)?.[1];
+      app.caption.textContent = !flow ? "" : stops ? `${hopsInWords(stops)}: ${brief(flow.ends, stops)}` : "no packets of this flow arrive now";
       app.map.draw({
         places: Array.from({ length: size }, (_, s) => [positions[2 * (first + s)] / 100, positions[2 * (first + s) + 1] / 100]),
         states: app.links.subarray(4 * first),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from miniorbit.arrays import Floats, Ints
-from miniorbit.report.charts import COLOURS, Chart, Trace
+from miniorbit.report._figures import COLOURS, Chart, Trace
 from miniorbit.report.page import HERE, write_page
 from miniorbit.space.constellation import NOBODY, Constellation
 from miniorbit.space.fleet import Fleet
@@ -26,7 +26,7 @@ def write_shell_plot(world: World, file: Path) -> None:
     """Write an HTML page with one chart for each shell."""
     from plotly.offline import get_plotlyjs
 
-    data = {"charts": [chart._asdict() for chart in _charts(world.constellation)]}
+    data = [chart._asdict() for chart in _charts(world.constellation)]
     page = Template((HERE / "shells.html").read_text(encoding="utf-8")).substitute(
         style=(HERE / "page.css").read_text(encoding="utf-8"),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),

@@ -54,7 +54,8 @@ class Study:
         apps: The apps' labels, built-in apps first.
         keys: The dotted scenario keys, other than the seed, that vary between runs of an app.
         groups: A `Group` for each app and each combination of values of `keys`.
-        values: The combination that most apps were run with, and the last if several tie.
+        values: The combination that most apps were run with, and among several, the one with the
+            most drops.
         shown: Each app's run with `values` and the lowest seed, for the table and the map. A run
             that failed its verdict is shown only if all did.
         is_sweep: Whether there are more runs than those in `shown`.
@@ -62,9 +63,9 @@ class Study:
 
     def __init__(self, runs: Sequence[Run]) -> None:
         engines = {run.summary["engine"] for run in runs}
-        settings = [
-            dict(_flatten(tomllib.loads(read_text(r.folder / "scenario.toml")))) for r in runs
-        ]
+        scenarios = [tomllib.loads(read_text(run.folder / "scenario.toml")) for run in runs]
+        by_key = dict(_flatten(scenarios))
+        settings = [{key: values[n] for key, values in by_key.items()} for n in range(len(runs))]
         labels = [run.app + f" ({run.summary['engine']})" * (len(engines) > 1) for run in runs]
         order = [*BUILT_IN, *labels]
         self.apps = sorted(set(labels), key=order.index)
@@ -74,7 +75,7 @@ class Study:
                 key
                 for label, mine in zip(labels, settings, strict=True)
                 for first in [settings[labels.index(label)]]
-                for key in mine.keys() | first.keys()
+                for key in by_key
                 if key != "seed" and mine.get(key) != first.get(key)
             }
         )
@@ -89,21 +90,36 @@ class Study:
             key=lambda group: (self.apps.index(group.app), [_sortable(v) for v in group.values]),
         )
         counts = Counter(group.values for group in self.groups)
-        self.values = max(reversed([group.values for group in self.groups]), key=counts.__getitem__)
+        drops = dict.fromkeys(counts, 0.0)
+        for group in self.groups:
+            drops[group.values] += estimate.mean if (estimate := group.estimate("drop_rate")) else 0
+        self.values = max(reversed(counts), key=lambda values: (counts[values], drops[values]))
         self.shown = {
             g.app: (_trusted(g) or g.runs)[0] for g in self.groups if g.values == self.values
         }
         self.is_sweep = len(runs) > len(self.shown)
+
+    @property
+    def _with_tables(self) -> dict[str, Run]:
+        """The runs in `shown` that have tables. A run that was killed has none."""
+        return {app: run for app, run in self.shown.items() if "latency" in run.tables}
 
 
 def _sortable(value: Any) -> tuple[float, str]:
     return (value, "") if isinstance(value, int | float) else (math.inf, str(value))
 
 
-def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the values of nested tables under dotted keys. All but numbers become text."""
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value if isinstance(value, int | float) else str(value)
+def _flatten(values: list[Any], key: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """Yield each dotted key of these nested tables, with its value in each. Most become text.
+
+    Lists of tables are taken item by item, as in `failures.0.at_s`, if they are equally long.
+    """
+    are_lists = all(isinstance(v, list) and all(isinstance(i, dict) for i in v) for v in values)
+    if are_lists and len(set(map(len, values))) == 1:
+        values = [dict(enumerate(items)) for items in values]
+    if any(isinstance(value, dict) for value in values):
+        tables = [value if isinstance(value, dict) else {} for value in values]
+        for name in dict.fromkeys(name for table in tables for name in table):
+            yield from _flatten([t.get(name) for t in tables], f"{key}.{name}".lstrip("."))
+    else:
+        yield key, [v if v is None or isinstance(v, int | float) else str(v) for v in values]
