@@ -1,7 +1,6 @@
 """Opens the live view around one run or several, if the user has asked for it."""
 
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,14 +14,14 @@ from miniorbit.results.reading import load_run
 
 Live = bool | str
 """True for a live view on the loopback interface, or else the HOST:PORT to serve it on."""
-LINGER_S, LINGER_WITHOUT_REPORT_S = 10, 1.5  # for an open page to learn of the end
+LINGER_S, LINGER_WITHOUT_REPORT_S = 10, 1.5  # for a page that has gone silent
 
 
 @contextmanager
 def live_view(live: Live, engine: str, pace: float | None = None) -> Iterator[LiveView | None]:
     """Serves a live view during a `with` block, and prints its address. Without `live`, gives None.
 
-    At the end an open page gets the report. That is the view's `report` if the block has set it,
+    At the end each open page gets the report. That is the view's `report` if the block has set it,
     and else a new one in the last run's folder.
     """
     if pace is not None and (not live or engine != "simulate"):
@@ -49,10 +48,7 @@ def live_view(live: Live, engine: str, pace: float | None = None) -> Iterator[Li
         try:
             with suppress(KeyboardInterrupt):
                 view.end(*_outcome(view, error))
-                if view.is_watched and view.report:
-                    server.report_was_fetched.wait(LINGER_S)
-                elif view.is_watched:
-                    time.sleep(LINGER_WITHOUT_REPORT_S)
+                server._visitors.wait(LINGER_S if view.report else LINGER_WITHOUT_REPORT_S)
         finally:
             server.close()
 

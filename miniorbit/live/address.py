@@ -38,7 +38,8 @@ class Listener:
     @property
     def origin(self) -> str:
         """The start of the page's address. A VM or container forwards the port to its host."""
-        host = USUAL_HOST if self._bound.is_unspecified else self._host
+        loopback = "::1" if self._bound.version == 6 else USUAL_HOST  # a socket takes one version
+        host = loopback if self._bound.is_unspecified else self._host
         return f"http://{f'[{host}]' if ':' in host else host}:{self.socket.getsockname()[1]}"
 
     def is_own(self, host_header: str, reached_at: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from miniorbit.errors import some_of
+from miniorbit.errors import _counted, some_of
 from miniorbit.ground.handover import Change
 from miniorbit.measurements import PathChange
 from miniorbit.probe import Probe
@@ -63,11 +63,10 @@ class Events:
             self.add("failure", resumed_s, f"a new controller took over cluster {cluster}")
         for new in rerouted[:MOST_NAMED]:
             ends = f"{names[new.source]} to {names[new.destination]}"
-            self.add(
-                "reroute", new.time_s, f"{ends} rerouted over {len(new.satellites)} satellites"
-            )
+            over = _counted(len(new.satellites), "satellite")
+            self.add("reroute", new.time_s, f"{ends} rerouted over {over}")
         if others := rerouted[MOST_NAMED:]:
-            self.add("reroute", now_s, f"{len(others):,} more pairs of hosts were rerouted")
+            self.add("reroute", now_s, f"{_counted(len(others), 'more pair')} of hosts rerouted")
 
     def _fresh(self, what: str, log: Sequence[Any]) -> Sequence[Any]:
         fresh = log[self._seen[what] :]

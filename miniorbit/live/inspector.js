@@ -65,7 +65,7 @@ class Inspector {
       element("p", {}, "It is in ", this.link("cluster", facts.cluster), ", whose controller is on ", this.link("satellite", facts.controller), `, ${facts.controlDelayMs} ms away. `,
         facts.terminalCount ? `It serves ${facts.terminals.join(", ")}${more ? ` and ${more} more` : ""}.` : "It serves no terminal."),
       element("div", { id: "ports", className: "scrolls" }, table(["Port", "To", "State", "Delay", "Load", "Packets", "Drops", ""], ports)),
-      element("p", {}, `Its flow table has ${count(facts.ruleCount)} rules. ${which}`, linkButton(this.showsUnused ? "Hide the unused rules" : "Show the unused rules too", toggle)),
+      element("p", {}, `Its flow table has ${counted(facts.ruleCount, "rule")}. ${which}`, linkButton(this.showsUnused ? "Hide the unused rules" : "Show the unused rules too", toggle)),
       element("div", { id: "rules" }, table(["Table", "Priority", "Packets", "Bytes", "Match", "Actions"], rules)),
     ];
   }
@@ -84,7 +84,7 @@ class Inspector {
       next[0] === cluster ? "its own areas" : next.length ? `on to cluster ${next.join(" or ")}` : "no way"));
     return [
       this.heading(`Cluster ${cluster}`),
-      element("p", {}, `It has ${size} satellites, which are ringed on the map. Its controller is on `, this.link("satellite", controller), "."),
+      element("p", {}, `It has ${counted(size, "satellite")}, ringed on the map. Its controller is on `, this.link("satellite", controller), "."),
       element("p", {}, directions ? "The map shows its geographic switching table: where it sends the packets for each area." : "This app has no geographic switching table to show here."),
       element("p", { id: "directions" }, ...legend),
     ];

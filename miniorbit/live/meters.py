@@ -1,16 +1,22 @@
 """Turns a run's counters into rates: the links' loads, and the series of the page's charts."""
 
+import itertools
+import math
 from collections import deque
 from typing import Any
 
 import numpy as np
 
 from miniorbit.arrays import Floats
+from miniorbit.live._senders import Senders
+from miniorbit.live._series import Series, choose, round_trips, series
+from miniorbit.measurements import PathChange
 from miniorbit.probe import SESSIONS, Probe
 from miniorbit.space.ports import GROUND, PORTS
 
 KEPT_SAMPLES, MOST_SERIES = 120, 6
 LEAST_MBPS = 0.02  # a host that gets less, such as only pings, has no series
+_LATEST_SAMPLES = 3  # a host that got nothing in these counts as idle
 
 
 class Meters:
@@ -24,6 +30,11 @@ class Meters:
         self._received, self._drops = probe.received_bytes(), probe.drops()
         self._samples: deque[tuple[float, dict[int, float], dict[str, float]]]
         self._samples = deque(maxlen=KEPT_SAMPLES)
+        self._from_s, self._senders, self._sent = self._time_s, Senders(probe), probe._sent_bytes()
+        # When each link last carried a packet, and each host last sent one and received one:
+        self._carried_s = np.full(self.loads.shape, -math.inf)
+        self._sent_s: dict[int, float] = {}
+        self._received_s: dict[int, float] = {}
 
     def sample(self) -> None:
         """Reads the counters, unless the scenario's clock has stood still."""
@@ -37,40 +48,68 @@ class Meters:
         to_mbps = 8 / span_s / rates.bps(1)
         mbps = {n: (size - self._received.get(n, size)) * to_mbps for n, size in received.items()}
         dropped = {cause: (count - self._drops[cause]) / span_s for cause, count in drops.items()}
+        if len(self._samples) == KEPT_SAMPLES:
+            self._from_s = self._samples[0][0]
         self._samples.append((now_s, mbps, dropped))
+        sent, since_s = probe._sent_bytes(), self._time_s
+        self._carried_s[counts.packets > self.counts.packets] = since_s
+        self._sent_s |= {n: since_s for n, size in sent.items() if size > self._sent.get(n, size)}
+        self._received_s |= {n: since_s for n, rate in mbps.items() if rate > 0}
+        self._sent = sent
         self._time_s, self.counts, self._received, self._drops = now_s, counts, received, drops
 
+    def _last_used_s(self, path: PathChange) -> float:
+        """The latest time at which the counters show that packets can have taken this path."""
+        wiring, links = self._probe.world.constellation.wiring, itertools.pairwise(path.stops)
+        return min(
+            self._sent_s.get(path.source, -math.inf),
+            self._received_s.get(path.destination, -math.inf),
+            *(self._carried_s.item(a, wiring[a][b] - 1) for a, b in links if min(a, b) >= 0),
+        )
+
     def charts(self) -> dict[str, Any]:
-        """The recent round trips, throughputs and drops. Each series has a name, x and y."""
-        times_s = [round(sample[0], 2) for sample in self._samples]
-        names = self._probe.world.terminals.names
-        mbps = {n: [s[1].get(n, 0) for s in self._samples] for n in self._received}
-        busy = [n for n, values in mbps.items() if max(values, default=0) > LEAST_MBPS]
-        busiest = sorted(sorted(busy, key=lambda n: -sum(mbps[n]))[:MOST_SERIES])
+        """The recent round trips, throughputs and drops. Each series has a name, x and y.
+
+        The `notes` say, for each chart, what it leaves out.
+        """
+        times_s = [sample[0] for sample in self._samples]
+        rtt, rtt_note = round_trips(self._probe, self._senders, self._from_s)
+        throughput, throughput_note = self._throughput(times_s)
         drops = {c: [s[2][c] for s in self._samples] for c, total in self._drops.items() if total}
         return {
-            "span": times_s[:1] + times_s[-1:],
-            "rtt": [
-                _series(f"{ping.source} to {ping.destination}", *zip(*ping.samples, strict=True))
-                for ping in self._probe.recent_pings()
-                if ping.samples
-            ],
-            "throughput": [
-                _series("sessions" if n == SESSIONS else f"to {names[n]}", times_s, mbps[n])
-                for n in busiest
-            ],
+            "span": [round(self._from_s, 2), round(self._time_s, 2)],
+            "rtt": rtt,
+            "throughput": throughput,
             "drops": [
-                _series(c.replace("_", " ").replace("isl", "ISL"), times_s, y)
+                series(c.replace("_", " ").replace("isl", "ISL"), times_s, y)
                 for c, y in drops.items()
             ],
+            "notes": {"rtt": rtt_note, "throughput": throughput_note},
         }
+
+    def _throughput(self, times_s: list[float]) -> tuple[list[Series], str]:
+        """What the hosts receive: first from the user's flows, then the busiest of the moment."""
+        places, now_s = self._probe.world.terminals.names, self._senders.now_s()
+        flows = [
+            flow
+            for flow in self._senders.all()
+            if flow.protocol != "ping" and flow.start_s <= now_s and flow.end_s > self._from_s
+        ]
+        started = [flow.ends[1] for flow in flows if flow.by_hand and flow.end_s > now_s]
+        awaiting = {flow.ends[1] for flow in flows}  # these count even if nothing gets through
+        mbps = {n: [s[1].get(n, 0) for s in self._samples] for n in {*self._received, *awaiting}}
+        busy = [n for n in mbps if n in awaiting or max(mbps[n], default=0) > LEAST_MBPS]
+        running = {flow.ends[1] for flow in flows if flow.end_s > now_s}
+
+        def rank(host: int) -> tuple[bool, float]:
+            receives = host in running or max(mbps[host][-_LATEST_SAMPLES:], default=0) > LEAST_MBPS
+            return not receives, -sum(mbps[host])
+
+        names = {n: "sessions" if n == SESSIONS else f"to {places[n]}" for n in busy}
+        shown, note = choose(names, started, sorted(busy, key=rank), MOST_SERIES)
+        return [series(names[n], times_s, mbps[n]) for n in shown], note
 
     def totals(self) -> dict[str, int]:
         """How often a packet has crossed a link between satellites, and how many were dropped."""
         packets = self.counts.packets
         return {"hops": int(packets[:, : GROUND - 1].sum()), "dropped": sum(self._drops.values())}
-
-
-def _series(name: str, times_s: Any, values: Any) -> dict[str, Any]:
-    rounded = [None if value is None else round(value, 2) for value in values]
-    return {"name": name, "x": [round(time_s, 2) for time_s in times_s], "y": rounded}

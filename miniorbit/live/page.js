@@ -1,14 +1,12 @@
 // The live view's main script: it asks the server for the state, and fills in the page.
-const POLL_MS = 250, PACES = [0.1, 0.3, 1, 3, 10, 30, 100, 1e6], MOST_LISTED = 20;
-let world, sky, state, chosenPair;
+const RETRY_MS = 2500, PACES = [0.1, 0.3, 1, 3, 10, 30, 100, 1e6], MOST_LISTED = 20;
+let world, sky, state;
 
-const nameOf = (node) => world.ground[node][0];
-const pairName = (ends) => ends.map(nameOf).join(" to ");
-
-// Sets the page up for a run. `compare` has several, one after the other.
+// Sets the page up for a run. `compare` has several, and what the user has chosen stays for the next.
 function begin() {
-  sky = new Sky(world);
-  chosenPair = undefined;
+  const earlier = sky;
+  sky = new Sky(world, earlier?.view);
+  if (earlier) return;
   for (const [n, id] of ["source", "destination"].entries()) {
     $(id).replaceChildren(...world.hosts.map((host) => new Option(nameOf(host), host)));
     $(id).selectedIndex = n;
@@ -20,44 +18,11 @@ function begin() {
   document.querySelector("main").hidden = false;
 }
 
-function choosePair(ends) {
-  chosenPair = ends;
-  if (ends) sky.view.face(...ends.map((node) => sky.groundPlace(node)));
-  showPath();
-}
-
-function showPath() {
-  const isOffered = state.paths.some((path) => String(path.ends) === String(chosenPair));
-  const areHosts = (ends) => ends.every((end) => world.hosts.includes(end));
-  const sessionHasEnded = chosenPair && !isOffered && !areHosts(chosenPair);
-  if (state.paths.length && (chosenPair === undefined || sessionHasEnded)) {
-    if (areHosts(state.paths[0].ends)) return choosePair(state.paths[0].ends);
-    chosenPair = state.paths.at(-1).ends; // without moving the map, since sessions come and go
-  }
-  const pairs = [...new Set([...state.paths.map((path) => path.ends), chosenPair].filter(Boolean).map(String))];
-  if (document.activeElement !== $("flow") || $("flow").value !== String(chosenPair ?? "")) {
-    update($("flow"), new Option("none", ""), ...pairs.map((pair) => new Option(pairName(pair.split(",")), pair)));
-    $("flow").value = String(chosenPair ?? "");
-  }
-  const stops = state.paths.find((path) => String(path.ends) === String(chosenPair))?.stops;
-  sky.path = chosenPair && { ends: chosenPair, stops };
-  sky.isStale = true;
-  if (!stops) return update($("path"), element("span", { className: "note" }, chosenPair ? "No packet of this pair has arrived lately." : "Choose a path, or start a ping."));
-  const parts = stops.flatMap((stop, n) => {
-    if (stop < 0) return [` [${nameOf(~stop)}] `];
-    const neighbour = stops[n + 1], title = `Cut link ${stop}-${neighbour}`;
-    const scissors = actionButton("✂", { action: "cut", satellite: stop, neighbour }, { className: "acts link scissors", title, ariaLabel: title });
-    return [linkButton(stop, () => sky.inspector.choose({ satellite: stop })), ...(neighbour >= 0 ? [scissors] : [])];
-  });
-  update($("path"), element("b", {}, `${pairName(chosenPair)}, ${hopsOf(stops)} hops:`), ...parts);
-}
-
 function showFailures() {
   const buttons = [
     ...state.dead.map((satellite) => [`Repair satellite ${satellite}`, { action: "repair", satellite }]),
     ...sky.cutLinks().map(([satellite, neighbour]) => [`Restore link ${satellite}-${neighbour}`, { action: "restore", satellite, neighbour }]),
   ];
-  $("broken").hidden = !buttons.length;
   const more = buttons.length > MOST_LISTED ? [`and ${count(buttons.length - MOST_LISTED)} more`] : [];
   update($("broken"), ...buttons.slice(0, MOST_LISTED).map((button) => actionButton(...button)), ...more);
 }
@@ -69,8 +34,10 @@ function showEvents() {
 }
 
 function showHeader() {
-  const where = state.engine === "emulate" ? "real switches" : "simulated satellites";
-  update($("title"), `${state.app} on ${count(world.clusters.length)} ${where}`);
+  const nouns = state.engine === "emulate" ? ["real switch", "real switches"] : ["simulated satellite"];
+  update($("title"), `${state.app} on ${counted(world.clusters.length, ...nouns)}`);
+  $("notice").hidden = !state.notice;
+  update($("notice"), state.notice);
   update($("clock"), `${state.time.toFixed(1)}${world.endsS ? ` of ${count(world.endsS)}` : ""} s`);
   update($("progress"), state.progress);
   update($("health"), state.health.words);
@@ -85,23 +52,7 @@ function showHeader() {
   }
   $("protocol").options[1].disabled = state.engine !== "emulate";
   update($("iperf"), state.engine === "emulate" ? "iperf3" : "Send");
-  update($("totals"), `${count(state.totals.dropped)} in all, in ${count(state.totals.hops)} hops`);
-}
-
-function announce(...parts) {
-  $("banner").hidden = !parts.length;
-  update($("banner"), ...parts);
-  for (const control of document.querySelectorAll(".acts")) control.disabled = parts.length > 0;
-}
-
-// The server goes when the run has ended, so the page keeps the report in memory.
-async function offerReport() {
-  const words = state.error ? `The run has stopped early: ${state.error}` : "The run has ended.";
-  announce(words);
-  if (!state.report) return;
-  const href = URL.createObjectURL(await (await fetch("report")).blob());
-  announce(`${words} Its report is ${state.report}.`,
-    element("a", { id: "open-report", href, target: "_blank" }, "Open the report"), element("a", { href, download: "report.html" }, "Save it"));
+  update($("totals"), `${count(state.totals.dropped)} in all, in ${counted(state.totals.hops, "hop")}`);
 }
 
 async function show(fresh) {
@@ -119,35 +70,39 @@ async function show(fresh) {
   if (!document.hidden) sky.inspector.refresh();
 }
 
+// The server holds each request until it has a new state, or for a second.
 async function poll() {
   try {
-    const response = await fetch(`state?after=${state?.serial ?? 0}`);
-    if (!response.ok) throw new Error(response.statusText);
-    const fresh = response.status === 204 ? null : await response.json(); // 204: nothing is new
-    if (fresh) await show(fresh);
-    if (state?.phase === "ended") return await offerReport();
-    setTimeout(poll, POLL_MS);
+    while (state?.phase !== "ended") {
+      const response = await fetch(`state?after=${state?.serial ?? 0}&page=${PAGE}`);
+      if (!response.ok) throw new TypeError(response.statusText);
+      if (response.status !== 204) await show(await response.json()); // 204: nothing is new
+    }
+    await offerReport();
   } catch (error) {
     if (!(error instanceof TypeError)) console.error(error);
-    announce(`The run has ended, or cannot be reached.${state?.folder ? ` Its results are in ${state.folder}.` : ""}`);
-    setTimeout(poll, 10 * POLL_MS);
+    const where = state?.report ? ` Its report is ${state.report}.` : state?.folder ? ` Look for its results in ${state.folder}.` : "";
+    announce(`The run has ended, or cannot be reached.${where}`);
+    setTimeout(poll, RETRY_MS);
   }
+}
+
+// Starts a ping or a flow between the hosts in the form.
+async function start(event, action) {
+  event.preventDefault();
+  if (!$("pinging").reportValidity()) return;
+  const [source, destination] = ["source", "destination"].map((id) => Number($(id).value));
+  if (await act({ ...action, source, destination, duration_s: $("seconds").valueAsNumber })) choosePair([source, destination]);
 }
 
 $("pause").onclick = () => act({ action: state.paused ? "resume" : "pause" });
 $("pace").onchange = () => act({ action: "pace", pace: Number($("pace").value) });
 $("kinds").onchange = showEvents;
-$("flow").onchange = () => {
-  choosePair($("flow").value ? $("flow").value.split(",").map(Number) : null);
-  $("flow").blur(); // the list is kept still while it has the focus
-};
-$("traffic").onsubmit = async (event) => {
-  event.preventDefault();
-  const [source, destination] = ["source", "destination"].map((id) => Number($(id).value));
-  const flow = { protocol: $("protocol").value, rate_mbps: $("rate").value ? $("rate").valueAsNumber : null };
-  const action = { action: event.submitter.id, source, destination, duration_s: $("seconds").valueAsNumber };
-  if (await act(action.action === "iperf" ? { ...action, ...flow } : action)) choosePair([source, destination]);
-};
+$("pinging").onsubmit = (event) => start(event, { action: "ping" });
+$("sending").onsubmit = (event) =>
+  start(event, { action: "iperf", protocol: $("protocol").value, rate_mbps: $("rate").value ? $("rate").valueAsNumber : null });
+// After the run's end no new state comes that would draw the charts.
+for (const cause of ["load", "resize"]) addEventListener(cause, () => state?.run && drawCharts(state.charts, { all: true }));
 requestAnimationFrame(function animate(now) {
   sky?.animate(now);
   requestAnimationFrame(animate);

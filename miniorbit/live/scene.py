@@ -25,7 +25,11 @@ class Scene:
 
     def __init__(self, probe: Probe) -> None:
         self.probe, self._world = probe, probe.world
-        self._meters, self._routes = Meters(probe), Routes(probe)
+        self._meters = Meters(probe)
+        self._routes, self._traffic_ends_s = (
+            Routes(probe, self._meters),
+            probe.world._traffic_ends_s,
+        )
         self.events, self.details = Events(probe), Details(probe, self._meters)
         self._sampled = time.monotonic(), probe.orbit_time_s()
         self._pace, self._progress = PaceMeter(), ""
@@ -71,7 +75,8 @@ class Scene:
         ]
         loads = np.minimum(100 * self._meters.loads[:, : GROUND - 1], 100)
         return {
-            "time": round(probe.now_s(), 2),
+            "time": round(min(probe.now_s(), probe.ends_s), 2),
+            "notice": self._notice(),
             "paused": probe.is_paused(),
             "pace": probe.pace,
             "progress": "" if probe.pace and probe.is_paused() else self._progress,
@@ -85,8 +90,16 @@ class Scene:
             "moved": {n: place_of(motion.terminals, n) for n in world.terminals.moving.tolist()},
             "dead": np.flatnonzero(~motion.alive).tolist(),
             "controllers": motion.controller_at.tolist(),
+            "pairs": self._routes._offers(),
             "paths": self._routes.current(),
             "events": self.events.latest(),
             "charts": self._meters.charts(),
             "totals": self._meters.totals(),
         }
+
+    def _notice(self) -> str:
+        """Says so if the scenario's traffic has ended, and the run goes on."""
+        ends_s = self._traffic_ends_s
+        if ends_s is None or ends_s >= min(self.probe.now_s(), self.probe.ends_s):
+            return ""
+        return f"The scenario's traffic ended at {round(ends_s, 1):,g} s, and the run goes on."

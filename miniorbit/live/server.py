@@ -17,6 +17,7 @@ from aiohttp.typedefs import Handler
 
 from miniorbit import report
 from miniorbit.errors import InputError
+from miniorbit.live._visitors import Visitors
 from miniorbit.live.actions import read_action
 from miniorbit.live.address import Listener
 from miniorbit.live.view import Job, LiveView
@@ -27,6 +28,7 @@ FILES = [*HERE.glob("*.js"), HERE / "live.css", REPORT / "page.css"]
 SHARED_SCRIPTS = ("projection", "map", "plotly")
 TYPES = {"": "text/html", ".css": "text/css", ".js": "text/javascript"}
 MOST_BODY_BYTES, JOB_PATIENCE_S = 4096, 15
+_HOLD_S, _LOOK_EVERY_S = 1, 0.05  # a request for the next state waits, as hidden tabs' timers crawl
 
 
 class Server:
@@ -35,7 +37,7 @@ class Server:
     def __init__(self, view: LiveView, listener: Listener) -> None:
         self._view, self._listener, self._token = view, listener, secrets.token_urlsafe(16)
         self.url = f"{listener.origin}/{self._token}/"
-        self.report_was_fetched = threading.Event()
+        self._visitors = Visitors()
         scripts = fixed_scripts()
         page = Template((HERE / "page.html").read_text(encoding="utf-8")).substitute(map_parts())
         self._files = {file.name: file.read_bytes() for file in FILES} | {"": page.encode()}
@@ -81,6 +83,8 @@ class Server:
             "world": self._world,
             r"{what:satellite|cluster}/{number:[0-9]{1,9}}": self._details,
             "report": self._report,
+            "done": partial(self._take_note, self._visitors.dismiss),
+            "left": partial(self._take_note, self._visitors.see_off),
             "{name:[^/]*}": self._file,
         }
         app.add_routes([web.post("/{token}/action", self._action)])
@@ -115,10 +119,13 @@ class Server:
 
     async def _state(self, request: web.Request) -> web.Response:
         self._view.note_request()
-        serial, state = self._view.state
-        if request.query.get("after") == str(serial):
-            return web.Response(status=204)
-        return web.Response(body=state, content_type="application/json")
+        self._visitors.hear(request.query.get("page", ""))
+        deadline = self._loop.time() + _HOLD_S
+        while request.query.get("after") == str(self._view.state[0]):
+            if self._loop.time() > deadline:
+                return web.Response(status=204)
+            await asyncio.sleep(_LOOK_EVERY_S)
+        return web.Response(body=self._view.state[1], content_type="application/json")
 
     async def _world(self, _: web.Request) -> web.Response:
         return web.Response(body=self._view.world, content_type="application/json")
@@ -147,5 +154,10 @@ class Server:
         response = web.Response(body=self._view.report.read_bytes(), content_type="text/html")
         await response.prepare(request)
         await response.write_eof()
-        self.report_was_fetched.set()
+        if "page" not in request.query:  # a client that gives no name wants nothing further
+            self._visitors.dismiss("")
         return response
+
+    async def _take_note(self, note: Callable[[str], None], request: web.Request) -> web.Response:
+        note(request.query.get("page", ""))
+        return web.Response(status=204)

@@ -3,9 +3,11 @@
 const LEAST_MOVE_PX = 0.4, MOST_USERS_WITH_BEAMS = 300;
 
 class Sky {
-  constructor(world) {
+  // The `view` of an earlier run's map is taken over, with all that the user has set.
+  constructor(world, view) {
     const redraw = () => (this.isStale = true);
-    Object.assign(this, { world, view: new MapView(world, redraw), inspector: new Inspector(redraw), frames: 0 });
+    view = Object.assign(view ?? new MapView(world, redraw), { redraw });
+    Object.assign(this, { world, view, inspector: new Inspector(redraw), frames: 0 });
     this.map = new ConstellationMap($("map"), world, this.view);
     this.map.onpick = (chosen) => this.inspector.choose(chosen);
     this.users = Object.values(world.ground).filter(([, kind]) => kind === "user").length;

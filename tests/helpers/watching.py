@@ -7,12 +7,15 @@ import shutil
 import signal
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
-from bench import wait_for
+import pytest
+from bench import SLOWDOWN, wait_for
 from playwright.sync_api import sync_playwright
 from support import COMMAND, cannot_run
+
+PATIENCE_MS = 60_000 * SLOWDOWN
 
 
 class Watched:
@@ -73,7 +76,10 @@ def watched(folder, command, settings, *flags):
         wait_for(lambda: "Live view" in log.read_text() or process.poll(), "the address")
         url = re.search(r"Live view: (\S+)", log.read_text())
         assert url, log.read_text()
-        yield Watched(process, folder / "run", url[1])
+        yield (run := Watched(process, folder / "run", url[1]))
+        if process.poll() is None:
+            with suppress(OSError):  # or the server would wait for the test to take the report
+                run.request("done")
     finally:
         process.send_signal(signal.SIGINT)
         process.communicate(timeout=120)
@@ -88,7 +94,7 @@ def browser_page(**options):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)
         context, faults = browser.new_context(**options), []
-        own = ("http://127.0.0.1:", "blob:", "data:", "file:")
+        own = ("http://127.0.0.1:", "http://[::1]:", "blob:", "data:", "file:")
         context.on("console", lambda said: said.type == "error" and faults.append(said.text))
         context.on("weberror", lambda error: faults.append(error.error))
         context.on("request", lambda asked: asked.url.startswith(own) or faults.append(asked.url))
@@ -96,3 +102,12 @@ def browser_page(**options):
         page.faults = faults
         yield page
         browser.close()
+
+
+def until(page, condition):
+    """Polls from outside, because the page's policy forbids code that is made from text."""
+    for _ in range(int(PATIENCE_MS / 100)):
+        if page.evaluate(condition):
+            return
+        page.wait_for_timeout(100)
+    pytest.fail(f"never true: {condition}")

@@ -1,26 +1,16 @@
 """The live view in a real browser."""
 
 import pytest
-from bench import FLAGS, SLOWDOWN, still_route
+from bench import FLAGS, still_route
 from playwright.sync_api import expect
 from support import scenario, sites
-from watching import browser_page, watched
+from watching import PATIENCE_MS, browser_page, until, watched
 
 import miniorbit
 
 HOSTILE = "<img src=x onerror='hacked=1'><b>&amp;"
 PACKET_CELLS = "$('rules').querySelectorAll('td:nth-child(3)')"
 RECEIVED_MBPS = "state.charts.throughput.find(series => series.name == 'to fairbanks')?.y"
-PATIENCE_MS = 60_000 * SLOWDOWN
-
-
-def until(page, condition):
-    """Polls from outside, because the page's policy forbids code that is made from text."""
-    for _ in range(int(PATIENCE_MS / 100)):
-        if page.evaluate(condition):
-            return
-        page.wait_for_timeout(100)
-    pytest.fail(f"never true: {condition}")
 
 
 def shown_path(page):
@@ -49,6 +39,7 @@ def test_a_cut_from_the_page_changes_the_path_of_a_real_ping(tmp_path):
 
         page.click(f"[title='Cut link {before[1]}-{before[2]}']")
         page.wait_for_selector(f"[title='Cut link {before[1]}-{before[2]}']", state="detached")
+        page.wait_for_selector("#path .scissors")
         after, cut_s = shown_path(page), page.evaluate("state.time")
         assert (after[0], after[-1]) == (before[0], before[-1])
         page.reload()
@@ -75,6 +66,7 @@ def test_a_cut_from_the_page_changes_the_path_of_a_real_ping(tmp_path):
         assert (run.process.wait(), page.faults) == (0, [])
     ended = miniorbit.load_run(run.folder)
     assert ended.tables["actions"]["action"] == ["ping", "cut", "pause", "iperf"]
+    assert ended.summary["failures"]["longest_recover_s"] is not None
     assert ended.summary["iperf"]["tcp_mbps"] == pytest.approx(1, rel=0.3)
     assert ended.summary["ping"]["loss_rate"] < 0.1
 
