@@ -47,6 +47,7 @@ function patch(target, children) {
 
 async function ask(path, options) {
   const response = await fetch(path, options);
+  if (response.status === 204) throw new Error("Nothing is running now.");
   if (response.ok) return response.json();
   throw new Error(response.status === 400 ? (await response.json()).error : await response.text());
 }

@@ -37,7 +37,7 @@ async function keepCopies(report) {
     if (navigator.serviceWorker.controller) return; // another tab has done it, or this one before a reload
     const copies = await caches.open(HOME);
     const parts = [...document.querySelectorAll("script, link[rel=stylesheet]")].map((part) => part.src ?? part.href);
-    await copies.addAll([HOME, "world", "state", ...parts]);
+    await copies.addAll([HOME, "world", "state", ...parts].map((address) => `${address}?page=${PAGE}`));
     if (report) await copies.put("report", report);
     await navigator.serviceWorker.register("keeper.js");
     await navigator.serviceWorker.ready;

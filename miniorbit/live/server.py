@@ -20,7 +20,7 @@ from miniorbit.errors import InputError
 from miniorbit.live._visitors import Visitors
 from miniorbit.live.actions import read_action
 from miniorbit.live.address import Listener
-from miniorbit.live.view import Job, LiveView
+from miniorbit.live.view import Job, LiveView, _NotRunningError
 from miniorbit.report.page import fixed_scripts, map_parts
 
 HERE, REPORT = Path(__file__).parent, Path(report.__file__).parent
@@ -106,6 +106,8 @@ class Server:
             return web.Response(status=403, text="Open the whole address that miniorbit printed.")
         if request.raw_path == f"/{token}":
             raise web.HTTPFound(f"/{token}/")
+        if "page" in request.query:
+            self._visitors.hear(request.query["page"])
         try:
             return await handler(request)
         except InputError as error:
@@ -119,7 +121,8 @@ class Server:
 
     async def _state(self, request: web.Request) -> web.Response:
         self._view.note_request()
-        self._visitors.hear(request.query.get("page", ""))
+        if "page" not in request.query:  # all clients that give no name count as one page
+            self._visitors.hear("")
         deadline = self._loop.time() + _HOLD_S
         while request.query.get("after") == str(self._view.state[0]):
             if self._loop.time() > deadline:
@@ -132,9 +135,12 @@ class Server:
 
     async def _details(self, request: web.Request) -> web.Response:
         what, number = request.match_info["what"], int(request.match_info["number"])
-        if what == "cluster":
-            return await self._answer(lambda scene: scene.details.cluster(number))
-        return await self._answer(lambda scene: scene.details.satellite(number))
+        try:
+            if what == "cluster":
+                return await self._answer(lambda scene: scene.details.cluster(number))
+            return await self._answer(lambda scene: scene.details.satellite(number))
+        except _NotRunningError:  # no fault of the page's, which asks again and again
+            return web.Response(status=204)
 
     async def _action(self, request: web.Request) -> web.Response:
         if request.content_type != "application/json":

@@ -27,6 +27,10 @@ MOST_JOBS, MOST_TRANSFERS = 16, 100
 Job = Callable[[Scene], Any]
 
 
+class _NotRunningError(InputError):
+    """A job has come before a run, between two runs or after the last."""
+
+
 class LiveView:
     """The state that pages see, over one run or several in a row. It implements `Watcher`."""
 
@@ -80,9 +84,9 @@ class LiveView:
     def serve(self, wait_s: float) -> None:
         deadline = time.monotonic() + wait_s
         while True:
-            if (now := time.monotonic()) >= self._sample_at:
-                self._sample()
-            elif now < self._rest_until:
+            if time.monotonic() >= self._sample_at:
+                self._sample()  # and a job too, or a slow simulation would only ever be sampled
+            if (now := time.monotonic()) < self._rest_until:
                 time.sleep(max(0, min(self._rest_until, self._sample_at, deadline) - now))
             else:
                 with suppress(queue.Empty):
@@ -97,12 +101,12 @@ class LiveView:
         self._publish(phase="stopping", doing="collecting the results")
         while not self._jobs.empty():
             if (answer := self._jobs.get()[1]).set_running_or_notify_cancel():
-                answer.set_exception(InputError("the run has ended"))
+                answer.set_exception(_NotRunningError("the run has ended"))
 
     def submit(self, job: Job) -> Future[Any]:
         """Queues a job for the engine's side. Any thread may call this."""
         if self._scene is None:
-            raise InputError("nothing is running now")
+            raise _NotRunningError("nothing is running now")
         answer: Future[Any] = Future()
         try:
             self._jobs.put_nowait((job, answer))

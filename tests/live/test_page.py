@@ -80,7 +80,7 @@ class TestOneRun:
         flows.append(flow | {"destination": "town6", "rate_mbps": 8, "duration_s": 3})
         traffic = {
             "traffic.flows": flows,
-            "traffic.pings": [{"source": "town7", "destination": "tokyo", "interval_s": 0.02}],
+            "traffic.pings": [{"source": "town7", "destination": "tokyo"}],
         }
         lossy = [{"host": "town7", "direction": "up", "loss": 0.7}]
         settings = small(duration_s=20_000, link_changes=lossy, **STILL, **traffic)
@@ -117,7 +117,7 @@ class TestOneRun:
         legend = page.locator("#throughput .legend")
         expect(legend).to_contain_text("to cairo")
         assert self.done_since(run, known) == ["iperf"]
-        assert "to town6" not in legend.text_content()
+        expect(legend).not_to_contain_text("to town6")
         expect(page.locator("#throughput-note")).to_contain_text(
             re.compile("Left out: to town[0-5]")
         )
@@ -197,7 +197,7 @@ def test_a_comparison_keeps_the_choices_and_every_tab_gets_its_report(tmp_path, 
         page.wait_for_selector("#path .scissors")
         page.select_option("#pace", label="fastest")
 
-        expect(page.locator("h1")).to_contain_text("slow on")
+        until(page, "state.run == 2")
         expect(page.locator("#path b")).to_contain_text("lima to cairo")
         assert page.locator("#source option:checked").inner_text() == "lima"
         ping(page, "tokyo", "paris")
