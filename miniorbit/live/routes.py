@@ -16,7 +16,7 @@ MOST_HOST_PAIRS, MOST_SESSIONS = 60, 20
 STALE_S = 5  # a program on a host is taken to have stopped after this long without a packet
 _OVERTIME_S = 2  # iperf3's last packets may come this long after the end of its flow
 _NOTHING_ARRIVED = "This pair is sending, but no packet has been seen to arrive."
-_BROKEN = "This pair's last path is broken, and no packet has arrived by another."
+_BROKEN = "This pair's last path is broken, and no new path has been seen."
 
 
 class Routes:

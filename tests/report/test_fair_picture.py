@@ -80,8 +80,19 @@ def test_a_sweep_leads_with_the_means_at_every_value(page, swept, tmp_path):
     assert "100%" in page.locator("#chart-drop_rate .ytick").all_text_contents()
 
 
-def test_a_long_sweep_gives_the_range_and_the_worst_value(page, swept, tmp_path):
-    show(page, list(swept.values()), tmp_path)
+def judged(run, verdict):
+    """The same run, as if it had been emulated with this verdict."""
+    reasons = [] if verdict == "kept up" else ["a stall"]
+    fidelity = {"verdict": verdict, "reasons": reasons, "suggested_slowdown": None}
+    return type(run)(run.folder, run.summary | {"engine": "emulate", "fidelity": fidelity})
+
+
+def test_a_long_sweep_gives_the_range_the_worst_value_and_the_verdicts(page, swept, tmp_path):
+    late = ("minhop", 10, 2)
+    runs = [judged(run, "fell behind" if key == late else "kept up") for key, run in swept.items()]
+    show(page, runs, tmp_path)
+    assert "minhop\t10\t1 of 2\t1 kept up, 1 fell behind" in page.inner_text("#sweep")
+    assert "minhop (ISL rate = 10 Mbit/s, seed 2): the machine" in page.inner_text("#warnings")
     whole, worst, _ = page.inner_text("h1").split(". ")
     assert f"0.00% to {mean_dropped(swept, 'spf', 0.5)}" in whole
     assert worst.startswith("With ISL rate = 0.5 Mbit/s, ")
