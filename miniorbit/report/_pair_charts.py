@@ -61,10 +61,8 @@ def pair_charts(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
                     notes += [f"{app} lost {y.count(None):,} of {_counted(len(y), 'ping')}."]
                 else:
                     data += [style_of(study, app) | _points(x, y) | {"mode": "lines"}]
-                    if table != "tcp" and (
-                        error := runs[app].tables["flows"]["error"][numbers[app]]
-                    ):
-                        notes += [f"Under {app}: {error}."]
+                    error = runs[app].tables["flows"]["error"][numbers[app]]
+                    notes += [f"Under {app}: {error}."] if error and table != "tcp" else []
             if absent := [app for app in runs if app not in numbers]:
                 notes += [f"This {key} was not started under {some_of(absent)}."]
             layout = axes("Time (s)", label, rangemode="tozero")
@@ -103,7 +101,7 @@ def _match(runs: dict[str, Run], key: str) -> tuple[Numbers, list[Transfer]]:
         spelling = {name.casefold(): name for name in reversed(names)}
         by_hand |= {(names[a], names[b]) for (a, b), _, _ in transfers_by_hand(run)}
         seen: Counter[tuple[Any, ...]] = Counter()
-        for number, row in dict(zip(table[key], range(len(table[key])), strict=True)).items():
+        for number, row in {number: row for row, number in enumerate(table[key])}.items():
             ends = [spelling[table[e][row].strip().casefold()] for e in ("source", "destination")]
             alike = ends[0], ends[1], table["protocol"][row] if key == "flow" else None
             numbers.setdefault(Transfer(*alike, seen[alike]), {})[app] = number

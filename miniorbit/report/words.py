@@ -31,7 +31,7 @@ def setting(study: Study) -> str:
     return (
         f"{sizes} satellite{'s' * (sizes != '1')} for {durations_s} s {engines}, "
         + (f"seed {seeds[0]}" if len(seeds) == 1 else f"{len(seeds)} seeds")
-        + f", varying {_join(study.keys or [''])}" * bool(study.keys)
+        + (f", varying {_join(study.keys)}" if study.keys else "")
     )
 
 
