@@ -19,6 +19,15 @@ Pair = tuple[int, int]
 SETTLING_S = 5  # after a failure or a repair, routing may take this long to catch up
 
 
+class _Arrivals(NamedTuple):
+    """What is known of the packets that arrived, by flow."""
+
+    last_s: dict[Pair, float]
+    """Roughly when the last of them was sent."""
+    spans_s: dict[Pair, list[tuple[float, float]]]
+    """Spans of time in each of which a packet arrived, in order. Sessions have none."""
+
+
 class Recovery(NamedTuple):
     """One failure and the recovery from it: a row of failures.csv."""
 
@@ -49,7 +58,9 @@ def _recoveries(world: World, measured: Measurements) -> tuple[list[Recovery], s
     for change in sorted(measured.paths) if begun else ():
         history.setdefault(change[1:3], []).append(change)
     spans = _spans(world, measured)
-    arrivals = _last_arrivals(world, measured) if begun else {}
+    arrivals = _Arrivals({}, {})
+    if begun:
+        arrivals = _Arrivals(_last_arrivals(world, measured), _arrival_spans(world, measured))
     rows = [
         Recovery("controller", str(cluster), lost_s, resumed_s, None, None, resumed_s - lost_s)
         for cluster, lost_s, resumed_s in measured.takeovers
@@ -101,7 +112,7 @@ def _waits_s(
     outage: Outage,
     history: dict[Pair, list[PathChange]],
     spans: Floats,
-    arrivals: dict[Pair, float],
+    arrivals: _Arrivals,
 ) -> dict[Pair, float]:
     """Return the downtime of each flow that the outage hit: infinite if it never recovered."""
     stranded = {  # terminals that the failure left with no satellite
@@ -116,19 +127,16 @@ def _waits_s(
     if outage.kind == "host":  # there is no way round a host's only link
         down_s = outage.until_s - outage.from_s
         return {
-            pair: down_s if arrivals.get(pair, -math.inf) >= outage.until_s else math.inf
+            pair: down_s if arrivals.last_s.get(pair, -math.inf) >= outage.until_s else math.inf
             for pair in running
             if outage.subject[0] in pair
         }
     flight_s = world.ephemeris.crossing_s
-    waits = {
-        p: _wait_s(history.get(p, []), outage, flight_s, arrivals.get(p, -math.inf))
-        for p in running
-    }
+    waits = {p: _wait_s(p, history.get(p, []), outage, flight_s, arrivals) for p in running}
     # A flow that begins later is hit too, if a stranded terminal is unreachable after the repair.
     later = np.isin(ends, list(stranded)).any(axis=1) & (end_s > outage.until_s + SETTLING_S)
     for pair in {(a, b) for a, b in ends[later].tolist()} - running:
-        waits[pair] = math.inf if arrivals.get(pair, -math.inf) < outage.until_s else None
+        waits[pair] = math.inf if arrivals.last_s.get(pair, -math.inf) < outage.until_s else None
     return {pair: wait_s for pair, wait_s in waits.items() if wait_s is not None}
 
 
@@ -177,8 +185,23 @@ def _last_arrivals(world: World, measured: Measurements) -> dict[Pair, float]:
     return dict(sorted(known, key=lambda item: item[1]))
 
 
+def _arrival_spans(world: World, measured: Measurements) -> dict[Pair, list[tuple[float, float]]]:
+    """Return the spans of the answered pings, and of the flows' samples that are not empty."""
+    spans: dict[Pair, list[tuple[float, float]]] = {}
+    for ping in measured.pings:
+        answered = [(at_s, at_s + rtt / 1000) for at_s, rtt in ping.samples if rtt is not None]
+        for pair in _pairs(world, ping):
+            spans.setdefault(pair, []).extend(answered)
+    for flow in measured.flows:
+        samples = itertools.pairwise(flow.throughput)
+        received = [(from_s, until_s) for (from_s, _), (until_s, mbps) in samples if mbps]
+        for pair in _pairs(world, flow):
+            spans.setdefault(pair, []).extend(received)
+    return {pair: sorted(own) for pair, own in spans.items()}
+
+
 def _wait_s(
-    changes: list[PathChange], outage: Outage, flight_s: float, last_arrival_s: float
+    pair: Pair, changes: list[PathChange], outage: Outage, flight_s: float, arrivals: _Arrivals
 ) -> float | None:
     """Return one flow's downtime, or None if its path did not cross the failure."""
 
@@ -200,6 +223,11 @@ def _wait_s(
         (c.time_s for c in later if not crosses(c.satellites) or c.time_s >= outage.until_s),
         math.inf,
     )
-    if back_s == math.inf and last_arrival_s >= outage.until_s:
-        back_s = outage.until_s  # the flow kept its path, so no later path change was logged
+    # A flow that has waited for the repair and kept its path logs no change of path then.
+    spans_s = arrivals.spans_s.get(pair, [])
+    after_repair = bisect.bisect(spans_s, (outage.until_s,))
+    if after_repair < len(spans_s) and spans_s[after_repair][1] < back_s:
+        back_s = outage.until_s
+    if back_s == math.inf and arrivals.last_s.get(pair, -math.inf) >= outage.until_s:
+        back_s = outage.until_s
     return max(back_s - outage.from_s, 0)

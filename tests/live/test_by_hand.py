@@ -17,6 +17,7 @@ from miniorbit.world.failures import Outage
 from miniorbit.world.motion import Motion
 
 PARIS, TOKYO = 0, 1
+ENDS, UDP = {"source": "paris", "destination": "tokyo"}, {"protocol": "udp", "rate_mbps": 1}
 
 
 @pytest.mark.slow
@@ -106,3 +107,16 @@ def test_an_action_that_cannot_be_repeated_is_named_and_the_others_are_done(tmp_
         miniorbit.repeat(tmp_path / "run", out=tmp_path / "again")
     (failure,) = table(tmp_path / "again", "failures")
     assert (failure["subject"], failure["from_s"]) == ("0-1", "1.25")
+
+
+@pytest.mark.parametrize(
+    "traffic", [{"pings": [ENDS]}, {"flows": [ENDS | UDP]}], ids=["ping", "udp"]
+)
+def test_a_flow_that_waited_for_the_repair_is_not_charged_with_a_later_reroute(tmp_path, traffic):
+    """Tokyo's satellite loses all its links from 2 to 4 s. The path first changes at 9 s."""
+    failures = [{"link": [12, far], "at_s": 2, "duration_s": 2} for far in (6, 13, 17)]
+    failures.append({"link": [1, 7], "at_s": 9})
+    keys = {"motion.orbit_speed": 0} | {f"traffic.{kind}": own for kind, own in traffic.items()}
+    run = miniorbit.simulate(small(duration_s=11, failures=failures, **keys), "spf", out=tmp_path)
+    *waited, rerouted = filter(None, run.tables["failures"]["recover_s"])
+    assert (max(waited), rerouted < 1) == (pytest.approx(2, abs=0.5), True)
