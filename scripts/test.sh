@@ -65,13 +65,14 @@ finish() { # Waits for all that were started, and fails if any of them did.
 }
 
 # These tests only compute, so they take whatever time the others leave idle.
-computing=(tests/{routing,simulator,space,world})
+computing=(tests/{combined,files,ground,results,routing,scenario,simulator,space,world})
 when_idle=(nice -n 19)
 ! command -v chrt >/dev/null || when_idle=(chrt --idle 0)
 "${when_idle[@]}" "${without_root[@]}" -q "${computing[@]}" &
 computing_job=$!
 
-start nice -n 19 "${without_root[@]}" "${computing[@]/#/--ignore=}"
+# The other tests without root wait for browsers and servers, so they must not be starved.
+start nice -n 10 "${without_root[@]}" "${computing[@]/#/--ignore=}"
 if [ -n "$vm" ]; then # The emulator's tests start when the VM has finished.
     wait "$vm" && status=0 || status=$?
     cat "$vm_log"
