@@ -1,15 +1,19 @@
 """Mininet's interfaces and links. Their methods change the emulated links, or say why not."""
 
+import contextlib
+import inspect
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, Protocol
 
-from mininet.link import Intf, Link
+from mininet.link import Intf, Link, TCIntf
 
 from miniorbit.errors import InputError
 from miniorbit.world.shaping import OneWayLink
 
 TCLINK_DEFAULTS = {"txo": True, "rxo": True, "gro": False, "speedup": 0}
 TCLINK_DEFAULTS |= dict.fromkeys(["use_hfsc", "use_tbf", "enable_ecn", "enable_red"], False)
+_TCINTF_ORDER = list(inspect.signature(TCIntf.config).parameters)[1:-1]
 
 
 class Controls(Protocol):
@@ -36,19 +40,25 @@ class ManagedIntf(Intf):  # type: ignore[misc]
     """None while the network is being built."""
     outgoing: OneWayLink
 
-    def config(self, **params: Any) -> dict[str, Any]:
+    def config(self, *args: Any, **params: Any) -> dict[str, Any]:
         """Sets `bw`, `delay`, `loss` and `max_queue_size` for what this interface sends.
 
         As with TCIntf, each call replaces the one before. What is not given returns to the
         scenario's value, and a `delay` takes the place of the delay that the orbits give.
         """
         if self.controls:
+            params = dict(**dict(zip(_TCINTF_ORDER, args, strict=False)), **params)
             up, ip = params.pop("up", None), params.pop("ip", None)
+            mac, words = params.pop("mac", None), params.pop("ifconfig", None)
+            if mac is not None:
+                self.setMAC(mac)
             params = {k: v for k, v in params.items() if (k, v) not in TCLINK_DEFAULTS.items()}
-            if params or (up is None and ip is None):
+            if params or (up is None and ip is None and words is None):
                 self.controls.shape([self.outgoing], params)
             if ip is not None:
                 self.setIP(ip)
+            if words is not None:
+                self.ifconfig(words)
             if up is not None:
                 self.controls.set_up(self.outgoing, up)
         return {}
@@ -78,8 +88,14 @@ class ManagedIntf(Intf):  # type: ignore[misc]
         return super().setIP(ipstr, prefixLen)
 
     def updateIP(self) -> str | None:
-        """Returns the IP address that was last set, without asking the host."""
-        address: str | None = self.ip
+        """Asks the host for its IP address. Unlike Mininet's method, it needs no ifconfig."""
+        address: str | None = self.IP()
+        if self.controls and self._is_a_hosts:
+            shown = self.node.pexec(["ip", "-4", "address", "show", "dev", self.name])[0]
+            address = self.ip = next(iter(re.findall(r"inet ([\d.]+)", shown)), None)
+            if address:
+                with contextlib.suppress(InputError):  # a policy needs no announcements
+                    self.controls.address_changes(self.outgoing.number, address)
         return address
 
     def setMAC(self, macstr: str) -> NoReturn:

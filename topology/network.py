@@ -1,13 +1,15 @@
 """The Mininet network of a run."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any, NoReturn
 
 from mininet.log import output
 from mininet.net import Mininet
 
-from miniorbit.errors import InputError, suggest
+from miniorbit.errors import InputError, InputWarning, suggest
 from miniorbit.space.ports import link_id
 from miniorbit.world.shaping import OneWayLink
 
@@ -17,9 +19,13 @@ from .links import ManagedIntf, ManagedLink, unavailable
 from .nodes import GroundHost, SatelliteSwitch, ShellLessNode
 from .parts import EmulationParts
 from .topo import medium_interface, switch_name
-from .traffic.quick_iperf import FORMATS, measure_bps
+from .traffic.quick_iperf import _LETTERS, _written, measure_bps
 
 IPERF_PORT = "5001"
+_UDP_VALUES = (
+    "iperf gives two values for UDP here: the receiver's rate, then the sender's. Mininet puts "
+    "udpBw before them. In a script, pass udp_values=3 for Mininet's list, or udp_values=2 for this"
+)
 
 
 class ConstellationNet(Mininet):  # type: ignore[misc]
@@ -139,25 +145,39 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
         hosts: Any = None,
         l4Type: str = "TCP",
         udpBw: str = "10M",
-        seconds: int = 5,
-        *,
-        fmt: str | None = None,
-        port: int = int(IPERF_PORT),
+        *more: Any,
+        udp_values: int | None = None,
+        **named: Any,
     ) -> list[str]:
         """Measures throughput with iperf3. Returns the receiver's rate, then the sender's.
 
+        `fmt`, `seconds` and `port` follow `udpBw`, as in Mininet. But a number in the fourth place
+        is `seconds`. For UDP, Mininet puts `udpBw` before the two rates. So does this method if
+        `fmt` is given in the fourth place, or with `udp_values=3`.
+
         Under a slowdown, the rates and `seconds` are in scenario time.
         """
-        if l4Type not in ("TCP", "UDP") or (fmt or "m") not in FORMATS:
-            raise InputError(f"iperf: l4Type is TCP or UDP, and fmt one of {', '.join(FORMATS)}")
+        is_mininets_form = bool(more) and not isinstance(more[0], Real)
+        if more and not is_mininets_form:
+            more, named = more[1:], dict(seconds=more[0], **named)
+        fmt, seconds, port = _iperf_arguments(*more, **named)
+        if l4Type not in ("TCP", "UDP") or fmt not in _LETTERS:
+            raise InputError(f"iperf: l4Type is TCP or UDP, and fmt one of {', '.join(_LETTERS)}")
+        if udp_values not in (None, 2, 3):
+            raise InputError(f"iperf: udp_values is 2 or 3, not {udp_values}")
+        if hosts and len(hosts) != 2:
+            raise InputError("iperf: give two hosts, the client and the server")
+        if l4Type == "UDP" and not (udp_values or is_mininets_form):
+            warnings.warn(_UDP_VALUES, InputWarning, stacklevel=2)
         client, server = hosts or (self.hosts[0], self.hosts[-1])
         output(f"*** Iperf: testing {l4Type} bandwidth between {client} and {server}\n")
         udp_rate = str(udpBw) if l4Type == "UDP" else None
         rates = measure_bps(
             client, server, udp_rate=udp_rate, seconds=seconds, port=port, slowdown=self.slowdown
         )
-        unit, unit_bps = FORMATS[fmt or "m"]
-        result = [f"{bps / unit_bps:.2f} {unit}" for bps in rates]
+        result = [_written(bps, fmt) for bps in rates]
+        if udp_rate and (udp_values == 3 or (is_mininets_form and not udp_values)):
+            result.insert(0, udp_rate)
         output(f"*** Results: {result}\n")
         return result
 
@@ -253,6 +273,12 @@ def _without_mininets_sysctls() -> Iterator[None]:
         yield
     finally:
         Mininet.inited = has_run
+
+
+def _iperf_arguments(
+    fmt: str | None = None, seconds: float = 5, port: int = int(IPERF_PORT)
+) -> tuple[str, float, int]:
+    return fmt or "m", seconds, port
 
 
 def _satellite(name: int | str) -> int:

@@ -19,6 +19,16 @@ FORMATS = {
     )
 }
 """By iperf's `-f` letter: the unit's name, and its size in bits."""
+FORMATS |= {"b": ("bits/sec", 1), "B": ("Bytes/sec", 8)}
+_ADAPTIVE = {"a": "gmkb", "A": "GMKB"}
+_LETTERS = (*FORMATS, *_ADAPTIVE)
+
+
+def _written(bps: float, letter: str) -> str:
+    """A rate as iperf's option `-f` has it written. `a` and `A` choose a unit that fits."""
+    units = [FORMATS[choice] for choice in _ADAPTIVE.get(letter, letter)]
+    unit, unit_bps = next((unit for unit in units if unit[1] <= bps), units[-1])
+    return f"{bps / unit_bps:.2f} {unit}"
 
 
 def measure_bps(
