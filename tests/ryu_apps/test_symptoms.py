@@ -45,7 +45,7 @@ def test_unanswered_arp_is_named(tmp_path):
 
 
 def test_a_broadcast_storm_is_named(tmp_path):
-    ended = emulate_case(tmp_path, "--app=flood.py", "--duration=1")
+    ended = emulate_case(tmp_path, "--app=flood.py", "--duration=3")
     assert "a broadcast storm" in ended.stderr
     assert "--slowdown" not in ended.stderr
     fidelity = summary_in(tmp_path / "run")["fidelity"]
