@@ -17,6 +17,7 @@ from miniorbit.routing.control.notices import warm_up_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
+from .control._following import HostFollower
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
 from .engine._run_clock import RunClock
@@ -106,6 +107,7 @@ class Emulation(EmulationParts):
             self.options,
             log_rules=not sees_every_hop,
             engine_tables=self.engine.tables if sees_every_hop else None,
+            counter_tables=self.engine.tables,
         )
         stack.callback(control.close)
         choice = (self._app.policy() or Policy).gateway_choice() if world.scenario.relays else None
@@ -158,6 +160,8 @@ class Emulation(EmulationParts):
         control.begin(Clock(self.clock.zero, slowdown))
         control.fail_controllers(first_news, 0)
         self.engine.begin(self.clock)
+        if control._follows_hosts:
+            self._follower = HostFollower(world, self.engine, control)
         self.orbits = Orbits(world, motion, self.backend, control, self.clock)
         stack.callback(self.orbits.stop)
         stack.callback(control._hang_up)  # the orbits may be writing to a control proxy that hangs

@@ -15,7 +15,8 @@ from .sandbox.namespaces import RUN_DIR
 MOST_IN_ARP = 200  # with more hosts than this, their ARP caches start empty
 HOST_SETUP = (
     "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; "
-    "ethtool -K {interface} tx-udp-segmentation off tx-sctp-segmentation off >/dev/null 2>&1; "
+    "ethtool -K {interface} tx-udp-segmentation off tx-sctp-segmentation off "
+    "tx-tcp6-segmentation off >/dev/null 2>&1; "
     "ip address add {ip} dev {interface} && ip link set {interface} up && ip link set lo up"
 )
 # A network namespace may make only an "allowed" algorithm its default. A route may name any.

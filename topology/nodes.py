@@ -1,16 +1,20 @@
 """Mininet's nodes and links, living in a run's sandbox."""
 
 import subprocess
+import tempfile
+import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
+from mininet.log import info
 from mininet.node import Host, Node, Switch
 
-from miniorbit.errors import InputError
+from miniorbit.errors import InputError, InputWarning
 
 from .links import Controls, unavailable
 from .sandbox._preload import preloading
 from .sandbox.namespaces import Process, Sandbox
+from .sandbox.wrappers import _QOS_REFUSAL
 
 
 class SandboxedNode(Node):  # type: ignore[misc]
@@ -73,9 +77,16 @@ class ShellLessNode(SandboxedNode):
 
     def cmd(self, *args: Any, **options: Any) -> str:
         words = args[0] if len(args) == 1 and isinstance(args[0], list) else args
-        command = ["bash", "-c", " ".join(map(str, words))]
-        process = self._popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-        return process.communicate()[0].decode(errors="replace")
+        line = " ".join(map(str, words))
+        with tempfile.TemporaryFile("a+b") as file:  # a background job would keep a pipe open
+            self._popen(["bash", "-c", line], stdout=file, stderr=subprocess.STDOUT).wait()
+            file.seek(0)
+            said = file.read().decode(errors="replace")
+        if options.get("verbose"):
+            info(f"*** {self.name} : {line}\n{said}")
+        if _QOS_REFUSAL in said:  # few scripts read what a command says
+            warnings.warn(_QOS_REFUSAL, InputWarning, stacklevel=2)
+        return said
 
 
 class SatelliteSwitch(ShellLessNode, Switch):  # type: ignore[misc]

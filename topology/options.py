@@ -50,6 +50,8 @@ class Options:
     clock: str = "auto"
     """`waiting` stands still whenever the machine needs more time, and `steady` never does. `auto`
     is `waiting`, unless there is a slowdown or the back end is `kernel`."""
+    follow_hosts: bool = False
+    """At a handover, delete an ordinary app's rules for the host that has moved."""
 
     def __post_init__(self) -> None:
         if isinstance(self.slowdown, str):

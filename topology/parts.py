@@ -8,6 +8,7 @@ from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
+from .control._following import HostFollower
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
 from .engine._run_clock import RunClock, SharedClock
@@ -48,6 +49,8 @@ class EmulationParts:
     """Why the run has this back end and trunk."""
 
     def __init__(self) -> None:
+        self._copies = 0  # of broadcasts, at the last check
+        self._follower: HostFollower | None = None
         self._disabled: set[tuple[int, int]] = set()  # the near and far satellite of each such port
         self._actions: list[dict[str, Any]] = []  # what was done by hand: actions.csv's rows
 
@@ -62,14 +65,17 @@ class EmulationParts:
             self.orbits.brief(self.control_plane.awaiting_briefing.pop())
         while self.control_plane.port_requests:
             self._set_port(*self.control_plane.port_requests.pop(0))
+        if self._follower:
+            self._follower.check(self.clock.now())
         if failure := self.orbits.failure:
             raise RunError(f"the orbits stopped moving: {failure}") from failure
 
     def _packets_multiply(self) -> bool:
         """Whether broadcasts or other packets have more copies than a flood along a tree makes."""
         header, most = self.engine.tables.header, _STORM_FACTOR * self.world.constellation.size
+        before, self._copies = self._copies, int(header["broadcast_copies"])
         return bool(
-            header["broadcast_copies"] > most * header["broadcasts"]
+            self._copies > max(before, most * header["broadcasts"])  # a flood may have ended
             or header["delivered"] + header["drops"].sum() > most * header["sent"]
         )
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from miniorbit.apps import App
-from miniorbit.errors import InputError, InputWarning, RunError, suggest
+from miniorbit.errors import InputError, InputWarning, RunError, caution, suggest
 from miniorbit.measurements import Measurements, Progress, quiet
 from miniorbit.probe import Watcher
 from miniorbit.world import World
@@ -54,6 +54,8 @@ def check(world: World, app: App, **settings: Any) -> None:
             listener.close()
     if options.keep_going and not app.ryu_parts:
         raise InputError("--keep-going is for ordinary Ryu apps; a policy's exception ends the run")
+    if options.follow_hosts and len(app.parts) > len(app.ryu_parts):
+        caution(f"--follow-hosts has no effect on {app.name}: a policy follows its hosts itself")
     warn_about_discovery(world, app, facts)
     has_tcp = any(flow.protocol == "tcp" for flow in world.flows)
     can_wait = options.clock == "waiting" and not has_tcp and not options.controller

@@ -72,6 +72,8 @@ class Plan:
     """
 
     def __init__(self, source: Source, engine: str, app: App, options: Mapping[str, Any]) -> None:
+        if engine == "simulate" and options:
+            raise InputError(f"--{next(iter(options)).replace('_', '-')} is for --engine emulate")
         whole = ONE_CLUSTER if options.get("one_controller") else {}
         scenario = load_scenario(source, {**app.settings(), **whole})
         self.app, self.options = app, options

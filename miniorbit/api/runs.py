@@ -17,7 +17,7 @@ from miniorbit.live._replay import Replay
 from miniorbit.measurements import Progress, quiet
 from miniorbit.report import write_report
 from miniorbit.report.shell_plot import write_shell_plot
-from miniorbit.results.comparison import caveats
+from miniorbit.results.comparison import _unseen_losses, caveats
 from miniorbit.results.folder import claim
 from miniorbit.results.inputs import located, stored_app_options
 from miniorbit.results.reading import Run, load_run
@@ -92,6 +92,8 @@ def network(
         plan.engine.live(plan.world, plan.app, folder / "logs", outcome, view, **options) as net,
     ):
         yield net
+    for loss in _unseen_losses(plan._summary):
+        caution(loss)
 
 
 def run_program(

@@ -66,6 +66,9 @@ OneController = Annotated[
 ]
 ObserveLinks = Annotated[bool, Option("--observe-links", help="Switch on Ryu's link discovery.")]
 KeepGoing = Annotated[bool, Option("--keep-going", help="Log a Ryu app's exceptions and carry on.")]
+_FollowHosts = Annotated[
+    bool, Option("--follow-hosts", help="At a handover, delete a Ryu app's rules for the host.")
+]
 ConfigFile = Annotated[Path | None, Option(metavar="FILE", help="Ryu's configuration file.")]
 WsapiPort = Annotated[
     int | None, Option(metavar="PORT", help="The first REST port. [default: 8080]")

@@ -21,6 +21,7 @@ EMULATOR_DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(("backend", "trunk", "clock"), "auto"),
     **dict.fromkeys(("ryu", "config_file", "wsapi_port")),
     **dict.fromkeys(("one_controller", "observe_links", "keep_going", "verbose"), False),
+    "follow_hosts": False,
     "slowdown": 1.0,
     "ryu_options": (),
 }
@@ -58,6 +59,7 @@ def emulate(
     live: shared.Live = False,
     live_address: shared.LiveAddress = None,
     clock: shared._Clock = "auto",
+    follow_hosts: shared._FollowHosts = False,
 ) -> None:
     """Run a scenario on real switches. Needs root."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -122,6 +124,7 @@ def compare(
     live_address: shared.LiveAddress = None,
     pace: shared.Pace = None,
     clock: shared._Clock = "auto",
+    follow_hosts: shared._FollowHosts = False,
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -168,6 +171,7 @@ def sweep(
     wsapi_port: shared.WsapiPort = None,
     verbose: shared.Verbose = False,
     ryu_options: shared.RyuOptions = None,
+    follow_hosts: shared._FollowHosts = False,
 ) -> None:
     """Run apps × values × seeds into one table and one report."""
     options = _options_for(engine, locals())

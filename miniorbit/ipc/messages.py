@@ -45,6 +45,12 @@ class Configure(NamedTuple):
     """The arguments that open the shaper's `Tables`, if the shaper sees every frame."""
     probes_over_s: float | None = None
     """The scenario's length, if the control proxy is to probe a controller outside the run."""
+    counter_tables: tuple[int, ...] | None = None
+    """The arguments that open the shaper's `Tables` on any back end, for the ports' counters."""
+    follows_hosts: bool = False
+    """Whether to delete the app's rules for a host that has moved."""
+    meter_factors: tuple[float, float] = (1.0, 1.0)
+    """How much larger the trailer makes a frame, and the slowdown: see control/_meters.py."""
 
 
 class Delays(NamedTuple):
@@ -80,6 +86,15 @@ class SharedSatellites(NamedTuple):
     """The satellites that now serve more than one host."""
 
     satellites: set[int]
+
+
+class _HostMoved(NamedTuple):
+    """A host has announced itself at a new satellite a while ago, at this time of the shaper's."""
+
+    satellite: int
+    mac: int
+    ip: int
+    announced_ns: int
 
 
 class KillController(NamedTuple):

@@ -30,6 +30,7 @@ class ControllerOrders:
     """Whether an ordinary app's exception is only logged and counted."""
     rest_sockets: tuple[int, ...] = ()
     """For each cluster, an inherited socket that listens on the machine's loopback."""
+    _follows_hosts: bool = False
 
 
 NEEDS_RYU = 3

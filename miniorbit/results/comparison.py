@@ -199,4 +199,39 @@ def _app_caveats(summary: Summary) -> list[str]:
         notes.append(
             f"the app raised {_counted(exceptions, 'exception')}; see logs/controller*.log"
         )
+    return notes + _unseen_losses(summary)
+
+
+def _unseen_losses(summary: Summary) -> list[str]:
+    """Return the warnings of which a script that drives the network must hear too."""
+    notes = []
+    if (pairs := summary.get("lost_after_handover")) and not summary.get("islands"):
+        named = _first_few([f"{pair} (at {time_s:g} s)" for pair, time_s in pairs.items()])
+        notes.append(
+            f"nothing more got through after a handover between {named}; "
+            + (
+                "the app did not learn the host's new place, in spite of --follow-hosts"
+                if lookup(summary, "app_options.follow_hosts")
+                else "if the app expects hosts to stay at their switches, add --follow-hosts"
+            )
+        )
+    if time_s := summary.get("new_addresses_from_s"):
+        notes.append(
+            f"the app did not learn a host's new place, so from {time_s:g} s on, --follow-hosts "
+            "showed it each host that moved under a new MAC address"
+        )
+    if undelivered := summary.get("undelivered"):
+        kinds = {"ipv6": "IPv6", "multicast": "IPv4 multicast or broadcast", "not_ip": "non-IP"}
+        counts = " and ".join(
+            _counted(n, f"{kinds[kind]} packet") for kind, n in undelivered.items()
+        )
+        notes.append(
+            f"{counts} reached no host; a policy routes only unicast IPv4, and an ordinary "
+            "Ryu app must forward other packets itself"
+        )
+    if summary.get("ignored_qos"):
+        notes.append(
+            "Open vSwitch's QoS, queues and policing were set up, but do not shape the emulated "
+            "links; use OpenFlow meters, link_changes or links.priority_queues"
+        )
     return notes

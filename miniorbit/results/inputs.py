@@ -11,7 +11,14 @@ from miniorbit.apps.importing import modules_beside
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.model import FILE_KEYS
 
-APP_OPTIONS = ("observe_links", "keep_going", "wsapi_port", "verbose", "ryu_options")
+APP_OPTIONS = (
+    "observe_links",
+    "keep_going",
+    "wsapi_port",
+    "verbose",
+    "ryu_options",
+    "follow_hosts",
+)
 
 
 def gather(scenario: Scenario, app: App) -> tuple[dict[str, bytes], list[str]]:

@@ -19,7 +19,15 @@ MACHINE_DEFAULTS: dict[str, Any] = {
     "ryu": None,
     "one_controller": False,
 }
-APP_OPTIONS = ("observe_links", "keep_going", "config_file", "wsapi_port", "verbose", "ryu_options")
+APP_OPTIONS = (
+    "observe_links",
+    "keep_going",
+    "config_file",
+    "wsapi_port",
+    "verbose",
+    "ryu_options",
+    "follow_hosts",
+)
 MACHINE_LOCK = "\0miniorbit-sweep"  # an abstract socket's name is free again when its owner dies
 
 

@@ -28,7 +28,7 @@ from miniorbit.ipc.orders import NEEDS_RYU, ControllerOrders
 from miniorbit.ipc.wire import Wire
 from miniorbit.routing.interface.knowledge import Knowledge
 
-from . import aliases, context, discovery, loading, supervisor
+from . import _host_events, aliases, context, discovery, loading, supervisor
 from .connection import use_direct_connections
 from .rest import serve_rest
 
@@ -95,6 +95,8 @@ def control(
         if loading.facts(manager).uses_topology:
             discovery.announce_host_moves()
         manager.instantiate_apps(**manager.create_contexts())
+        if orders._follows_hosts and loading.facts(manager).uses_topology:
+            _host_events.add_moved_hosts_again()
         if loading.observes_links():
             here.before_start.append(discovery.Discovery(here).wait_for_all_links)
         if orders.rest_sockets:

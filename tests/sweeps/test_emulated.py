@@ -7,6 +7,10 @@ from bench import still_route
 from distributed import LocalCluster
 from support import command, table
 
+import miniorbit
+from miniorbit.results.folder import write_files
+from miniorbit.sweeps._emulation import option_files, options_in
+
 ROUTE = still_route(1.5, [{"protocol": "udp", "rate_mbps": 1}], [{}])
 # With seed 2 this policy takes a second for its first path, which a steady clock cannot hide.
 MOODY = """
@@ -30,6 +34,14 @@ def sweep(folder, *words):
 def test_the_simulator_refuses_the_emulators_flags(tmp_path):
     ended = command("sweep", "demo", "--clock=steady", "--out", tmp_path / "out")
     assert (ended.returncode, "--clock is for --engine emulate" in ended.stderr) == (2, True)
+
+
+def test_follow_hosts_reaches_a_sweeps_workers_and_not_the_simulator(tmp_path):
+    write_files(tmp_path, option_files("emulate", {"follow_hosts": True}))
+    assert options_in(tmp_path) == {"follow_hosts": True}
+    for call in (miniorbit.sweep, miniorbit.compare):
+        with pytest.raises(miniorbit.InputError, match="--follow-hosts is for --engine emulate"):
+            call("demo", ["spf"], engine="simulate", out=tmp_path / "out", follow_hosts=True)
 
 
 @pytest.mark.slow

@@ -32,6 +32,8 @@ def net(tmp_path_factory):
         ("net['sat1'].intfs[1].config(bw=-1)", "expected a rate in Mbit/s"),
         ("net['sat1'].intfs[1].config(delay='soon')", "expected a time"),
         ("net['sat1'].intfs[1].config(loss=101)", "expected a percentage"),
+        ("net['sat1'].intfs[1].config(1, '5ms', '1ms')", "no setting 'jitter'"),
+        ("net['paris'].intf().config(mac='00:00:00:00:00:01')", "names its terminal"),
         ("net['paris'].setMAC('00:00:00:00:00:01')", "names its terminal"),
         ("net['paris'].setIP('10.1.1.1')", "they must stay"),
         ("net['paris'].config(bw=1)", r"use host.intf\(\).config\(\)"),
@@ -66,6 +68,33 @@ def test_mininet_is_kept_from_changing_the_machines_sysctls(tmp_path, monkeypatc
 def test_ofctl_does_not_pretend_to_set_a_port_down(net):
     assert "cannot set an emulated link" in net["sat1"].cmd("ovs-ofctl mod-port sat1 1 down")
     assert "sat1-eth1" in net["sat1"].vsctl("list-ports", "sat1")
+
+
+def test_a_switch_runs_a_command_in_the_background(net):
+    pid = int(net["sat1"].cmd("sleep 3600 & echo $!"))
+    assert net["sat1"].cmd(f"kill {pid} && echo ended") == "ended\n"
+
+
+def test_an_interface_asks_its_host_for_the_address(net):
+    host = net["brussels"]
+    usual, change = host.IP(), f"ip address flush {host.intf()}; ip address add dev {host.intf()}"
+    host.cmd(change, "10.9.9.9/8")
+    assert host.intf().updateIP() == host.IP() == "10.9.9.9"
+    host.cmd(change, f"{usual}/8")
+    assert host.intf().updateIP() == usual
+
+
+def test_a_policy_counts_the_multicast_that_it_does_not_route(tmp_path):
+    with (
+        pytest.warns(miniorbit.errors.InputWarning) as caught,
+        miniorbit.network(small(), "spf", out=tmp_path, follow_hosts=True, **OPTIONS) as net,
+    ):
+        for words in ("224.0.0.9", "-b 10.255.255.255"):
+            net["paris"].cmd(f"ping -c2 -i0.1 -W0.1 -I {net['paris'].intf()}", words)
+        assert len(ping(net, "paris", "tokyo", 1)) == 1
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "--follow-hosts has no effect on spf" in said
+    assert "4 IPv4 multicast or broadcast packets reached no host" in said
 
 
 def test_a_hosts_link_goes_down_and_up(net):

@@ -13,7 +13,10 @@ from typing import cast
 from miniorbit.ipc.messages import Configure, ControllerClosed, Delays, PortState
 from miniorbit.ipc.openflow import POLL_XID, RawMessage, Splitter
 
+from ._announcements import Announcements
 from ._causes import Causes
+from ._meters import Meters
+from ._port_counters import PortCounters
 
 PACKET_IN, PACKET_OUT, MULTIPART_REQUEST, MULTIPART_REPLY = 10, 13, 18, 19
 MULTIPART_MORE = 1  # a flag: the reply has further parts
@@ -46,6 +49,9 @@ class ChannelState:
     """The failed satellites that may not connect."""
     _causes: Causes = field(default_factory=Causes)
     _takes_echo_reply: Callable[[int], bool] = lambda xid: False
+    _announcements: Announcements = field(default_factory=Announcements)
+    _counters: PortCounters | None = None
+    _meters: Meters = field(default_factory=Meters)
     _connecting: defaultdict[tuple[str, int], asyncio.Lock] = field(
         default_factory=lambda: defaultdict(asyncio.Lock)
     )

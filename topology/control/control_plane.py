@@ -33,6 +33,7 @@ from ..options import Options
 from ..sandbox._preload import preloading
 from ..sandbox.namespaces import RUN_DIR, Sandbox, raise_priority
 from ..switches.ovs import switch_socket
+from ._port_counters import ETHERNET_BYTES
 from .inspection import inspect_app
 from .rest import open_rest_ports, url_of
 
@@ -62,8 +63,10 @@ class ControlPlane:
         *,
         log_rules: bool,
         engine_tables: Tables | None = None,
+        counter_tables: Tables | None = None,
     ) -> None:
-        """`engine_tables` is given if the shaper sees every frame that a switch sends."""
+        """`engine_tables` is given if the shaper sees every frame that a switch sends.
+        `counter_tables` are the same tables on any back end, for the ports' statistics."""
         self._world, self._sandbox, self._slowdown = world, sandbox, options.slowdown
         self._heard: Counter[type] = Counter()  # how many messages of each type have come
         self._any_acted = False
@@ -91,6 +94,8 @@ class ControlPlane:
         self.runtime, facts = inspect_app(world, app, options)
         self.runs_only_a_policy = not (external or app.ryu_parts or facts.observes_links)
         self.has_policy = len(app.parts) > len(app.ryu_parts)
+        self._follows_hosts = options.follow_hosts and not self.has_policy
+        frame_bytes = world.rates.packet_bytes + ETHERNET_BYTES
         rest = open_rest_ports(facts.rest_port, clusters.count) if facts.rest_port else []
         self.rest_urls = list(map(url_of, rest))
         """Where each controller's REST interface is reached from outside, if it has one."""
@@ -100,7 +105,10 @@ class ControlPlane:
         with far:
             command = [sys.executable, "-P", "-m", f"{__package__}.relay", str(far.fileno())]
             command = [*preloading(sandbox.pid), *command]
-            files = [far.fileno(), *([engine_tables.file] if engine_tables else [])]
+            files = [
+                far.fileno(),
+                *{tables.file for tables in (engine_tables, counter_tables) if tables},
+            ]
             relay = sandbox.daemon("relay", command, pass_fds=files, own_network=not external)
         raise_priority(relay.pid)
         self._wire = Wire(near)
@@ -116,6 +124,9 @@ class ControlPlane:
                 disconnects_failed=not self.has_policy,
                 engine_tables=engine_tables.arguments if engine_tables else None,
                 probes_over_s=world.scenario.run_s if external else None,
+                counter_tables=counter_tables.arguments if counter_tables else None,
+                follows_hosts=self._follows_hosts,
+                meter_factors=(1 + TRAILER_BYTES / frame_bytes, options.slowdown),
             )
         )
         orders = ControllerOrders(
@@ -130,6 +141,7 @@ class ControlPlane:
             ryu_arguments=options.ryu_arguments,
             keep_going=options.keep_going,
             rest_sockets=tuple(listener.fileno() for listener in rest),
+            _follows_hosts=self._follows_hosts,
         )
         if not external:
             sandbox.path(ORDERS).write_bytes(pickle.dumps(orders))

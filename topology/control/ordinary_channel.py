@@ -1,7 +1,8 @@
 """A switch's OpenFlow connection to an ordinary app, which knows the network only by OpenFlow.
 
 A policy learns of links from notices. For any other app the control proxy also corrects the ports'
-descriptions, hides the local port, and disconnects a satellite that has failed.
+descriptions and counters, scales meters, hides the local port, looks after the hosts'
+announcements, and disconnects a satellite that has failed.
 """
 
 import time
@@ -44,7 +45,11 @@ class OrdinarySwitchEnd(SwitchEnd):
                 self.update_local_rule()
         if message.kind == PACKET_IN:
             local_port.hide_in_packet_in(message)
-            return message.data
+            is_new = self.relay._announcements.admit(self.satellite, message, self.delay_s)
+            return message.data if is_new else b""
+        if self.relay._counters:
+            self.relay._counters.correct(self.satellite, message)
+        self.relay._meters.restore(self.satellite, message)
         return self._ports.correct(message)
 
     def to_switch(self, message: RawMessage) -> bytes | bytearray:
@@ -53,6 +58,10 @@ class OrdinarySwitchEnd(SwitchEnd):
         elif change := self._ports.take_port_mod(message):
             self.relay.report(messages.PortEnabled(self.satellite, *change))
             self.report_port(*change)
+        else:
+            self.relay._meters.scale(self.satellite, message)
+            if rules := self.relay._announcements.rules:
+                rules.note(self.satellite, message)
         data = message.data
         if self.satellite in self.relay.shared and local_port.may_delete_the_rule(message):
             data = data + self._local_rule()

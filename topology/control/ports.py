@@ -63,8 +63,7 @@ class PortReporter:
     def correct(self, message: RawMessage) -> bytes:
         """Returns the switch's message as the controller should get it, or nothing to drop it."""
         version, kind, _, data = message
-        multipart, body_at = (17, 12) if version == OPENFLOW_10 else (19, 16)
-        subject = HALF_WORD.unpack_from(data, 8)[0] if kind == multipart else None
+        subject, body_at = _multipart(message)
         if kind == PORT_STATUS:
             port = port_field(version).unpack_from(data, 16)[0]
             before = self._last_said.get(port)
@@ -158,8 +157,19 @@ def _split(version: int, body: bytearray, size: int, length_at: int) -> Iterator
         start += size
 
 
+def _multipart(message: RawMessage) -> tuple[int | None, int]:
+    """The kind of a multipart reply, or None for any other message; and where its body begins."""
+    kind, body_at = (17, 12) if message.version == OPENFLOW_10 else (19, 16)
+    return HALF_WORD.unpack_from(message.data, 8)[0] if message.kind == kind else None, body_at
+
+
+def _statistics(version: int, body: bytearray) -> Iterator[bytearray]:
+    """Cuts the body of a reply with port statistics into its entries."""
+    return _split(version, body, 112 if version == OPENFLOW_13 else 104, length_at=0)
+
+
 def _statistics_but_local(version: int, body: bytearray) -> bytes:
-    entries = _split(version, body, 112 if version == OPENFLOW_13 else 104, length_at=0)
+    entries = _statistics(version, body)
     field, port_at = port_field(version), 4 * (version >= OPENFLOW_14)
     return b"".join(e for e in entries if field.unpack_from(e, port_at)[0] != LOCAL_PORT)
 

@@ -21,9 +21,14 @@ from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.wire import Unpacker, pack
 
 from ..engine.tables import Tables
+from ._announcements import Announcements
 from ._causes import Causes
+from ._host_rules import HostRules
 from ._listening import SwitchListener
+from ._meters import Meters
+from ._ofctl_channel import serve_ofctl
 from ._outside_probes import OutsideProbes
+from ._port_counters import PortCounters
 from .channel import ChannelState, DelayLine, Endpoint, SwitchEnd
 from .ordinary_channel import OrdinarySwitchEnd
 from .polls import IdleSwitches, PollRound
@@ -83,6 +88,7 @@ class Relay:
             messages.Notices: self.on_notices,
             messages.PortChanges: self.on_ports,
             messages.SharedSatellites: self.on_shared,
+            messages._HostMoved: self._on_host_moved,
             messages.CountReturned: self.on_count_returned,
             messages.KillController: self.on_kill,
             messages.Register: self.on_hello,
@@ -129,6 +135,13 @@ class Relay:
         self.channels._causes = Causes(is_on=clock_waits() and not settings.for_ordinary_app)
         tables = settings.engine_tables
         self._idle_switches = IdleSwitches(Tables(*tables)) if tables else None
+        self.channels._meters = Meters(*settings.meter_factors)
+        if settings.counter_tables:
+            counted = Tables(*settings.counter_tables)
+            self.channels._counters = PortCounters(counted, shapes_isls=bool(tables))
+        if settings.follows_hosts:
+            rules = HostRules(self._send_as_controller)
+            self.channels._announcements = Announcements(rules, settings.cluster_of)
         self.configured.set_result(None)
 
     def on_delays(self, _: WireEnd, delays: messages.Delays) -> None:
@@ -146,6 +159,7 @@ class Relay:
     def on_start(self, sender: WireEnd, message: messages.Start) -> None:
         """Adopts the running clock, sets the timers that waited, and tells the controllers."""
         self._clock = message.clock
+        self.channels._announcements.start_ns = round(1e9 * message.clock.zero)
         while self._early_wakes:
             self.on_wake(*self._early_wakes.pop(0))
         self._disconnect_failed()
@@ -195,6 +209,10 @@ class Relay:
         )
         for switch in self._ordinary_switches(changed):
             switch.update_local_rule()
+
+    def _on_host_moved(self, _: WireEnd, move: messages._HostMoved) -> None:
+        switch = self._switches[move.satellite]
+        switch.write(self.channels._announcements.make_up_for(move, switch.version))
 
     def on_count_returned(self, _: WireEnd, question: messages.CountReturned) -> None:
         """Answers how many table misses of the given satellites came back from a controller."""
@@ -254,6 +272,13 @@ class Relay:
         """Forwards a controller's report to the emulation at once."""
         self.emulation.send(messages.FromCluster(sender.cluster, report))
 
+    def _send_as_controller(self, satellite: int, data: bytes) -> bool:
+        """Sends a message behind those that the switch's controller has sent, if it can."""
+        switch = self._switches[satellite]
+        if is_open := not switch.transport.is_closing():
+            switch.line.put(time.monotonic() + switch.delay_s, data)
+        return is_open
+
     def _ordinary_switches(self, satellites: Iterable[int]) -> list[OrdinarySwitchEnd]:
         switches = map(self._switches.get, satellites)
         return [switch for switch in switches if isinstance(switch, OrdinarySwitchEnd)]
@@ -290,6 +315,7 @@ async def serve(emulation: socket.socket) -> None:
     switch_end = OrdinarySwitchEnd if settings.for_ordinary_app else SwitchEnd
     for satellite, path in enumerate(settings.switch_sockets):
         SwitchListener(path, partial(switch_end, relay.channels, satellite))
+    await serve_ofctl(relay.channels)
     relay.emulation.send(messages.Listening())
     await loop.create_future()
 

@@ -5,7 +5,8 @@
 #include "engine.h"
 
 enum { ARP_BYTES = 28, ARP_REQUEST = 1, ARP_REPLY = 2 };
-enum { ARP_OPERATION = 21, ARP_SENDER_IP = 28, ARP_TARGET_IP = 38 }; /* offsets in a frame */
+/* Offsets in a frame. */
+enum { ARP_OPERATION = 21, ARP_SENDER_MAC = 22, ARP_SENDER_IP = 28, ARP_TARGET_MAC = 32, ARP_TARGET_IP = 38 };
 
 static inline bool is_arp(const struct frame *frame, int operation)
 {
@@ -18,4 +19,12 @@ static inline bool is_arp_question(const struct frame *frame)
 {
     return is_arp(frame, ARP_REQUEST) &&
            memcmp(frame->data + ARP_SENDER_IP, frame->data + ARP_TARGET_IP, 4);
+}
+
+/* The terminal whose usual IP address an ARP request names, or NOBODY. */
+static inline int terminal_asked_for(const struct frame *frame)
+{
+    const uint8_t *ip = frame->data + ARP_TARGET_IP;
+    int64_t number = ((int64_t)ip[0] << 24 | ip[1] << 16 | ip[2] << 8 | ip[3]) - FIRST_IP;
+    return number >= 0 && number < shared.header->terminals ? number : NOBODY;
 }

@@ -68,7 +68,9 @@ void map_tables(int file)
     shared.legs = (int64_t *)(shared.bursts + header->bursts);
     shared.access_links = (struct access_link *)(shared.legs + header->nodes * header->nodes);
     shared.access_points = (struct access_point *)(shared.access_links + header->access_links);
-    if ((char *)(shared.access_points + header->access_points) - (char *)header != size)
+    shared.ports = (struct port *)(shared.access_points + header->access_points);
+    shared.pairs = (struct pair *)(shared.ports + header->satellites * PORTS);
+    if ((char *)(shared.pairs + PAIRS) - (char *)header != size)
         die("built for another version of miniorbit; install it again");
     shared_memory = map_file(header->memory_file, &size);
     if (header->uses_vhost)

@@ -24,7 +24,7 @@ enum { LEASE_NS = 8000000, DELIVERY_PATIENCE_NS = 400000 };
  * receives. */
 enum next_step {
     FROM_HOST, NEXT_OF_BURST, FROM_MODEM, TO_LINK, TO_UPLINK, TO_SWITCH, FROM_SWITCH, LINK_FREE,
-    AT_GATEWAY, AT_MODEM, TO_TERMINAL, TO_HOST
+    TO_OWN_DOWNLINK, AT_GATEWAY, AT_MODEM, TO_TERMINAL, TO_HOST
 };
 /* A host can tell when a frame really arrives, so deliveries to hosts
  * follow the run's clock. All other events go by the model's time in the frame, so they can be run
@@ -167,6 +167,16 @@ bool clock_is_standing(void);
 void note_tcp(int64_t now_ns);
 int64_t waited_since_ns(int64_t then_ns);
 
+/* announcements.c: the hosts' gratuitous ARP, and their aliases */
+void announce_hosts(int64_t now_ns);
+bool repeats_announcement(const struct frame *frame, int id);
+bool answer_for_alias(struct frame *frame, int asker);
+void use_aliases(struct frame *frame, int terminal);
+
+/* tallies.c: packets that no policy routes, and pairs of hosts under an ordinary app */
+void tally_sent(struct frame *frame, int terminal);
+void tally_arrival(const struct frame *frame, int terminal);
+
 /* records.c: statistics and paths of delivered frames */
 void record_leg(struct frame *frame, int gateway);
 void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
@@ -201,6 +211,7 @@ void propagate(struct frame *frame, struct wire wire, enum next_step next_step, 
 
 /* ground.c: between terminals and their satellites */
 void leave_terminal(struct frame *frame, int terminal);
+void enter_own_downlink(struct frame *frame, int terminal);
 void leave_own_link(struct frame *frame, int row);
 void enter_uplink(struct frame *frame, int terminal);
 void leave_uplink(struct frame *frame, int satellite);
@@ -222,7 +233,6 @@ void from_terminal(struct frame *frame, int terminal, int burst, int64_t now_ns)
 void from_modem(struct frame *frame, int terminal);
 void at_modem(struct frame *frame, int node);
 void leave_access_link(struct frame *frame, int row);
-void announce_hosts(int64_t now_ns);
 
 /* sessions.c: the traffic generator */
 void sessions_start(void);

@@ -49,6 +49,27 @@ void leave_own_link(struct frame *frame, int row)
         travel_to(frame, row / 2, beam_wire(row / 2, DOWN, frame->beam, frame->beam_delay_ns));
 }
 
+static struct port *ground_port(int satellite)
+{
+    return &shared.ports[satellite * PORTS + GROUND_COLUMN];
+}
+
+/* Queues a frame on a terminal's own link from its satellite. If the buffer is full, the satellite's
+ * port counts the frame as dropped, and not as sent. */
+void enter_own_downlink(struct frame *frame, int number)
+{
+    struct link *own = &shared.own_links[2 * number + DOWN];
+    int64_t drops = own->drops, bytes = bytes_of(frame);
+    int64_t satellite = frame->data[0] & 1 ? NOBODY : shared.terminals[number].satellite[frame->beam];
+    if (enqueue(frame, own)) {
+        leave_own_link(frame, own - shared.own_links);
+    } else if (own->drops != drops && satellite != NOBODY) {
+        ground_port(satellite)->other_drops++;
+        ground_port(satellite)->more_packets--;
+        ground_port(satellite)->more_bytes -= bytes;
+    }
+}
+
 static void beam_down(struct frame *frame, int number, int beam)
 {
     struct terminal *terminal = &shared.terminals[number];
@@ -59,7 +80,7 @@ static void beam_down(struct frame *frame, int number, int beam)
     if (terminal->is_cut)
         drop(frame, LINK_DOWN);
     else if (has_queue(own, frame))
-        schedule_step(frame, TO_LINK, own - shared.links);
+        schedule_step(frame, TO_OWN_DOWNLINK, number);
     else
         leave_own_link(frame, own - shared.own_links);
 }
@@ -67,7 +88,11 @@ static void beam_down(struct frame *frame, int number, int beam)
 /* Copies a broadcast or multicast frame to every host under this satellite, except the sender. */
 static void broadcast(struct frame *frame, int satellite)
 {
-    shared.header->broadcast_copies++;
+    struct header *header = shared.header;
+    if (!frame->trailer.is_announcement) {
+        header->broadcast_copies++;
+        header->oldest_copy_ns = later(header->oldest_copy_ns, frame->trailer.due_ns - frame->trailer.born_ns);
+    }
     for (int number = 0; number < shared.header->terminals; number++) {
         struct terminal *terminal = &shared.terminals[number];
         int beam = terminal->ifindex ? beam_towards(terminal, satellite) : -1;
@@ -84,6 +109,12 @@ static void broadcast(struct frame *frame, int satellite)
 void leave_downlink(struct frame *frame, int satellite)
 {
     int number = terminal_at(frame->data), beam;
+    if (shared.header->may_flood && number != NOBODY && frame->trailer.counted) {
+        struct terminal *terminal = &shared.terminals[number];
+        bool is_right = terminal->satellite[terminal->sending_beam] == satellite;
+        int64_t *latest_ns = is_right ? &terminal->routed_ns : &terminal->misrouted_ns;
+        *latest_ns = later(*latest_ns, frame->trailer.born_ns);
+    }
     if (frame->data[0] & 1)
         broadcast(frame, satellite);
     else if (number == NOBODY)
@@ -100,6 +131,10 @@ void enter_downlink(struct frame *frame, int satellite)
 {
     int number = terminal_at(frame->data);
     bool is_antenna = number != NOBODY && shared.terminals[number].is_antenna;
+    if (is_antenna) {
+        ground_port(satellite)->more_packets++;
+        ground_port(satellite)->more_bytes += bytes_of(frame);
+    }
     if (is_antenna || enqueue(frame, &shared.links[satellite * PORTS + GROUND_COLUMN]))
         leave_downlink(frame, satellite);
 }
@@ -107,12 +142,8 @@ void enter_downlink(struct frame *frame, int satellite)
 /* Whether the frame is for another host under this satellite, or is an ARP request for one. */
 static bool stays_local(const struct frame *frame, int satellite)
 {
-    int64_t number = terminal_at(frame->data);
-    if (is_arp_question(frame)) {
-        const uint8_t *ip = frame->data + ARP_TARGET_IP;
-        number = ((int64_t)ip[0] << 24 | ip[1] << 16 | ip[2] << 8 | ip[3]) - FIRST_IP;
-    }
-    if (number < 0 || number >= shared.header->terminals || frame->trailer.burst != NOBODY)
+    int number = is_arp_question(frame) ? terminal_asked_for(frame) : terminal_at(frame->data);
+    if (number == NOBODY || frame->trailer.burst != NOBODY)
         return false;
     const struct terminal *terminal = &shared.terminals[number];
     return (terminal->ifindex || terminal->is_antenna) && beam_towards(terminal, satellite) >= 0;
@@ -127,6 +158,10 @@ void leave_uplink(struct frame *frame, int satellite)
     frame->trailer.is_local = shared.header->local_ports && stays_local(frame, satellite);
     int link = frame->trailer.is_local ? shared.header->satellites * PORTS + satellite
                                        : satellite * PORTS + GROUND_COLUMN;
+    if (frame->trailer.is_local) {
+        ground_port(satellite)->local_packets++;
+        ground_port(satellite)->local_bytes += bytes_of(frame);
+    }
     if (beam < 0)
         drop(frame, LINK_DOWN);
     else

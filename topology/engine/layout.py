@@ -46,6 +46,7 @@ FLAGS_OFFSET: int = TRAILER_BYTES - _trailer_fields["counted"].offset
 COUNTED, DETOURED, LOCAL = (
     1 << _trailer_fields[flag].bitshift for flag in ("counted", "detoured", "is_local")
 )
+_ANNOUNCEMENT: int = 1 << _trailer_fields["is_announcement"].bitshift
 TRAILER = TrailerLayout(TRAILER_MAGIC, STAMP_OFFSET, FLAGS_OFFSET, COUNTED, DETOURED, LOCAL)
 
 RING_BYTES: int = _declarations.sizeof("struct ring")
@@ -54,3 +55,10 @@ RING_OFFSETS: tuple[int, ...] = tuple(
     for part in ("descriptors", "used_flags", "available_flags")
 )
 """Where a ring's three parts begin, in the order in which vhost-user names them."""
+
+
+def _announcement_trailer(sent_ns: int) -> bytes:
+    """The trailer that the shaper gives a host's announcement: see announcements.c."""
+    fields = {"born_ns": sent_ns, "due_ns": sent_ns, "is_announcement": 1}
+    fields |= {"burst": constant("NOBODY"), "magic": constant("TRAILER_MAGIC")}
+    return bytes(_declarations.buffer(_declarations.new("struct trailer *", fields)))

@@ -180,10 +180,12 @@ struct frame *serve_next(struct frame *timer)
     link->backlog_bytes[priority] -= bytes_of(frame);
     shared.header->held -= frame->trailer.counted;
     bool is_up = link->up; /* Python may change it at any moment */
-    if (is_up)
+    if (is_up) {
         transmit(frame, link, later(link->busy_until_ns, frame->trailer.due_ns));
-    else
+    } else { /* only links between satellites go down */
+        shared.ports[timer->target].other_drops++;
         drop(frame, LINK_DOWN);
+    }
     if (--link->waiting)
         wake_when_free(timer, link);
     else

@@ -55,6 +55,13 @@ void from_terminal(struct frame *frame, int number, int burst, int64_t now_ns)
     shared.header->sent += frame->trailer.counted;
     shared.header->broadcasts += frame->data[0] & 1;
     terminal->arp_questions += is_arp_question(frame);
+    if (!frame->trailer.counted || frame->data[0] & 1 || shared.header->may_flood) {
+        tally_sent(frame, number);
+        if (shared.header->has_aliases && answer_for_alias(frame, number)) {
+            schedule_step(frame, TO_HOST, number);
+            return;
+        }
+    }
     if (terminal->access_link == NOBODY || !frame->trailer.counted)
         from_modem(frame, number);
     else if (enqueue(frame, &shared.access_queues[terminal->access_link + UP]))
@@ -78,26 +85,7 @@ void from_modem(struct frame *frame, int number)
             return;
         }
     }
+    if (shared.header->has_aliases)
+        use_aliases(frame, number);
     leave_terminal(frame, number);
-}
-
-/* Sends a gratuitous ARP request for each host that Python has marked. It does so after a handover,
- * so that a controller which tracks hosts learns their new satellites. */
-void announce_hosts(int64_t now_ns)
-{
-    if (!__atomic_exchange_n(&shared.header->any_to_announce, 0, __ATOMIC_ACQUIRE))
-        return;
-    for (int number = 0; number < shared.header->terminals; number++) {
-        struct terminal *terminal = &shared.terminals[number];
-        uint32_t ip = __atomic_exchange_n(&terminal->ip_to_announce, 0, __ATOMIC_ACQUIRE);
-        if (!ip)
-            continue;
-        struct frame *frame = frame_new();
-        uint8_t *at = put_be(put_be(frame->data, 0xffffffffffff, 6), terminal->address, 6);
-        at = put_be(put_be(at, 0x0806, 2), 0x000108000604, 6); /* ARP, for IPv4 over Ethernet */
-        at = put_be(put_be(put_be(at, ARP_REQUEST, 2), terminal->address, 6), ip, 4);
-        frame->length = put_be(put_be(at, 0, 6), ip, 4) - frame->data;
-        frame->trailer = (struct trailer){.due_ns = now_ns};
-        schedule_step(frame, FROM_HOST, number);
-    }
 }

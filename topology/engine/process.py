@@ -1,5 +1,6 @@
 """Starts the shaper, keeps its links in step with the orbits, and reads its counters."""
 
+import itertools
 import math
 import mmap
 import os
@@ -13,6 +14,8 @@ import numpy as np
 
 from miniorbit.arrays import Ints
 from miniorbit.errors import RunError
+from miniorbit.ground.addresses import address
+from miniorbit.ground.areas import AREAS
 from miniorbit.ipc.clock import Clock
 from miniorbit.measurements import LATENCY_BIN_MS, PathChange, PathLog
 from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS, NOBODY
@@ -81,6 +84,8 @@ class LinkEngine:
         self.announced_ips: dict[int, int] = {}
         """By terminal, the IP address of each host that announces itself after a handover."""
         self._announced_at: dict[int, int] = {}  # by terminal: the satellite last announced
+        self._moves: list[tuple[int, float]] = []  # each such host after time 0, with the time
+        self._alias_areas = itertools.cycle(range(AREAS, 1 << 16))  # numbers that no area has
 
     def keep_time(self) -> int:
         """Makes frames keep the model's time across switches, and returns the nap length in ns.
@@ -161,8 +166,17 @@ class LinkEngine:
         for number, ip in list(self.announced_ips.items()):
             satellite = terminals["satellite"][number, terminals["sending_beam"][number]]
             if self._announced_at.get(number) != satellite:
-                self._announced_at[number], terminals["ip_to_announce"][number] = satellite, ip
-                self.tables.header["any_to_announce"] = True
+                if self.tables.header["start_ns"] and satellite != NOBODY:
+                    self._moves.append((number, self._clock.now()))
+                self._announced_at[number] = satellite
+                self._announce(number, ip)
+
+    def _announce(self, terminal: int, ip: int) -> None:
+        """Once hosts have aliases, each announcement brings a new one: see announcements.c."""
+        header, terminals = self.tables.header, self.tables.terminals
+        if header["has_aliases"]:
+            terminals["next_alias"][terminal] = address(terminal, next(self._alias_areas))
+        terminals["ip_to_announce"][terminal], header["any_to_announce"] = ip, True
 
     def _set_up_links(self) -> None:
         world, tables, rates = self._world, self.tables, self._world.rates

@@ -83,6 +83,8 @@ void record_delivery(const struct frame *frame, int terminal, int64_t at_ns)
 {
     const struct trailer *trailer = &frame->trailer;
     struct header *header = shared.header;
+    if (trailer->is_tallied || header->may_flood)
+        tally_arrival(frame, terminal);
     if (!trailer->counted)
         return;
     int64_t latency_ns = later(at_ns - trailer->born_ns, 0);

@@ -79,7 +79,10 @@ void from_switch(struct frame *frame, int id)
     } else if (id % PORTS == GROUND_COLUMN) {
         enter_downlink(frame, id / PORTS);
     } else if (!shared.links[id].up) {
+        shared.ports[id].other_drops++;
         drop(frame, LINK_DOWN);
+    } else if (frame->trailer.is_announcement && repeats_announcement(frame, id)) {
+        frame_free(frame);
     } else if (enqueue(frame, &shared.links[id])) {
         leave_isl(frame, id);
     }

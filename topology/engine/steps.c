@@ -31,6 +31,9 @@ void take_step(struct frame *frame)
         if (enqueue(frame, &shared.links[target]))
             leave_link(frame, target);
         break;
+    case TO_OWN_DOWNLINK:
+        enter_own_downlink(frame, target);
+        break;
     case TO_UPLINK:
         enter_uplink(frame, target);
         break;

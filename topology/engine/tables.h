@@ -16,6 +16,8 @@ enum cause {
     ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, RANDOM_LOSS, CAUSES
 };
 enum direction { UP, DOWN };
+enum other_kind { IPV6, IPV4_MULTICAST, NOT_IP, OTHER_KINDS }; /* of frames: see tallies.c */
+enum { PAIRS = 8192 };
 #define CERTAIN_LOSS 0x100000000 /* a link's random loss is a share of this */
 
 /* The settings and totals of the whole run. */
@@ -42,8 +44,12 @@ struct header {
     int64_t random;          /* the state of the generator for random loss */
     int64_t local_ports;     /* whether the switches have them: see control/local_port.py */
     int64_t any_to_announce; /* set after a terminal's `ip_to_announce` */
-    /* The broadcasts that hosts and controllers have made, and the copies sent to the ground. */
-    int64_t broadcasts, broadcast_copies;
+    /* Whether any host has an alias, and how long an announcement may take: see announcements.c. */
+    int64_t has_aliases, announcing_ns;
+    /* The broadcasts that hosts and controllers have made, the copies sent to the ground, and the
+     * age of the oldest such copy. Announcements are left out. */
+    int64_t broadcasts, broadcast_copies, oldest_copy_ns;
+    int64_t other_sent[OTHER_KINDS], other_delivered[OTHER_KINDS];
     /* What the machine lost at the hosts: packets that a host's interface refused, that a full socket
      * dropped before the shaper read them, and that were too long for a link. */
     int64_t refused_by_hosts, socket_overflows, too_long;
@@ -86,7 +92,28 @@ struct terminal {
     int64_t last_up_ns[2], last_down_ns[2];
     int64_t is_cut; /* a user has taken its link down */
     int64_t ip_to_announce; /* if not 0, the shaper sends a gratuitous ARP and clears it */
+    int64_t announced_ns;   /* when it last did so */
+    /* A host's alias is 0 while it has none. Its next announcement brings `next_alias` into use. */
+    int64_t alias, former_alias, next_alias;
     int64_t arp_questions, arp_answers;
+    /* Under an ordinary app: when the latest packet was sent that came down from the satellite
+     * through which the terminal sends, and the same for any other satellite. */
+    int64_t routed_ns, misrouted_ns;
+};
+
+/* What a port's statistics need beyond its link's counters: see control/_port_counters.py. */
+struct port {
+    int64_t other_drops; /* on a link that is down, or at a terminal's own link */
+    /* On a ground port: what it has sent beyond what its downlink has, and what it has received by
+     * way of the local port. The bytes are those of layer 3. */
+    int64_t more_packets, more_bytes, local_packets, local_bytes;
+};
+
+/* The packets from one host to another under an ordinary app. All times are times of sending: of
+ * the latest packet, of the latest that has arrived, and of the first of those that are `missing`,
+ * which have been sent since the last arrival. */
+struct pair {
+    int64_t source, destination, sent_ns, arrived_ns, missing_since_ns, missing;
 };
 
 /* A run of evenly spaced packets of one traffic session, and the totals of its results. */
@@ -120,4 +147,6 @@ struct tables {
     int64_t *legs; /* by destination and ground node */
     struct access_link *access_links;
     struct access_point *access_points;
+    struct port *ports; /* by link id, PORTS per satellite */
+    struct pair *pairs; /* a hash table with PAIRS places */
 };

@@ -44,6 +44,8 @@ class Tables:
             (np.dtype(np.int64), nodes * nodes),
             (record_type("access_link"), access_links),
             (record_type("access_point"), access_points),
+            (record_type("port"), satellites * PORTS),
+            (record_type("pair"), constant("PAIRS")),
         ]
         offsets = np.cumsum([0] + [struct.itemsize * count for struct, count in parts]).tolist()
         self.file = os.memfd_create("link-engine") if file is None else file
@@ -54,7 +56,8 @@ class Tables:
             for (struct, count), offset in zip(parts, offsets, strict=False)
         ]
         header, links, self.uplinks, own_links, self._access_queues = arrays[:5]
-        self.terminals, self.bursts, legs, self.access_links, self.access_points = arrays[5:]
+        self.terminals, self.bursts, legs, self.access_links, self.access_points = arrays[5:10]
+        self._ports, self._pairs = arrays[10].reshape(satellites, PORTS), arrays[11]
         self._own_links = own_links.reshape(terminals, 2)
         self.legs = legs.reshape(nodes, nodes)
         self.header = header[0]

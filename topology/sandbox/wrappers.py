@@ -1,13 +1,16 @@
-"""Scripts that stand before two programs on the sandbox's PATH, and correct their faults."""
+"""Scripts that stand before some programs on the sandbox's PATH, and correct their faults."""
 
 import re
 import shlex
 import shutil
 import subprocess
+import sys
 import warnings
 from pathlib import Path
 
 from miniorbit.errors import InputWarning
+
+from . import _ofctl_detour
 
 # OVS would accept `mod-port ... down` and do nothing, so this script stands before ovs-ofctl.
 OFCTL_GUARD = """#!/bin/sh
@@ -16,6 +19,27 @@ case " $* " in *" mod-port "*" down "* | *" mod-port "*" up "*)
     exit 1
 esac
 exec '{program}' "$@"
+"""
+# The control proxy corrects ports' counters and meters' rates, so these commands go through it.
+_OFCTL_DETOUR = """case " $* " in
+*" dump-ports "* | *" add-meter "* | *" mod-meter "* | *" dump-meter "* | *" dump-meters "*)
+    exec {detour} "$@"
+esac
+"""
+_QOS_REFUSAL = (
+    "Open vSwitch's QoS, queues and policing cannot shape an emulated link; use an OpenFlow meter "
+    "for a flow's rate, net.shape() or the prompt's shape for a link's rate, and the scenario's "
+    "links.priority_queues for priorities"
+)
+# OVS would accept these settings too, and they would do nothing.
+_VSCTL_GUARD = """#!/bin/sh
+shaping=' (create|set|add) (qos|queue) | set port .* qos=[^[]| add port [^ ]+ qos '
+shaping="$shaping| set int[a-z]* .* ingress[-_]policing[-_](kpkts[-_])?rate=[1-9]"
+if printf ' %s ' "$*" | grep -qiE "$shaping"; then
+    echo {refusal} >&2
+    exit 1
+fi
+exec {program} "$@"
 """
 SPINNING_VERSIONS = ("3.16", "3.17")
 
@@ -30,7 +54,15 @@ def iperf3_spins(program: str) -> bool:
 def write_wrappers(folder: Path, inside: Path, path: str) -> None:
     """Writes the scripts into `folder`, which the sandbox knows as `inside`. The real programs
     are found on `path`."""
-    scripts = {"ovs-ofctl": OFCTL_GUARD.format(program=shutil.which("ovs-ofctl", path=path))}
+    ofctl, vsctl = (shutil.which(name, path=path) or "" for name in ("ovs-ofctl", "ovs-vsctl"))
+    detour = [sys.executable, "-IS", _ofctl_detour.__file__, str(inside.parent), ofctl]
+    first_line, guard = OFCTL_GUARD.format(program=ofctl).split("\n", 1)
+    scripts = {
+        "ovs-ofctl": f"{first_line}\n{_OFCTL_DETOUR.format(detour=shlex.join(detour))}{guard}",
+        "ovs-vsctl": _VSCTL_GUARD.format(
+            refusal=shlex.quote(_QOS_REFUSAL), program=shlex.quote(vsctl)
+        ),
+    }
     if (iperf3 := shutil.which("iperf3", path=path)) and iperf3_spins(iperf3):
         if library := next(Path(__file__).parent.glob("_patient_iperf3*.so"), None):
             (folder / "patient.so").symlink_to(library)  # LD_PRELOAD cannot hold a space

@@ -116,6 +116,10 @@ class KernelBackend(Backend):
         counts.packets[:, : GROUND - 1] = wires["packets"]
         counts.bytes[:, : GROUND - 1] = wires["bytes"]
         counts.drops[:, : GROUND - 1] = buffers["drops"]
+        # The control proxy cannot ask tc, so the ports' statistics show the drops as of now.
+        self.engine.tables._ports["other_drops"][:, : GROUND - 1] = (
+            buffers["drops"] + wires["drops"]
+        )
         return counts
 
     def totals(self) -> dict[str, int]:

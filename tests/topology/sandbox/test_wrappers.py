@@ -1,4 +1,4 @@
-"""The iperf3 of Ubuntu 24.04 must not take a whole core for each rate-limited flow."""
+"""The scripts that stand before iperf3 and Open vSwitch's tools in a run."""
 
 import subprocess
 
@@ -49,3 +49,25 @@ def test_only_an_iperf3_that_spins_is_made_to_sleep(tmp_path, version, sleeps):
         alone = subprocess.run([tmp_path / "iperf3"], capture_output=True, text=True, check=True)
         assert ended.stderr == "." * 20
         assert int(ended.stdout) > int(alone.stdout) + 10  # how often it gave up the processor
+
+
+@pytest.mark.parametrize(
+    ("words", "is_refused"),
+    [
+        ("set port sat1-eth1 qos=@a -- --id=@a create qos type=linux-htb", True),
+        ("--db=unix:db.sock -- --id=@q create Queue other-config:max-rate=1", True),
+        ("set Interface sat1-eth1 ingress_policing_rate=1000", True),
+        ("set Interface sat1-eth1 ingress_policing_rate=0", False),
+        ("set port sat1-eth1 qos=[]", False),
+        ("clear port sat1-eth1 qos -- --all destroy qos -- list queue", False),
+        ("set bridge sat1 protocols=OpenFlow13", False),
+    ],
+)
+def test_ovs_vsctl_refuses_only_what_would_pretend_to_shape(tmp_path, words, is_refused):
+    (folder := tmp_path / "wrappers").mkdir()
+    (tmp_path / "ovs-vsctl").symlink_to("/bin/echo")
+    write_wrappers(folder, folder, str(tmp_path))
+    command = [folder / "ovs-vsctl", *words.split()]
+    ended = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (ended.returncode, ended.stdout) == ((1, "") if is_refused else (0, f"{words}\n"))
+    assert ("use an OpenFlow meter" in ended.stderr) == is_refused
