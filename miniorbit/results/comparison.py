@@ -227,7 +227,7 @@ def _unseen_losses(summary: Summary) -> list[str]:
         )
         notes.append(
             f"{counts} reached no host; a policy routes only unicast IPv4, and an ordinary "
-            "Ryu app must forward other packets itself"
+            "Ryu app must forward other packets itself, over links that have room for them"
         )
     if summary.get("ignored_qos"):
         notes.append(

@@ -159,7 +159,7 @@ def test_an_app_reads_what_each_link_sent_and_dropped(net):
     packets, size, dropped = grown(near, "tx_packets", "tx_bytes", "tx_dropped")
     assert size * 8 < 2e6 * (times_s[-1] + 0.3)
     assert grown(f"{path[0]}-eth5", "rx_packets") == [pytest.approx(packets + dropped, abs=few)]
-    assert grown(far, "rx_bytes") == [pytest.approx(size, abs=100 * few)]
+    assert grown(far, "rx_bytes") == [pytest.approx(size, abs=50 * few)]
     size, lost = grown(f"{path[-1]}-eth5", "tx_bytes", "tx_dropped")
     assert size == pytest.approx(arrived * 1514, abs=100 * few)
     assert lost == pytest.approx(packets - arrived, abs=few)

@@ -14,6 +14,7 @@ from ..engine.tables import Tables
 from .ports import OPENFLOW_14, PORT_STATISTICS, _multipart, _statistics, port_field
 
 ETHERNET_BYTES = 14
+ADDED_BYTES = TRAILER_BYTES + 4  # a frame is counted as it came over the trunk, with a VLAN tag
 COUNTERS = struct.Struct("!8Q")  # received and sent: packets, bytes, drops, errors
 UNKNOWN = (1 << 64) - 1
 
@@ -45,7 +46,7 @@ class PortCounters:
         link, more = (t[satellite, port - 1] for t in (self._tables.links, self._tables._ports))
         if self._shapes_isls or port == GROUND:
             local_bytes = int(more["local_bytes"] + ETHERNET_BYTES * more["local_packets"])
-            rx_bytes = max(0, rx_bytes - TRAILER_BYTES * rx_packets) + local_bytes
+            rx_bytes = max(0, rx_bytes - ADDED_BYTES * rx_packets) + local_bytes
             rx_packets += int(more["local_packets"])
             tx_packets = int(link["packets"] + more["more_packets"])
             tx_bytes = int(link["bytes"] + more["more_bytes"]) + ETHERNET_BYTES * tx_packets

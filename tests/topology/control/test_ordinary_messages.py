@@ -170,7 +170,7 @@ def test_port_statistics_are_the_links_in_every_version(version):
     for name, value in {"packets": 10, "bytes": 15_000, "drops": 30}.items():
         tables.links[name][1, 2] = value
     tables._ports["other_drops"][1, 2] = 4
-    said = struct.pack("!8Q", 5, 44, 5 * (100 + layout.TRAILER_BYTES), 70_000, *[2**64 - 1] * 4)
+    said = struct.pack("!8Q", 5, 44, 5 * (104 + layout.TRAILER_BYTES), 70_000, *[2**64 - 1] * 4)
     if version == 1:
         start, entries = bytes(2), [struct.pack("!H6x", port) + said + bytes(32) for port in (2, 3)]
     elif version == 4:
