@@ -139,3 +139,12 @@ def test_hosts_use_the_scenarios_congestion_control(tmp_path):
     tcp = summary_in(tmp_path / "run")["tcp"]
     assert tcp["congestion_control"] == "reno"
     assert re.search(rf"tcp_wmem = .*\s{tcp['buffer_bytes']}", said)
+
+
+def test_the_clock_goes_on_if_a_pause_puts_an_update_just_after_a_sample(net):
+    """The links' loads are sampled each second, and an update begins before it is due."""
+    orbits = net._emulation.orbits
+    with orbits._lock:
+        orbits._paused_s += 0.025
+    until_s = net.now() + 1.2
+    wait_for(lambda: net.now() > until_s, "the clock to pass a whole second")

@@ -168,6 +168,8 @@ class Orbits:
         while self._motion.next_s <= self._updated_s:  # a step can make a change due at once
             all_news.append(self._motion.advance())
         worked_s = time.monotonic() - began
+        # A sample or a call may be due first. If the clock waited for that, neither would come.
+        done_until(self._clock, ORBITS, due_s)
         while not self._stopping and (left_s := self._real_s_until(due_s)):
             time.sleep(left_s)
         began = time.monotonic()
