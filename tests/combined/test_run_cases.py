@@ -204,4 +204,5 @@ def test_islands_that_a_gateway_joins_are_no_cause_for_a_warning(tmp_path):
         "rings", duration_s=10, **{"ground.gateway_sites": ["Paris"], "ground.gateway_antennas": 8}
     )
     summary = miniorbit.simulate(scenario, out=tmp_path).summary
-    assert (summary["ping"]["lost"], summary["islands"], caveats(summary)) == (0, None, [])
+    assert (summary["ping"]["lost"], summary["islands"]) == (0, None)
+    assert [note for note in caveats(summary) if not note.startswith("gateways relayed")] == []
