@@ -25,6 +25,7 @@ CAUSES = (
     "hop_limit",
     "no_coverage",
     "random_loss",
+    "flow_setup",
 )
 """The causes for which a packet may be dropped."""
 ROUTING_CAUSES = slice(3, 6)  # of CAUSES: no_route, link_down and hop_limit

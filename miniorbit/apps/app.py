@@ -17,6 +17,7 @@ from miniorbit.errors import InputError, suggest
 from miniorbit.routing import Policy
 from miniorbit.routing.idlb import PublishedIdlb
 from miniorbit.routing.reactive import ReactiveIdlb
+from miniorbit.routing.simple_policies._sspf import Sspf
 from miniorbit.routing.simple_policies.central import Central
 from miniorbit.routing.simple_policies.elb import Elb
 from miniorbit.routing.simple_policies.minhop import MinHop
@@ -26,6 +27,7 @@ BUILT_IN: dict[str, type[Policy]] = {
     "idlb": PublishedIdlb,
     "idlb-reactive": ReactiveIdlb,
     "spf": Spf,
+    "sspf": Sspf,
     "minhop": MinHop,
     "elb": Elb,
     "central": Central,

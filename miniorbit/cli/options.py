@@ -25,7 +25,7 @@ AppNames = Annotated[
     Option(
         "--app",
         metavar="NAME|FILE.py",
-        help="idlb (the default), idlb-reactive, spf, minhop, elb, central or a file. "
+        help="idlb (the default), idlb-reactive, spf, sspf, minhop, elb, central or a file. "
         "Repeat it to load several.",
     ),
 ]

@@ -47,9 +47,10 @@ class Meters:
         self.loads = 8 * (counts.bytes - self.counts.bytes) / span_s / bps
         to_mbps = 8 / span_s / rates.bps(1)
         mbps = {n: (size - self._received.get(n, size)) * to_mbps for n, size in received.items()}
-        dropped = {cause: (count - self._drops[cause]) / span_s for cause, count in drops.items()}
         if len(self._samples) == KEPT_SAMPLES:
             self._from_s = self._samples[0][0]
+        # The count of `flow_setup` falls when such losses turn out to have been congestion.
+        dropped = {cause: max(0, n - self._drops[cause]) / span_s for cause, n in drops.items()}
         self._samples.append((now_s, mbps, dropped))
         sent, since_s = probe._sent_bytes(), self._time_s
         self._carried_s[counts.packets > self.counts.packets] = since_s

@@ -34,6 +34,8 @@ from miniorbit.space.ports import GROUND, PORTS
 
 ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE = range(7)
 RANDOM_LOSS = CAUSES.index("random_loss")
+_FLOW_SETUP = CAUSES.index("flow_setup")
+_CONGESTED = -1  # as a link's `held_credit`
 TO_TERMINAL, FROM_TERMINAL = -1, -2
 """The `peer` of a downlink and of an uplink."""
 _OWN_DOWN, _OWN_UP, _ACCESS_DOWN, _ACCESS_UP = -3, -4, -5, -6
@@ -159,6 +161,30 @@ def _is_full(state: State, number: int, priority: int, now: int) -> bool:
     return bool(unsent > curves["buffer_bytes"])
 
 
+@outlined
+def _overflow(state: State, index: int, number: int) -> None:
+    """Drops a packet at a full buffer, and counts it as congestion or as a loss of flow set-up.
+
+    Packets that come back from a controller arrive on top of their flow's later packets. Each one
+    that joins the queue can push out one other packet, and `held_credit` counts those. If more are
+    dropped before the queue is next empty, the link is overloaded anyway. Then all its drops since
+    the queue formed are congestion, including the `setup_drops` that were counted otherwise.
+    """
+    link, packet, drops = state.links[number], state.events[index], state.header[0]["drops"]
+    link["dropped_bytes"] += packet["bytes"]
+    if link["held_credit"] >= 1 - packet["was_held"]:
+        link["held_credit"] -= 1 - packet["was_held"]
+        link["setup_drops"] += 1
+        drop(state, index, _FLOW_SETUP)
+        return
+    cause = ISL_BUFFER if link["peer"] >= 0 else DOWNLINK if link["peer"] & 1 else UPLINK
+    drops[_FLOW_SETUP] -= link["setup_drops"]
+    drops[cause] += link["setup_drops"]
+    link["drops"] += link["setup_drops"] + 1
+    link["held_credit"], link["setup_drops"] = _CONGESTED, 0
+    drop(state, index, cause)
+
+
 @inlined
 def offer(state: State, index: int, number: int, now: int) -> None:
     """Hands packet `index` to link `number`, which sends it, queues it or drops it.
@@ -171,10 +197,7 @@ def offer(state: State, index: int, number: int, now: int) -> None:
         return
     priority = packet["priority"]
     if _is_full(state, number, priority, now):
-        link["drops"] += 1
-        link["dropped_bytes"] += packet["bytes"]
-        peer = link["peer"]
-        drop(state, index, ISL_BUFFER if peer >= 0 else DOWNLINK if peer & 1 else UPLINK)
+        _overflow(state, index, number)
         return
     packet["kind"], packet["next"] = QUEUED, NONE
     if link["head"][priority] == NONE:
@@ -186,9 +209,12 @@ def offer(state: State, index: int, number: int, now: int) -> None:
     link["backlog_bytes"][priority] += packet["bytes"]
     link["waiting"] += 1
     if link["waiting"] == 1:
+        link["held_credit"] = link["setup_drops"] = 0
         timer = allocate(state)
         state.events[timer]["target"] = number
         schedule(state, timer, LINK_FREE, link["busy_until"])
+    if packet["was_held"] and link["held_credit"] != _CONGESTED:
+        link["held_credit"] += 1
 
 
 @outlined

@@ -10,6 +10,7 @@ import numba
 
 from miniorbit.routing.interface.table_rules import DROP, MAX_TABLE
 from miniorbit.simulator import rule_store
+from miniorbit.simulator._header_routes import add_header, follow_header
 from miniorbit.simulator.access import make_up_delay
 from miniorbit.simulator.agenda import allocate, release, schedule, take
 from miniorbit.simulator.gateways import choose_leg, cross_feeder_link
@@ -66,6 +67,7 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
     stream["sent"] += 1
     packet["stream"], packet["key"] = number, stream["flow"] << FLOW_SHIFT
     packet["bytes"], packet["priority"] = stream["bytes"], stream["priority"]
+    packet["route_hops"] = packet["was_held"] = 0
     packet["born"] = packet["due"] = now
     packet["propagation"] = packet["transmission"] = packet["queueing"] = packet["hops"] = 0
     packet["first_satellite"] = satellite
@@ -208,15 +210,22 @@ def _send(state: State, timer: int, now: int) -> None:
 @inlined
 def _switch(state: State, index: int, now: int) -> bool:
     """Forwards or drops a packet as its switch's rules say. Returns False if no rule matches."""
-    packet, port = state.events[unsigned(index)], decide(state, index, now)
-    if port == NONE:
-        return False
-    if port == DROP:
-        drop(state, index, NO_ROUTE)
-    elif packet["hops"] >= state.header[0]["hop_limit"] and port != GROUND:
+    packet = state.events[unsigned(index)]
+    satellite = satellite_of(packet["key"])
+    if packet["route_hops"]:
+        port = follow_header(state, index, satellite)
+    else:
+        port = decide(state, index, now)
+    if port <= DROP:
+        if port == NONE:
+            return False
+        if port == DROP or not add_header(state, index, satellite):
+            drop(state, index, NO_ROUTE if port == DROP else HOP_LIMIT)
+            return True
+        port = follow_header(state, index, satellite)
+    if packet["hops"] >= state.header[0]["hop_limit"] and port != GROUND:
         drop(state, index, HOP_LIMIT)
     else:
-        satellite = satellite_of(packet["key"])
         packet["key"] &= ~(LINK_MASK << LINK_SHIFT)
         if port == GROUND and state.terminals[packet["receiver"]]["is_antenna"]:
             cross_feeder_link(state, index, satellite, AT_TERMINAL, now)

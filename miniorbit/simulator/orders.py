@@ -4,6 +4,9 @@ An order is a sequence of integers: its kind, when it was sent, its subject, and
 satellites it goes to. The subject is a packet's number, or a rule's `head` without the satellite.
 INSTALL and REMOVE go on with RULE_WORDS numbers: source, destination, connection, mark, effect,
 new mark, cookie and idle timeout. The satellites come last.
+
+An exact rule has no use for marks. So one that adds a header sends the two words of its path in
+place of the new mark and the mark, and its effect includes the path's length.
 """
 
 from miniorbit.simulator.agenda import allocate, allocate_order, schedule
@@ -21,6 +24,7 @@ from miniorbit.simulator.state import (
 )
 
 OPENING_WORDS, RULE_WORDS = 4, PATH_WORDS  # an event keeps a rule's words where a packet's path is
+_ROUTE_SHIFT = 40  # in an effect: the length of the header's path plus 1, or 0 without a header
 
 
 def effect_word(
@@ -53,6 +57,7 @@ def accept_orders(state: State, word_count: int) -> None:
             state.events[timer]["stream"] = subject
             schedule(state, timer, SEND, sent)
         elif kind == RESUBMIT:
+            state.events[subject]["was_held"] = True
             _send_to_switch(state, subject, AT_SWITCH, orders[at], sent)
         else:
             for place in range(at + RULE_WORDS, at + RULE_WORDS + count):

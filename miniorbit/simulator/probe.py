@@ -17,7 +17,7 @@ from miniorbit.probe import (
 )
 from miniorbit.routing import Policy
 from miniorbit.scenario.model import Flow, Ping
-from miniorbit.simulator.rule_words import flow_entry
+from miniorbit.simulator.rule_words import _header_entries, flow_entry
 from miniorbit.simulator.simulation import Simulation
 from miniorbit.world.hosts import interactive_hosts
 
@@ -92,7 +92,11 @@ class PacedRun(Probe):
         return [p for p in series if p.samples][-MOST_PING_SERIES:] if numbers is None else series
 
     def flow_table(self, satellite: int) -> list[FlowEntry]:
-        return [flow_entry(*counted) for counted in self._network.counted_rules(satellite)]
+        entries = [flow_entry(*counted) for counted in self._network.counted_rules(satellite)]
+        if self.policy and self.policy._writes_paths_into_packets:
+            switch = self._network.state.switches[satellite]
+            entries += _header_entries(switch["bytes_by_header"].tolist())
+        return entries
 
     def health(self) -> Health:
         real_s = sum(real_s for _, real_s in self._slices)

@@ -8,9 +8,12 @@ import numpy as np
 from miniorbit.ground.addresses import AREA_BITS, area_of
 from miniorbit.routing import FlowKey, Match, Pattern, Rule, TableRule
 from miniorbit.routing.control.flow_tables import Installation, Shape, search_order, shape_of
+from miniorbit.routing.interface._header_routes import HeaderRoute
 from miniorbit.simulator import state as layout
+from miniorbit.simulator._header_routes import route_ports
 from miniorbit.simulator.orders import effect_word
 from miniorbit.simulator.state import (
+    _ADD_HEADER,
     COUNTER_SHAPE,
     EXACT_SHAPE,
     LABEL_MASK,
@@ -128,3 +131,15 @@ def flow_keys(rows: Records) -> list[FlowKey]:
 def matches(rows: Records) -> list[Match]:
     """Decodes the match of each row. The rows must hold exact rules."""
     return [Match._make(key[:-1]) for key in flow_keys(rows)]
+
+
+def _exact_rules(rows: Records) -> Iterator[Rule]:
+    """Decodes rows that hold exact rules."""
+    names = "out_port", "new_label", "cookie", "route_hops", "new_mark", "rest_of_route"
+    for match, port, label, cookie, hops, *words in zip(
+        matches(rows), *(rows[name].tolist() for name in names), strict=True
+    ):
+        if port == _ADD_HEADER:
+            yield HeaderRoute(match, route_ports(words, hops))
+        else:
+            yield Rule(match, port, label, bool(cookie & 1))

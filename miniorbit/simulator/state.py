@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 from miniorbit.errors import InputWarning
 from miniorbit.measurements import CAUSES
 from miniorbit.simulator import _compiling
+from miniorbit.space.ports import PORTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Records = NDArray[Any]
 
 NONE = -1
+_ADD_HEADER = -2  # as a rule's port: write the rule's path into the packet, and follow that
 PRIORITIES = 3
 HUGE_PAGE_BYTES = 1 << 21
 PATH_WORDS = 8  # two bits a hop: enough for the largest hop limit
@@ -111,7 +113,8 @@ HEADER = _record(
 )
 EVENT = _in_cache_lines(
     [(name, np.int64) for name in ("due", "key", "propagation", "transmission")]
-    + [(name, np.int32) for name in ("next", "kind", "bytes", "hops", "stream", "priority")]
+    + [(name, np.int32) for name in ("next", "kind", "bytes", "hops", "stream")]
+    + [("priority", np.int16), ("route_hops", np.int8), ("was_held", np.int8)]
     + [("path", np.int64, (PATH_WORDS,))]
     + [(name, np.int64) for name in ("born", "queueing", "number", "earlier", "beam_delay")]
     + [(name, np.int32) for name in ("target", "first_satellite", "sender", "receiver")]
@@ -121,29 +124,44 @@ EVENT = _in_cache_lines(
 
 `sender`, `receiver`, `path` and `hops` are those of a packet's present leg: see world/legs.py.
 `earlier` is a digest of its earlier legs. `stage` says which access links it has passed.
-`beam_delay` is kept while the packet waits for its receiver's own link.
+`beam_delay` is kept while the packet waits for its receiver's own link. `route_hops` is the length
+of the path in the packet's header, or 0. `was_held` says whether it has been to a controller.
 """
 LINK = _in_cache_lines(
     _record(
         "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes "
-        "loss last_exit",
+        "loss last_exit held_credit setup_drops",
         backlog=PRIORITIES,
         backlog_bytes=PRIORITIES,
     ).descr
     + [(name, np.int32, (PRIORITIES,)) for name in ("head", "tail")]
 )
-"""One direction of a link. `buffer` and `backlog` are in nanoseconds at the present rate."""
-RULE = _record(
-    "head source destination connection mark last_used bytes idle "
-    "new_mark cookie read_at read_bytes",
-    "next satellite out_port next_table new_label counts_flows place",
+"""One direction of a link. `buffer` and `backlog` are in nanoseconds at the present rate.
+
+`links._overflow` explains `held_credit` and `setup_drops`.
+"""
+RULE = np.dtype(
+    _record(
+        "head source destination connection mark last_used bytes idle "
+        "new_mark rest_of_route cookie read_at read_bytes",
+        "next satellite new_label place",
+    ).descr
+    + [(name, np.int16) for name in ("out_port", "next_table", "counts_flows", "route_hops")],
+    align=True,
 )
-"""A rule or flow counter. It matches on the first five fields. `place` is its index in `timed`."""
+"""A rule or flow counter. It matches on the first five fields. `place` is its index in `timed`.
+
+A rule that adds a header keeps the first 32 hops of its path in `new_mark`, and the others in
+`rest_of_route`.
+"""
 REMOVED = _record("row head")
 SHAPE = _record("number table head source destination connection mark")
 """The last five fields are masks: the bits of a packet's fields that rules of this shape match."""
-SWITCH = _record("control_delay last_due last_order batch")
-"""A switch's connection to its controller: its delay, and the last order sent over it."""
+SWITCH = _record("control_delay last_due last_order batch", bytes_by_header=PORTS)
+"""A switch's connection to its controller: its delay, and the last order sent over it.
+
+For the live view, it also counts the bytes that packets' headers have sent to each port.
+"""
 CACHE_ENTRY = np.dtype(
     [
         ("key", np.int64),

@@ -10,7 +10,9 @@ import numpy as np
 
 from miniorbit.simulator import rule_store
 from miniorbit.simulator.agenda import release_order
+from miniorbit.simulator.orders import _ROUTE_SHIFT
 from miniorbit.simulator.state import (
+    _ADD_HEADER,
     CACHE_BITS,
     CACHED_RULES,
     COUNTER_SHAPE,
@@ -42,7 +44,7 @@ def satellite_of(key: int) -> int:
 def decide(state: State, index: int, now: int) -> int:
     """The port that the packet leaves by: DROP, 1 to PORTS, or NONE if no rule matches.
 
-    The packet's key gets its new label.
+    The answer may also be _ADD_HEADER. The packet's key gets its new label.
     """
     packet = state.events[unsigned(index)]
     key = packet["key"]
@@ -150,14 +152,19 @@ def change_rule(state: State, index: int, now: int) -> None:
     order = state.events[index]
     satellite, words = order["target"], order["path"]
     head = order["key"] | satellite << SATELLITE_SHIFT
-    row = rule_store.find(state, head, words[0], words[1], words[2], words[3])
+    route_field = words[4] >> _ROUTE_SHIFT
+    mark = 0 if route_field else words[3]
+    row = rule_store.find(state, head, words[0], words[1], words[2], mark)
     if order["kind"] == INSTALL:
         if row == NONE:
-            row = rule_store.add(state, head, words[0], words[1], words[2], words[3], now)
+            row = rule_store.add(state, head, words[0], words[1], words[2], mark, now)
         rule, effect = state.rules[row], words[4]
         rule["out_port"], rule["next_table"] = (effect & 0xFF) - 1, (effect >> 8 & 0xFF) - 1
-        rule["counts_flows"], rule["new_label"] = effect >> 16 & 1, (effect >> 17) - 1
+        rule["counts_flows"], rule["new_label"] = effect >> 16 & 1, (effect >> 17 & 0x1FFFF) - 1
         rule["satellite"], rule["new_mark"], rule["cookie"] = satellite, words[5], words[6]
+        if route_field:
+            rule["out_port"], rule["route_hops"] = _ADD_HEADER, route_field - 1
+            rule["rest_of_route"] = words[3]
         rule_store.set_idle_timeout(state, row, words[7])
         state.versions[satellite] += 1
     elif row != NONE:

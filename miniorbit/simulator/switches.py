@@ -6,8 +6,10 @@ import numpy as np
 
 from miniorbit.routing import FlowKey, Match, Pattern, RemoveTableRule, Rule, TableRule
 from miniorbit.routing.control.flow_tables import Installation
+from miniorbit.routing.interface._header_routes import HeaderRoute
 from miniorbit.simulator import loop, rule_codec, rule_store
-from miniorbit.simulator.orders import effect_word
+from miniorbit.simulator._header_routes import route_words
+from miniorbit.simulator.orders import _ROUTE_SHIFT, effect_word
 from miniorbit.simulator.state import (
     COUNTER_SHAPE,
     DISCARD,
@@ -44,6 +46,10 @@ class Switches:
         """Sends the order to install an exact rule."""
         head, *fields = rule_codec.match_fields(rule.match)
         effect, cookie = rule_codec.exact_effect(rule), serial << 1 | rule.watched
+        new_mark = NONE
+        if type(rule) is HeaderRoute:
+            new_mark, fields[3] = route_words(rule.ports)
+            effect |= len(rule.ports) + 1 << _ROUTE_SHIFT
         self._orders += (
             INSTALL,
             at_ns,
@@ -51,7 +57,7 @@ class Switches:
             1,
             *fields,
             effect,
-            NONE,
+            new_mark,
             cookie,
             idle_ns,
             rule[0][0],
@@ -105,11 +111,8 @@ class Switches:
     def rules(self) -> list[tuple[Rule, int]]:
         """The exact rules that the switches hold, each with its serial number."""
         rows = self.state.rules[self.state.rules["head"] >> SHAPE_SHIFT == EXACT_SHAPE]
-        effects = rows[["out_port", "new_label", "cookie"]].tolist()
-        return sorted(
-            (Rule(match, port, label, bool(cookie & 1)), cookie >> 1)
-            for match, (port, label, cookie) in zip(rule_codec.matches(rows), effects, strict=True)
-        )
+        serials = (rows["cookie"] >> 1).tolist()
+        return sorted(zip(rule_codec._exact_rules(rows), serials, strict=True))
 
     def table_rules(self, satellites: Sequence[int]) -> list[Installation]:
         """The table rules that these switches hold."""
@@ -126,8 +129,7 @@ class Switches:
             rules[chosen & (rules["satellite"] == satellite)]
             for chosen in (shape == EXACT_SHAPE, shape == COUNTER_SHAPE, shape > COUNTER_SHAPE)
         )
-        effects = zip(rule_codec.matches(exact), exact[["out_port", "new_label"]], strict=True)
-        found: list[Rule | TableRule | FlowKey] = [Rule(m, *e.tolist()) for m, e in effects]
+        found: list[Rule | TableRule | FlowKey] = [*rule_codec._exact_rules(exact)]
         found += rule_codec.flow_keys(counters)
         found += [rule for rule, _ in self._codec.table_rules(table)]
         counts = np.concatenate([rows["bytes"] for rows in (exact, counters, table)])

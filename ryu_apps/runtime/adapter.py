@@ -132,6 +132,10 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
         self._switches[event.msg.datapath_id - 1] = switch
         for message in pipeline.initial_messages(switch, self._context.knowledge.hop_limit):
             switch.send_msg(message)
+        for rule in (
+            pipeline._header_rules(switch) if self.policy._writes_paths_into_packets else ()
+        ):
+            switch.send_msg(rule)
 
     @set_ev_cls(ofp_event.EventOFPStateChange, MAIN_DISPATCHER)
     def on_connected(self, event: Any) -> None:

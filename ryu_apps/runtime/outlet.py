@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.routing import Alarm, Match, Message, RemoveTableRule, Rule, Send, TableRule, Wake
+from miniorbit.routing.interface._header_routes import HeaderRoute
 
 from . import flow_counters, pipeline, table_entries
 from .context import ControllerContext
@@ -68,7 +69,10 @@ class OpenFlowOutlet:
         message = pipeline.install(switch, rule, serial, timeout_s, here.knowledge.hop_limit)
         self._post([satellite], message)
         self._monitor.watch(rule, here.clock.now())
-        self.log("rule", rule)
+        if isinstance(rule, HeaderRoute):
+            self.log("header_route", (rule.match, rule.ports))
+        else:
+            self.log("rule", rule)
 
     def remove(self, match: Match) -> None:
         """Queues the flow-mod that deletes an exact-match rule."""

@@ -2,6 +2,7 @@
 
     table     priority  match                                 actions
     0         100       in_port, source, destination, label   a policy's `Rule`
+    0         21, 20    a path in the header, under `sspf`    follow the path: see _nsh.py
     0         11        any other IPv4 from the ground        set the TTL, go to table 1
     0         10        any other IPv4                        go to table 1
     0         10        ARP from the ground                   to the controller, which answers
@@ -22,14 +23,17 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.ground.addresses import FIRST_IP
+from miniorbit.routing.interface._header_routes import HeaderRoute
 from miniorbit.routing.interface.actions import UNLABELLED, Match, Rule
 from miniorbit.routing.interface.table_rules import TCP, UDP, connection_of
-from miniorbit.space.ports import GROUND
+from miniorbit.space.ports import GROUND, ISL_PORTS
 
+from . import _nsh
 from .fast_match import PackedMatch
 
 IPV4, ARP, VLAN, LLDP = 0x0800, 0x0806, 0x8100, 0x88CC
 FLOW_PRIORITY, MISS_PRIORITY = 100, 10
+_HEADER_PRIORITY = 20
 ETHERNET_BYTES, LABEL_BYTES = 14, 4
 WATCHED = 1  # the lowest bit of a rule's cookie; the others hold its serial number
 # Source addresses that report a drop or a table miss: see topology/engine/satellites.c.
@@ -73,6 +77,18 @@ def initial_messages(switch: Switch, hop_limit: int = 60) -> list[OpenFlowMessag
     ]
 
 
+def _header_rules(switch: Switch) -> list[OpenFlowMessage]:
+    """The rules by which every switch follows the path in a packet's header."""
+    rules = [(1, _nsh.path_ends_here(), [*_nsh.remove_header(), parser.OFPActionOutput(GROUND)])]
+    rules += [(0, _nsh.next_port_is(port), _nsh.advance() + output(port)) for port in ISL_PORTS]
+    return [
+        parser.OFPFlowMod(
+            switch, priority=_HEADER_PRIORITY + rank, match=match, instructions=apply(actions)
+        )
+        for rank, match, actions in rules
+    ]
+
+
 def table_miss(switch: Switch, table: int) -> OpenFlowMessage:
     """The rule that sends to the controller what nothing else in the table matches."""
     instructions = _to_controller(*note_for_engine(TABLE_MISS_SOURCE))
@@ -97,6 +113,33 @@ def install(
     switch: Switch, rule: Rule, serial: int, idle_timeout_s: int, hop_limit: int
 ) -> OpenFlowMessage:
     """The flow-mod that adds an exact-match rule to table 0."""
+    if isinstance(rule, HeaderRoute):
+        actions = _header_actions(rule, hop_limit)
+    else:
+        actions = _label_actions(rule, hop_limit)
+    return parser.OFPFlowMod(
+        switch,
+        cookie=serial << 1 | rule.watched,
+        priority=FLOW_PRIORITY,
+        idle_timeout=idle_timeout_s,
+        flags=of.OFPFF_SEND_FLOW_REM,
+        match=_openflow_match(rule.match),
+        instructions=apply(actions),
+    )
+
+
+def _header_actions(rule: HeaderRoute, hop_limit: int) -> list[Any]:
+    """The IP TTL is hidden behind the header, so the ingress takes all the links off at once."""
+    if not rule.ports:
+        return note_for_engine(HOP_LIMIT_SOURCE)
+    return [
+        parser.OFPActionSetNwTtl(hop_limit + 1 - len(rule.ports)),
+        *_nsh.add_header(rule.match, rule.ports),
+        parser.OFPActionOutput(rule.out_port),
+    ]
+
+
+def _label_actions(rule: Rule, hop_limit: int) -> list[Any]:
     match, actions = rule.match, []
     label = UNLABELLED if rule.out_port == GROUND else rule.label
     if match.in_port == GROUND:
@@ -107,15 +150,7 @@ def install(
         actions += relabel(label, labelled=match.label != UNLABELLED)
     turns_back = rule.out_port == match.in_port
     actions.append(parser.OFPActionOutput(of.OFPP_IN_PORT if turns_back else rule.out_port))
-    return parser.OFPFlowMod(
-        switch,
-        cookie=serial << 1 | rule.watched,
-        priority=FLOW_PRIORITY,
-        idle_timeout=idle_timeout_s,
-        flags=of.OFPFF_SEND_FLOW_REM,
-        match=_openflow_match(match),
-        instructions=apply(actions),
-    )
+    return actions
 
 
 def remove(switch: Switch, match: Match) -> OpenFlowMessage:
@@ -194,7 +229,11 @@ def rule_of(switch: Switch, entry: Any) -> tuple[Rule, int]:
     """What `install` was given for this entry of a switch's table: the rule and its serial."""
     match, actions = match_of_rule(switch, entry.match), entry.instructions[0].actions
     port = match.in_port if actions[-1].port == of.OFPP_IN_PORT else actions[-1].port
-    label = label_in(written) if (written := fields_set_by(actions)) else match.label
+    written = fields_set_by(actions)
+    if "eth_src" in written:  # only the actions of a HeaderRoute write an address
+        ports = [] if port == GROUND else [port, *_nsh.later_ports(written)]
+        return HeaderRoute(match, ports), entry.cookie >> 1
+    label = label_in(written) if written else match.label
     label = UNLABELLED if port == GROUND else label
     return Rule(match, port, label, bool(entry.cookie & WATCHED)), entry.cookie >> 1
 

@@ -36,6 +36,11 @@ def test_whatever_features_are_combined(score, check):
     assert score.runs[check] >= 4, "too few scenarios meet the check's precondition"
 
 
+@pytest.mark.parametrize("seed", SEEDS[:8])
+def test_sspf_passes_the_same_checks(tmp_path, seed):
+    assert [str(breach) for breach in try_seed(seed, tmp_path / "seed", ["sspf"]).breaches] == []
+
+
 def test_most_scenarios_have_coverage_and_deliver_most_of_their_pings(runs):
     covered = [run for run in runs if not run.summary["uncovered_s"]]
     delivering = [run for run in runs if run.summary["ping"]["loss_rate"] < 0.5]

@@ -25,6 +25,8 @@ class Packet:
     sent_s: float
     vlan: int | None = None
     ttl: int = 64
+    nsh: dict = field(default_factory=dict)
+    """The fields of its Network Service Header, if it has one."""
     visits: list = field(default_factory=list)
     waits: list = field(default_factory=list)
     """The in-port of each switch at which it waited for a controller."""
@@ -82,6 +84,7 @@ class Switch:
         """The port that the packet leaves by, None for the controller, or the packet's fate."""
         fields = collections.defaultdict(int, in_port=in_port, eth_type=0x0800, ip_proto=1)
         fields |= {"eth_src": addresses[packet.source], "eth_dst": addresses[packet.destination]}
+        fields |= packet.nsh and packet.nsh | {"eth_type": 0x894F}
         table = 0
         while True:
             tag = 0 if packet.vlan is None else 0x1000 | packet.vlan & 0xFFF
@@ -114,6 +117,24 @@ class Switch:
                 packet.vlan = packet.vlan & 0xFFF | action.value << 12
             case parser.OFPActionSetField(key="eth_src", value=pipeline.NO_ROUTE_SOURCE):
                 return "no route"
+            case parser.OFPActionSetField(key="eth_src", value=pipeline.HOP_LIMIT_SOURCE):
+                return "hop limit"
+            case parser.OFPActionSetField(key="eth_src" | "eth_dst"):
+                assert number(action.value) == fields[action.key]
+            case parser.OFPActionSetField() if action.key.startswith("nsh_"):
+                packet.nsh[action.key] = action.value
+            case parser.NXActionDecNshTtl():
+                packet.nsh["nsh_ttl"] -= 1
+            case parser.NXActionRegMove() if action.dst_field in packet.nsh:
+                mask, name = (1 << action.n_bits) - 1, action.dst_field
+                bits = packet.nsh[action.src_field] >> action.src_ofs & mask
+                kept = packet.nsh[name] & ~(mask << action.dst_ofs)
+                packet.nsh[name] = kept | bits << action.dst_ofs
+            case parser.NXActionUnknown(subtype=47):  # decap: first Ethernet, then the NSH
+                packet.nsh = {} if fields["is_bare"] else packet.nsh
+                fields["is_bare"] = True
+            case parser.NXActionEncapEther() | parser.NXActionRegMove():
+                pass  # these rebuild the Ethernet header, which only real switches can check
             case parser.NXActionRegLoad(dst="in_port_nxm"):
                 fields["in_port"] = action.value
             case parser.OFPActionOutput():
@@ -176,6 +197,9 @@ class FakeNetwork:
             Switch(satellite, world.scenario.links.hop_limit)
             for satellite in range(world.constellation.size)
         ]
+        for switch in self.switches if policy._writes_paths_into_packets else ():
+            for message in pipeline._header_rules(switch):
+                switch.receive(as_received(message))
         knowledge = Knowledge(world.scenario)
         self.controllers = [
             Controller(policy(knowledge, cluster), Outlet(self, cluster))

@@ -113,7 +113,9 @@ def one_ping(**tables):
     )
 
 
-@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf", "minhop", "elb", "central"])
+@pytest.mark.parametrize(
+    "app", ["idlb", "idlb-reactive", "spf", "sspf", "minhop", "elb", "central"]
+)
 @pytest.mark.parametrize("victim", [0, 3, -1])
 def test_traffic_gets_round_a_failed_satellite_and_the_time_is_reported(tmp_path, app, victim):
     before = miniorbit.simulate(one_ping(stop_s=3), app, out=tmp_path / "before")
@@ -130,7 +132,7 @@ def test_traffic_gets_round_a_failed_satellite_and_the_time_is_reported(tmp_path
     assert float(failure["recover_s"]) == pytest.approx(max(lost_s) - 3, abs=0.25)
 
 
-@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf", "sspf"])
 def test_flows_outlive_their_controllers_and_successors_route_anew(tmp_path, app):
     failures = [{"at_s": 1.2, "share_of_controllers": 1.0, "duration_s": 2}]
     settings = miniorbit.load_scenario(
@@ -142,7 +144,7 @@ def test_flows_outlive_their_controllers_and_successors_route_anew(tmp_path, app
     assert run.tables["failures"]["recover_s"] == pytest.approx([2.1] * 12, abs=0.1)
 
 
-@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
+@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf", "sspf"])
 def test_a_travelling_terminal_loses_nothing(tmp_path, app):
     settings = miniorbit.load_scenario(
         one_ping(motion={"orbit_speed": 10, "step_s": 1}),

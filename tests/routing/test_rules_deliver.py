@@ -93,7 +93,7 @@ def assert_first_packets_arrive(app, shape, start_s, ends):
     for packet, expected in packets:
         assert (packet.fate == "delivered") == expected, packet
         assert_no_loop(packet, app)
-        assert app != "idlb" or set(packet.waits) <= {GROUND}
+        assert app not in ("idlb", "sspf") or set(packet.waits) <= {GROUND}
 
 
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])

@@ -19,7 +19,9 @@ def drops(run):
     return {cause: count for cause, count in run.summary["drops"].items() if count}
 
 
-@pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf", "minhop", "elb", "central"])
+@pytest.mark.parametrize(
+    "app", ["idlb", "idlb-reactive", "spf", "sspf", "minhop", "elb", "central"]
+)
 def test_traffic_changes_shell_at_a_gateway_and_loses_nothing(tmp_path, app):
     run = miniorbit.simulate(two_shells(100), app, out=tmp_path)
     assert (run.summary["ping"]["sent"] > 1900, drops(run), run.summary["loops"]) == (True, {}, 0)

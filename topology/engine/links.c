@@ -9,6 +9,9 @@
  * bunch frames into a full buffer. */
 #include "engine.h"
 
+enum { NSH_BYTES = 24 }; /* a header with the packet's path: see ryu_apps/runtime/_nsh.py */
+enum { CONGESTED = -1 }; /* as a link's `held_credit` */
+
 void links_start(void)
 {
     ledgers_start(shared.access_queues + shared.header->access_links - shared.links);
@@ -96,7 +99,8 @@ static void transmit(struct frame *frame, struct link *link, int64_t turn_ns)
 
 static int priority_of(const struct frame *frame)
 {
-    int tos = frame->data[header_bytes(frame) + 1] & 0xfc;
+    bool has_nsh = frame->data[12] == 0x89 && frame->data[13] == 0x4f;
+    int tos = frame->data[header_bytes(frame) + has_nsh * NSH_BYTES + 1] & 0xfc;
     return !frame->trailer.counted || tos == TOS_FIRST ? 0 : tos == TOS_SECOND ? 1 : 2;
 }
 
@@ -114,6 +118,29 @@ static bool is_full(const struct link *link, int priority, int64_t entry_ns, int
     if (curves)
         return unsent_bytes(curves, entry_ns) + bytes > curves->buffer_bytes;
     return ps_per_byte && free_ns - entry_ns + bytes * ps_per_byte / 1000 > link->buffer_ns;
+}
+
+/* Drops a frame at a full buffer, and counts it as congestion or as a loss of flow set-up.
+ *
+ * Frames that come back from a controller arrive on top of their flow's later frames. Each one that
+ * joins the queue can push out one other frame, and `held_credit` counts those. If more are dropped
+ * before the link is next idle, the link is overloaded anyway. Then all its drops since the queue
+ * formed are congestion, including the `setup_drops` that were counted otherwise. */
+static void overflow(struct frame *frame, struct link *link)
+{
+    int is_on_time = !frame->trailer.detoured;
+    if (link->held_credit >= is_on_time && frame->trailer.counted) {
+        link->held_credit -= is_on_time;
+        link->setup_drops++;
+        drop(frame, FLOW_SETUP);
+        return;
+    }
+    shared.header->drops[FLOW_SETUP] -= link->setup_drops;
+    shared.header->drops[link->if_full] += link->setup_drops;
+    link->drops += link->setup_drops + 1;
+    link->held_credit = CONGESTED;
+    link->setup_drops = 0;
+    drop(frame, link->if_full);
 }
 
 /* Hands a frame to a link. Returns true if it has been transmitted, and false if it has to wait or
@@ -149,10 +176,12 @@ bool enqueue(struct frame *frame, struct link *link)
     }
     frame->trailer.due_ns = entry_ns;
     if (is_full(link, priority, entry_ns, free_ns)) {
-        link->drops++;
-        drop(frame, link->if_full);
+        overflow(frame, link);
         return false;
     }
+    if (link->busy_until_ns <= entry_ns && !link->waiting)
+        link->held_credit = link->setup_drops = 0;
+    link->held_credit += frame->trailer.detoured && link->held_credit != CONGESTED;
     if (frame->overtaken || (!link->waiting && (!uses_lists || free_ns <= entry_ns))) {
         transmit(frame, link, entry_ns);
         return true;

@@ -11,9 +11,10 @@ enum { TOS_FIRST = 0xb8, TOS_SECOND = 0x48 }; /* DSCP EF and AF21 */
 /* On a trunk, a VLAN tag's id and priority field together give a link's id, modulo TAGS.
  * MARKER_VLAN is for the marker frames of flow control: see trunks.c. */
 enum { VLANS_USED = 4000, TAGS = 32000, MARKER_VLAN = 4094 };
-/* Why a packet was dropped. The first three mean that a buffer was full. */
+/* Why a packet was dropped. The first three and FLOW_SETUP mean that a buffer was full. */
 enum cause {
-    ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, RANDOM_LOSS, CAUSES
+    ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, RANDOM_LOSS,
+    FLOW_SETUP, CAUSES
 };
 enum direction { UP, DOWN };
 enum other_kind { IPV6, IPV4_MULTICAST, NOT_IP, OTHER_KINDS }; /* of frames: see tallies.c */
@@ -75,6 +76,7 @@ struct link {
     /* The rest is the shaper's own state. No frame reaches the far end before `exit_floor_ns`,
      * which keeps frames in order when the delay falls. */
     int64_t last_entry_ns, busy_until_ns, last_exit_ns, last_delay_ns, exit_floor_ns;
+    int64_t held_credit, setup_drops; /* see overflow() in links.c */
     /* The priority queues: how many frames wait in all, and the bytes in each queue. */
     int64_t waiting, backlog_bytes[PRIORITIES];
     struct frame *head[PRIORITIES], *tail[PRIORITIES];

@@ -56,9 +56,10 @@ static int64_t patience_with(const struct part *part)
 static void note_congestion(int64_t now_ns)
 {
     static int64_t drops, until_ns;
-    if (drops != shared.header->drops[ISL_BUFFER])
+    int64_t overflows = shared.header->drops[ISL_BUFFER] + shared.header->drops[FLOW_SETUP];
+    if (drops != overflows)
         until_ns = now_ns + CONGESTION_NS * shared.header->slowdown;
-    drops = shared.header->drops[ISL_BUFFER];
+    drops = overflows;
     is_congested = now_ns < until_ns;
 }
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from miniorbit.measurements import CAUSES, BurstCounts, Measurements
-from miniorbit.routing.control.signalling import KINDS
+from miniorbit.routing.control.signalling import _HANDOVERS, KINDS
 
 from ..hosts import tcp_buffer_bytes
 from ..parts import EmulationParts
@@ -31,6 +31,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         drops["link_down"] -= min(drops["link_down"], surplus)
     ns_per_ms = 1e6 * emulation.options.slowdown
     known = 1 if backend.stamps_paths else np.nan  # the kernel's hops leave no trace in a frame
+    kinds = [*KINDS, _HANDOVERS] if control.counts[_HANDOVERS] else KINDS
     measurements = Measurements(
         engine="emulate",
         complete=traffic.error is None,
@@ -61,8 +62,8 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         unrouted=list(emulation.orbits.unrouted),
         handovers=[change for change in emulation.orbits.handovers if change.time_s < duration_s],
         paths=backend.paths(),
-        signalling={kind: control.counts[kind] for kind in KINDS},
-        signalling_bytes={kind: control.counts[f"{kind}_bytes"] for kind in KINDS},
+        signalling={kind: control.counts[kind] for kind in kinds},
+        signalling_bytes={kind: control.counts[f"{kind}_bytes"] for kind in kinds},
         takeovers=control.takeovers,
         out_of_reach_s=emulation.orbits.motion.out_of_reach_s(duration_s),
         _islands=emulation.orbits.motion._islands.findings(duration_s),

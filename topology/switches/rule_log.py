@@ -15,6 +15,7 @@ from miniorbit.ground.addresses import terminal_of
 from miniorbit.measurements import PathChange
 from miniorbit.routing import FlowKey, Match, Pattern, Rule, TableRule
 from miniorbit.routing.control.flow_tables import FlowTables
+from miniorbit.routing.interface._header_routes import HeaderRoute
 from miniorbit.routing.interface.actions import UNLABELLED
 from miniorbit.routing.interface.table_rules import DROP
 from miniorbit.space.constellation import Constellation
@@ -40,9 +41,9 @@ class Replay:
         if kind == "remove":
             self._rules.pop(Match(*change), None)
             return [change[0]]
-        if kind == "rule":
+        if kind in ("rule", "header_route"):
             match = Match(*change[0])
-            self._rules[match] = Rule(match, *change[1:])
+            self._rules[match] = (Rule if kind == "rule" else HeaderRoute)(match, *change[1:])
             self._addresses |= {terminal_of(end): end for end in (match.source, match.destination)}
             return [match.satellite]
         satellites, pattern = change[0], Pattern(*change[1])
@@ -58,6 +59,11 @@ class Replay:
         """The satellites that the pair's packets pass, and whether the last sends them down."""
         source, destination = (self._addresses.get(terminal, 0) for terminal in pair)
         match, seen = Match(ingress, GROUND, source, destination, UNLABELLED), []
+        if isinstance(route := self._rules.get(match), HeaderRoute):
+            path = [ingress]
+            for port in route.ports:
+                path.append(self._neighbours[path[-1]][port - 1])
+            return path, bool(route.ports)
         while match not in seen:
             seen.append(match)
             rule, connection = self._rules.get(match), self._connections.get(pair, 0)

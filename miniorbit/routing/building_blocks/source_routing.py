@@ -186,8 +186,11 @@ class SourceRouting(Policy):
                 yield from self._route(rule.match, running=True)
             return
         news, self._news = self._news, {}
-        yield Send(self.others, Locations(news))
+        yield from self._announce_places(news)
         yield from self._learn(news)
+
+    def _announce_places(self, places: dict[int, tuple[float, int | None]]) -> Actions:
+        yield Send(self.others, Locations(places))
 
     def on_message(self, event: events.Message, now: float) -> Actions:
         content = event.content

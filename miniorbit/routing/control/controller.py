@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from miniorbit.errors import RunError
+from miniorbit.routing.control._pacing import NextTurn, Pacer
 from miniorbit.routing.control.flow_tables import FlowTables, Installation
 from miniorbit.routing.control.rule_checks import RuleChecks
 from miniorbit.routing.control.signalling import Meter
+from miniorbit.routing.interface._header_routes import HeaderRoute
 from miniorbit.routing.interface.actions import Match, Remove, Rule, Send, Wake
 from miniorbit.routing.interface.events import (
     Alarm,
@@ -70,6 +72,9 @@ class Controller(Generic[Packet]):
         self._outlet = outlet
         self._serials = itertools.count(1)
         self._waiting: dict[Match, dict[int, list[Packet]]] = {}  # by match, then by connection
+        self._pacer: Pacer[Packet] | None = None
+        if policy._writes_paths_into_packets:
+            self._pacer = Pacer(knowledge.rates)
         self._idle_timeout_s = knowledge.settings.idle_timeout_s
         self._patience_s = patience_s(knowledge.ephemeris)
         self._checks = RuleChecks(
@@ -83,9 +88,13 @@ class Controller(Generic[Packet]):
 
     def handle(self, event: Event, now: float) -> None:
         """Gives the event to the policy, and carries out what it asks for."""
-        if type(event) is Alarm and type(event.reason) is LastCall:
-            self._last_call(*event.reason, now)
-            return
+        if type(event) is Alarm:
+            if type(event.reason) is LastCall:
+                self._last_call(*event.reason, now)
+                return
+            if type(event.reason) is NextTurn:
+                self._return_in_turn(event.reason.match, now, by_alarm=True)
+                return
         self._meter.received(event)
         tables_changed = False
         for action in self.policy.handle(event, now):
@@ -96,8 +105,8 @@ class Controller(Generic[Packet]):
                 if holders := self.tables.remove(*action):
                     self._meter.instructed(holders, removal=True)
                     self._outlet.remove_table_rule(RemoveTableRule(holders, action.pattern))
-            elif type(action) is Rule:
-                self._install(action)
+            elif type(action) is Rule or type(action) is HeaderRoute:
+                self._install(action, now)
             elif type(action) is Send:
                 self._meter.sent(action)
                 self._outlet.send(action)
@@ -143,12 +152,16 @@ class Controller(Generic[Packet]):
             match, connections = self._waiting.popitem()
             for packet in itertools.chain(*connections.values()):
                 self._outlet.discard(match, packet)
+        for match, packet in self._pacer.give_up() if self._pacer else ():
+            self._outlet.discard(match, packet)
 
     def packet_in(self, match: Match, packet: Packet, now: float, connection: int = 0) -> None:
         """Holds a packet that matched no rule, and asks the policy for a rule."""
         self._meter.packet_held(match.satellite)
+        if self._pacer:
+            self._pacer.note_arrival(match, now)
         if match in self.rules or self.tables.forward(FlowKey(*match, connection)):
-            self._outlet.resubmit(match, packet)  # the packet was faster than its rule
+            self._return(match, packet, now)  # the packet was faster than its rule
         elif self._is_waiting(match, connection):
             self._waiting[match][connection].append(packet)
         else:
@@ -173,7 +186,7 @@ class Controller(Generic[Packet]):
             self.tables.remove([satellite], pattern)
             self.handle(TableRuleExpired(satellite, pattern), now)
 
-    def _install(self, rule: Rule) -> None:
+    def _install(self, rule: Rule, now: float) -> None:
         match = rule.match
         installed = self.rules.get(match)
         if installed and installed[0] == rule:
@@ -186,7 +199,22 @@ class Controller(Generic[Packet]):
         self._outlet.install(rule, serial, self._idle_timeout_s + (0 if rule.watched else GRACE_S))
         if match in self._waiting:
             for packet in itertools.chain(*self._waiting.pop(match).values()):
-                self._outlet.resubmit(match, packet)
+                self._return(match, packet, now)
+
+    def _return(self, match: Match, packet: Packet, now: float) -> None:
+        """Sends a packet back to its switch, which has a rule for it by then."""
+        if self._pacer:
+            self._pacer.add(match, packet, now)
+            self._return_in_turn(match, now, by_alarm=False)
+        else:
+            self._outlet.resubmit(match, packet)
+
+    def _return_in_turn(self, match: Match, now: float, *, by_alarm: bool) -> None:
+        assert self._pacer
+        for packet in self._pacer.take_turn(match, now, by_alarm=by_alarm):
+            self._outlet.resubmit(match, packet)
+        if (at_s := self._pacer.plan_alarm(match, now)) is not None:
+            self._outlet.wake(Wake(at_s, NextTurn(match)))
 
     def _install_table_rule(self, rule: TableRule) -> None:
         if fault := self._checks.in_table(rule):

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from miniorbit.routing.control import message_sizes as sizes
 from miniorbit.routing.interface import events
+from miniorbit.routing.interface._header_routes import Announcements
 from miniorbit.routing.interface.actions import Send
 from miniorbit.space.clusters import Clusters
 from miniorbit.space.constellation import Constellation
@@ -20,6 +21,7 @@ KINDS = (
     "between_controllers",
     "polls",
 )
+_HANDOVERS = "handover_announcements"  # a further kind, listed only for a run that has any
 LINK_NOTICES = (events.LinkChange, events.ShutdownWarning, events.CapacityChange)
 
 
@@ -47,7 +49,13 @@ class Meter:
     def sent(self, message: Send) -> None:
         """Counts a message to other controllers."""
         hops = sum(map(self._peer_hops.__getitem__, message.clusters))
-        self._count("between_controllers", hops, sizes.HEADER + sizes.packed(message.content))
+        if type(message.content) is not Announcements:
+            self._count("between_controllers", hops, sizes.HEADER + sizes.packed(message.content))
+            return
+        self._messages.setdefault(_HANDOVERS, 0)
+        self._bytes.setdefault(_HANDOVERS, 0)
+        for announcement in message.content.places.items():
+            self._count(_HANDOVERS, hops, sizes.HEADER + sizes.packed(announcement))
 
     def instructed(self, satellites: Sequence[int], *, removal: bool) -> None:
         """Counts the installation or removal of a rule in each of the satellites."""

@@ -35,6 +35,9 @@ class Policy:
     gateway_choice: ClassVar[type[GatewayChoice]] = GatewayChoice
     """What chooses the gateways that traffic passes, in a scenario whose gateways relay."""
 
+    _writes_paths_into_packets: ClassVar[bool] = False
+    """Whether its rules may be `HeaderRoute`s. The switches then get rules to follow a header."""
+
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self.knowledge = knowledge
         self.cluster = cluster
