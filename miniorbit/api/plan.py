@@ -81,6 +81,7 @@ class Plan:
         self.world = World(fit_to_ethernet(scenario) if engine == "emulate" else scenario)
         _check_pings(scenario)
         self.engine.check(self.world, app, **options)
+        self._policy = app.policy()
 
     def run(
         self,
@@ -136,7 +137,7 @@ class Plan:
                 for measured in outcome:
                     write_tables(folder, world, measured)
                     self._summary |= summarise(
-                        world, self.app.name, measured, time.monotonic() - began
+                        world, self.app.name, measured, time.monotonic() - began, self._policy
                     )
                 if actions := [row for measured in outcome for row in measured._actions]:
                     write_actions(folder, actions)

@@ -20,6 +20,7 @@ ROWS = (
     ("  full ISL buffer", "drops.isl_buffer", "count"),
     ("  full downlink", "drops.downlink", "count"),
     ("  full uplink", "drops.uplink", "count"),
+    ("  burst at flow set-up", "drops.flow_setup", "count"),
     ("  no route", "drops.no_route", "count"),
     ("  link down", "drops.link_down", "count"),
     ("  hop limit", "drops.hop_limit", "count"),
@@ -32,6 +33,7 @@ ROWS = (
     ("Longest recovery from a failure", "failures.longest_recover_s", "{:.2f} s"),
     ("Signalling per update", "signalling.counted_per_update", "{:,.0f} packet-hops"),
     ("  in bytes", "signalling.counted_bytes_per_update", "{:,.0f} byte-hops"),
+    ("Paths in headers, of all bytes", "signalling.header_share_of_traffic", "%"),
     ("Handovers", "handovers", "{:,}"),
     ("Fidelity", "fidelity.verdict", "{}"),
     ("Lost by the machine", "fidelity.packets_lost_by_machine", "{:,}"),
@@ -117,6 +119,13 @@ def caveats(summary: Summary) -> list[str]:
             notes.append(f"{lack} {whom} {named}{more}")
     if islands := summary.get("islands"):
         notes.append(_on_islands(islands["count"], islands["apart_s"]))
+    if lookup(summary, "relayed_paths.count"):
+        relayed = summary["relayed_paths"]
+        notes.append(
+            f"gateways relayed {relayed['count']:,} of {relayed['of']:,} paths "
+            f"({percent(relayed['share'])}); a search that knows the whole network chose those "
+            "gateways, and the app routed only within each leg"
+        )
     unroutable = islands["packets"] if islands else 0
     if summary["drops"].get("no_route", 0) - unroutable > summary["packets_sent"] / 2:
         notes.append("the app gave most packets no route")

@@ -6,12 +6,22 @@ from typing import Any
 import numpy as np
 
 from miniorbit.ground.coverage import by_name, uncovered_by_name
-from miniorbit.measurements import LATENCY_BIN_MS, FlowResult, Measurements, PingResult, quantile
+from miniorbit.measurements import (
+    LATENCY_BIN_MS,
+    FlowResult,
+    Measurements,
+    PingResult,
+    RelayedPath,
+    quantile,
+)
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.results.recovery import _recoveries, lost_after_healing
 from miniorbit.results.sessions import session_summary
+from miniorbit.routing import Policy
 from miniorbit.routing.control.signalling import formula
+from miniorbit.routing.interface._header_routes import HEADER_BYTES
 from miniorbit.space.constellation import NOBODY
+from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
 
@@ -46,8 +56,17 @@ def opening_summary(world: World, engine: str, app: str) -> dict[str, Any]:
     }
 
 
-def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> dict[str, Any]:
-    """Return the final summary of a run that took `wall_s` real seconds."""
+def summarise(
+    world: World,
+    app: str,
+    measured: Measurements,
+    wall_s: float,
+    policy: type[Policy] | None = None,
+) -> dict[str, Any]:
+    """Return the final summary of a run that took `wall_s` real seconds.
+
+    `policy` is the app's routing policy. The signalling of an app without one is not counted.
+    """
     histogram = measured.latency_histogram
     run_s, handovers = measured.without_skips(measured.duration_s), measured.handovers
     if measured.skipped:
@@ -78,7 +97,8 @@ def summarise(world: World, app: str, measured: Measurements, wall_s: float) -> 
         "islands": measured._islands,
         "sessions": session_summary(world, measured),
         "failures": _failures(world, measured),
-        "signalling": _signalling(world, measured),
+        "signalling": _signalling(world, measured) | _overhead(measured, policy),
+        "relayed_paths": _relayed_paths(world, measured),
         "iperf": _iperf(measured.flows),
         "ping": _ping(measured.pings),
         **measured.details,
@@ -114,6 +134,25 @@ def _signalling(world: World, measured: Measurements) -> dict[str, Any]:
         "counted_bytes_per_update": _ratio(sum(measured.signalling_bytes.values()), updates),
         "formula_per_update": formula(world.constellation, world.clusters),
     }
+
+
+def _overhead(measured: Measurements, policy: type[Policy] | None) -> dict[str, float | None]:
+    """The control messages' and the path headers' shares of all bytes between satellites."""
+    control_bytes = sum(measured.signalling_bytes.values())
+    all_bytes = control_bytes + int(measured.links.bytes[:, : GROUND - 1].sum())
+    figures = {"share_of_traffic": _ratio(control_bytes, all_bytes) if policy else None}
+    if policy and policy._writes_paths_into_packets:  # then every such packet has a header
+        figures["header_bytes"] = header_bytes = HEADER_BYTES * measured.packet_hops
+        figures["header_share_of_traffic"] = _ratio(header_bytes, all_bytes)
+    return figures
+
+
+def _relayed_paths(world: World, measured: Measurements) -> dict[str, float] | None:
+    """How many of the recorded paths pass a gateway, if the scenario's gateways relay."""
+    if not (world.scenario.relays and measured.paths):
+        return None
+    count = sum(isinstance(path, RelayedPath) for path in measured.paths)
+    return {"count": count, "of": len(measured.paths), "share": count / len(measured.paths)}
 
 
 def _iperf(flows: list[FlowResult]) -> dict[str, Any] | None:

@@ -36,6 +36,7 @@ FIGURES = (
     *("iperf.udp_mbps", "iperf.tcp_mbps", "iperf.udp_datagrams", "iperf.udp_lost"),
     *("ping.sent", "ping.lost", "ping.loss_rate", "ping.rtt_p50_ms"),
     *("clock", "slowdown", "pace"),
+    *("signalling.share_of_traffic", "signalling.header_share_of_traffic", "relayed_paths.share"),
 )
 # MARKER identifies a sweep's folder. FINISHED marks a finished run, and holds its job's digest.
 MARKER, FINISHED = "sweep.json", "job.sha256"
