@@ -52,9 +52,12 @@ def later_ports(written: Mapping[str, int]) -> list[int]:
 
 
 def next_port_is(port: int) -> Any:
-    """The match for packets whose header names this port next."""
+    """The match for packets whose header names this port next.
+
+    `ovs-ofctl` shows the context only in a match that also names the header's type.
+    """
     place = WORD_BITS - PORT_BITS
-    return parser.OFPMatch(eth_type=NSH, nsh_c1=(port - 1 << place, 3 << place))
+    return parser.OFPMatch(eth_type=NSH, nsh_mdtype=1, nsh_c1=(port - 1 << place, 3 << place))
 
 
 def path_ends_here() -> Any:

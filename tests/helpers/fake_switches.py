@@ -84,7 +84,7 @@ class Switch:
         """The port that the packet leaves by, None for the controller, or the packet's fate."""
         fields = collections.defaultdict(int, in_port=in_port, eth_type=0x0800, ip_proto=1)
         fields |= {"eth_src": addresses[packet.source], "eth_dst": addresses[packet.destination]}
-        fields |= packet.nsh and packet.nsh | {"eth_type": 0x894F}
+        fields |= packet.nsh and packet.nsh | {"eth_type": 0x894F, "nsh_mdtype": 1}
         table = 0
         while True:
             tag = 0 if packet.vlan is None else 0x1000 | packet.vlan & 0xFFF

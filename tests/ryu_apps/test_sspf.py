@@ -80,7 +80,7 @@ def test_only_a_flows_ingress_gets_a_rule_or_asks_a_controller(tmp_path):
     assert f"ttl={61 - (len(path) - 1)} " in said
     assert {n for n, text in tables.items() if "dl_src" in text} == {path[0], path[-1]}
     assert len(path) > 2
-    assert "nsh_ttl=1" in tables[path[1]]
+    assert tables[path[1]].count("/0xc0000000") == 4  # a rule for each port that a header names
     clusters = World(settings).clusters
     trips = 2 * sum(clusters.hops[clusters.of[n], n] for n in (path[0], path[-1]))
     counted = miniorbit.load_run(tmp_path).summary["signalling"]["counted"]
