@@ -1,4 +1,4 @@
-"""IDLB, as published, as a Ryu app."""
+"""IDLB, with miniorbit's additions, as a Ryu app."""
 
 from miniorbit.routing.idlb import PublishedIdlb
 

@@ -15,7 +15,7 @@ from miniorbit.apps.importing import (
 )
 from miniorbit.errors import InputError, suggest
 from miniorbit.routing import Policy
-from miniorbit.routing.idlb import PublishedIdlb
+from miniorbit.routing.idlb import PlainIdlb, PublishedIdlb
 from miniorbit.routing.reactive import ReactiveIdlb
 from miniorbit.routing.simple_policies._sspf import Sspf
 from miniorbit.routing.simple_policies.central import Central
@@ -25,6 +25,7 @@ from miniorbit.routing.simple_policies.spf import Spf
 
 BUILT_IN: dict[str, type[Policy]] = {
     "idlb": PublishedIdlb,
+    "idlb-plain": PlainIdlb,
     "idlb-reactive": ReactiveIdlb,
     "spf": Spf,
     "sspf": Sspf,

@@ -266,6 +266,9 @@ class Routing(Table):
     idle_timeout_s: int = Field(default=3, ge=1, le=600)
     path_selection: Literal["best_of_k", "weighted", "min_cut"] = "best_of_k"
     share_loads: bool = False
+    connection_counters: bool = True
+    sideways_exits: bool = True
+    announce_moves: bool = True
     control_delay: bool = True
     takeover_s: float = Field(default=1, ge=0.1, le=600)
     elb_fairly_busy: float = Field(default=0.6, gt=0, le=2)

@@ -110,6 +110,12 @@ def routing(dice):
     )
 
 
+def idlb_additions(dice):
+    return dice.some(
+        0.15, connection_counters=[False], sideways_exits=[False], announce_moves=[False]
+    )
+
+
 def ground(dice, needs_gateways):
     """Returns the table, and the named places by kind. The first two sites are the main pair."""
     # Without links between the satellites or the shells, only nearby places reach each other.

@@ -74,8 +74,9 @@ def assert_no_loop(packet, app):
     assert len(set(visits)) == len(visits), packet
 
 
+# These switches send no reports, and without reports `idlb-plain` does just what `idlb` does.
 @pytest.mark.slow
-@pytest.mark.parametrize("app", BUILT_IN)
+@pytest.mark.parametrize("app", [app for app in BUILT_IN if app != "idlb-plain"])
 @settings(max_examples=60)
 @given(shapes(), st.floats(0, 200_000), st.lists(places, min_size=1, max_size=4))
 @example(TWO_BY_THREE, 0.0, [(90, 0), (-90, 0), (0, 180)])

@@ -45,7 +45,7 @@ class Borders:
         # closed border would each withdraw their announcement on hearing the other's.
         self.hear(self._cluster, GridChange(before & failed, -float("inf")))
         grids = self._knowledge.grids
-        if any(
+        if not failed <= before and any(
             self._alters(grids.grid(when, self.failures), when, failed, dead)
             for when in (step, step + 1)
         ):
@@ -80,12 +80,13 @@ class Borders:
             reached, waiting, sound, usable = set(alive[:1]), alive[:1], set(), set()
             while waiting:
                 here = waiting.pop()
+                is_up, is_closing = up[here].tolist(), closing[here].tolist()
                 for other, port in wiring[here].items():
-                    ends = (here, port), (other, OPPOSITE[port])
-                    if not up[here, port - 1] or not failed.isdisjoint(ends):
+                    has_failed = (here, port) in failed or (other, OPPOSITE[port]) in failed
+                    if has_failed or not is_up[port - 1]:
                         continue
                     usable.add(grid.part_of[other])
-                    if not closing[here, port - 1]:
+                    if not is_closing[port - 1]:
                         sound.add(grid.part_of[other])
                         if grid.part_of[other] == part and other not in reached:
                             reached.add(other)

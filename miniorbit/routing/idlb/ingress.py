@@ -34,25 +34,22 @@ class Ingress:
         terminals: Terminals,
         sides: Sides,
     ) -> None:
-        self._cluster, self._cluster_of = cluster, knowledge.cluster_of
         self._labels, self._areas, self._terminals, self._sides = labels, areas, terminals, sides
         self._cached: dict[int, dict[tuple[int, int | None], int | None]] = {}
         """By area, then by satellite and terminal (None for the whole area): the label."""
 
     def label(self, satellite: int, terminal: int) -> int:
         """The label for packets to the terminal that come up through this satellite."""
-        area, serving = area_of(terminal), self._terminals.satellite_of.get(terminal)
+        area = area_of(terminal)
         side = self._areas.side(area)
         side = self._sides.of(terminal) if side == EITHER else side
         nearest = self._areas.nearest(area, side, satellite, self._areas.step)
-        if serving is not None and self._cluster in (nearest, self._cluster_of[serving]):
-            return self._labels.of_satellite[serving]
-        return self._labels.of_cluster(nearest)
+        return self._terminals.label_on_entry(terminal, self._labels.of_cluster(nearest))
 
     def fill(self, satellite: int, terminal: int) -> Iterator[TableRule]:
         """The rule that the satellite needs to send to the terminal."""
         area = area_of(terminal)
-        by_terminal = area in self._terminals.in_area or self._areas.side(area) == EITHER
+        by_terminal = self._known_in(area) or self._areas.side(area) == EITHER
         return self._set(area, satellite, terminal if by_terminal else None)
 
     def note(self, satellite: int, pattern: Pattern) -> None:
@@ -72,13 +69,18 @@ class Ingress:
         """Brings the entries for these areas up to date; without any, all entries."""
         for area in list(self._cached) if areas is None else self._cached.keys() & areas:
             for satellite, terminal in list(self._cached[area]):
-                if terminal is not None or area not in self._terminals.in_area:
+                if terminal is not None or not (terminals := self._known_in(area)):
                     yield from self._set(area, satellite, terminal)
                     continue
-                for known in sorted(self._terminals.in_area[area]):
+                for known in sorted(terminals):
                     yield from self._set(area, satellite, known)
                 self.forget(satellite, pattern := _pattern(area, None))
                 yield RemoveTableRule([satellite], pattern)
+
+    def _known_in(self, area: int) -> set[int]:
+        """The terminals of the area whose satellite the cluster knows."""
+        terminals = self._terminals
+        return terminals.shortcuts.terminals_in(area).union(terminals.in_area.get(area, ()))
 
     def _set(self, area: int, satellite: int, terminal: int | None) -> Iterator[TableRule]:
         if terminal is None:

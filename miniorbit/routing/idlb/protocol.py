@@ -2,30 +2,33 @@
 
 `network_update` is the paper's Algorithm 1. The handlers below it decide when it runs, and deal
 with what cannot wait for an update: handovers, and misses in an ingress's cache of rules.
-`tables.py` shows the rules.
+`tables.py` shows the rules. This is `idlb-plain`: section IV of the paper, with no additions.
 
 In the paper's notation, n_c are the cluster's own satellites, and n_int are its *interface nodes*:
 the satellites of neighbouring clusters to which it has links.
 """
 
 from collections.abc import Iterable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from miniorbit.ground.addresses import area_of
-from miniorbit.ground.handover import SWITCH_SHARE
 from miniorbit.routing.building_blocks.failure_flags import OwnFailures
 from miniorbit.routing.building_blocks.status import BUSY, BusyLinks, Status
 from miniorbit.routing.control.controller import patience_s
 from miniorbit.routing.forecast import Failures
 from miniorbit.routing.idlb import tables
-from miniorbit.routing.idlb.adjustment import ActiveSession, Adjustment
+from miniorbit.routing.idlb._route_order import RouteOrder
+from miniorbit.routing.idlb._shortcuts import GivenShortcuts, Shortcut
+from miniorbit.routing.idlb._single_flows.adjustment import Adjustment
+from miniorbit.routing.idlb._single_flows.flow_rules import FlowRulesDue
+from miniorbit.routing.idlb._single_flows.flows import ActiveSession, Flows
+from miniorbit.routing.idlb._single_flows.path_search import PathSearch
+from miniorbit.routing.idlb._single_flows.tracking import Tracking
 from miniorbit.routing.idlb.area_map import next_clusters
 from miniorbit.routing.idlb.areas import NearestClusters
 from miniorbit.routing.idlb.borders import Borders, GridChange
 from miniorbit.routing.idlb.directions import Directions
-from miniorbit.routing.idlb.flows import Flows
 from miniorbit.routing.idlb.ingress import Ingress
-from miniorbit.routing.idlb.path_search import PathSearch
 from miniorbit.routing.idlb.routes import Routes
 from miniorbit.routing.idlb.sides import SideChanges, Sides
 from miniorbit.routing.idlb.terminals import Location, Release, Terminals
@@ -50,11 +53,10 @@ class AnswersDue(NamedTuple):
     """An alarm after a takeover: the other controllers have had time to answer the Hello."""
 
 
-class PublishedIdlb(Policy):
+class PlainIdlb(Policy):
     """The paper's IDLB, as one cluster's controller. It installs routes before traffic comes."""
 
     monitors = "interfaces"
-    tells_connections_apart: ClassVar[bool] = True
 
     @classmethod
     def switching_table(
@@ -70,16 +72,20 @@ class PublishedIdlb(Policy):
         self.borders = Borders(knowledge, cluster)
         self.weights = Weights(knowledge, cluster)
         self.areas = NearestClusters(knowledge)
-        self.directions = Directions(knowledge, cluster, labels)
+        directions_class, adjustment_class = self._classes()
+        self.directions = directions_class(knowledge, cluster, labels)
         self.routes = Routes(knowledge, cluster, labels)
+        self._route_order = RouteOrder(knowledge, self.weights)
         self.terminals = Terminals(knowledge, cluster, labels, self.areas)
+        self._shortcuts = GivenShortcuts(knowledge, cluster, self.areas)
         self.sides = Sides(self.others)
         self.ingress = Ingress(knowledge, cluster, labels, self.areas, self.terminals, self.sides)
         self.flows = Flows(knowledge.rates.isl_bps, knowledge.settings.overload)
         search = PathSearch(knowledge, cluster, self.weights, self.status, self.flows.link_load)
-        self.adjustment = Adjustment(
+        self.adjustment = adjustment_class(
             knowledge, cluster, labels, self.directions, self.routes, self.flows, search
         )
+        self._tracking = Tracking(self.flows, self.adjustment, self.ingress, self.terminals)
         self._surrounding = knowledge.clusters.surrounding(cluster)
         self._step, self._tick_s, self._started = 0, 0.0, False
         self._update_due_s: float | None = None
@@ -101,8 +107,9 @@ class PublishedIdlb(Policy):
 
         # Update inter-cluster: the geographic switching table. It gives each area's nearest
         # cluster, and each cluster's direction, which is a set of interface nodes.
-        if new_step := self.areas.update(self._step, self.borders.failures):
+        if self.areas.update(self._step, self.borders.failures):
             yield from self.terminals.follow_areas(now)
+            yield from self._update_shortcuts(self.terminals.satellite_of)
             yield from self.ingress.refresh()
         agreed_s = max(self._tick_s, self.borders.known_to_all_s)
         table_changes = self.directions.update(self.areas.grid, agreed_s, now)
@@ -113,16 +120,19 @@ class PublishedIdlb(Policy):
         weights = self.weights.with_flags(self.status.overloaded)
         routes, old_routes = self.routes.update(weights, self.directions.in_use)
         changed = topology_changed or bool(table_changes or routes)
-        flow_rules = self.adjustment.update(
-            self.status.overloaded, now, routes_changed=changed, new_step=new_step
+        flow_rules = self._tracking.update(
+            self.status.overloaded, now, has_reports=reports is not None, routes_changed=changed
         )
 
-        # Set instructions and distribute them. No rule is sent before the rules that it leads to.
+        # Set instructions and distribute them. No rule is sent before the rules that it leads to,
+        # and a route that turns round changes from its far end, in several rounds.
+        routes = self._route_order.release(routes, old_routes, now)
         yield from (*flow_rules, *routes, *table_changes, *old_routes)
         if self.terminals.changed:
             yield from self._follow_terminals(now)
-        if (due_s := self.directions.next_change_s) is not None:
-            yield from self._update_at(due_s)
+        for due_s in (self.directions.next_change_s, self._route_order.next_round_s):
+            if due_s is not None:
+                yield from self._update_at(due_s)
 
     def look_ahead(self, step: int) -> None:
         self.knowledge.forecast.prepare_areas(step)
@@ -157,6 +167,7 @@ class PublishedIdlb(Policy):
     def on_capacity_change(self, event: events.CapacityChange, now: float) -> Actions:
         link = self.status.set_capacity(event)
         self.flows.set_capacity(link, self.status.capacity[link])
+        self._tracking.capacity_changed = True
         return self._update_at(now)
 
     def on_new_flow(self, event: events.NewFlow, now: float) -> Actions:
@@ -177,43 +188,41 @@ class PublishedIdlb(Policy):
             side = self.areas.side_served_by(area_of(terminal), new, event.step)
             if self.sides.note(terminal, side, event.time_s):
                 yield Wake(now + self.knowledge.cluster_delay_s, SidesDue())
-        for flow in self.flows:
-            if flow.entry.source == terminal and flow.entry[:2] == (event.old, GROUND):
-                switch_s = event.time_s + event.overlap_s * SWITCH_SHARE
-                session = ActiveSession(flow.entry._replace(satellite=new), flow.load, switch_s)
-                yield Send([self.knowledge.cluster_of[new]], session)
+        for session in self._tracking.sessions_of(event, new):
+            yield Send([self.knowledge.cluster_of[new]], session)
 
     def on_message(self, event: events.Message, now: float) -> Actions:
         content, sender = event.content, event.sender
         if isinstance(content, Location):
             yield from self._follow_terminals(now, self.terminals.hear(content, now))
         elif isinstance(content, ActiveSession):
-            satellite, in_port, _, destination, label, _ = content.entry
-            if in_port == GROUND:
-                yield from self.ingress.fill(satellite, destination)
-                label = self.ingress.label(satellite, destination)
-            else:
-                label = self.terminals.label_on_entry(destination, label)
-            entry = content.entry._replace(label=label)
-            yield from self.adjustment.expect(content._replace(entry=entry), now)
+            yield from self._tracking.expect(content, now)
+        elif isinstance(content, Shortcut):
+            yield from self._take_shortcut(sender, content)
         elif isinstance(content, SideChanges):
             self.sides.hear(content)
             yield from self.ingress.refresh(map(area_of, content.terminals))
         elif isinstance(content, BusyLinks):
             self.status.shared[sender] = content.loads
         elif isinstance(content, GridChange):
+            # No direction changes before all have heard, so one update serves all news until then.
             self.borders.hear(sender, content)
-            yield from self._update_at(now)
+            yield from self._update_at(max(now, self.borders.known_to_all_s))
         elif isinstance(content, Hello):
             yield from self.borders.repeat_to(sender, now)
             yield from self.terminals.repeat_to(sender)
             yield from self.sides.repeat_to(sender, self.terminals.served())
+            yield from self._shortcuts.repeat_to([sender])
+            for terminal in self.terminals.shortcuts.given_by(sender):  # the sender gives new ones
+                yield from self._take_shortcut(sender, Shortcut(terminal, None))
 
     def on_alarm(self, event: events.Alarm, now: float) -> Actions:
         reason = event.reason
         if isinstance(reason, UpdateDue):
             self._update_due_s = None
             yield from self.network_update(now)
+        elif isinstance(reason, FlowRulesDue):
+            yield from self.adjustment.release(max(now, reason.due_s))
         elif isinstance(reason, Release):
             yield from self._follow_terminals(now, self.terminals.use_latest(reason.terminal))
         elif isinstance(reason, SidesDue):
@@ -245,16 +254,30 @@ class PublishedIdlb(Policy):
                 yield RemoveTableRule(rule.satellites, pattern)
         yield self.borders.announce(now)
         yield Send(self.others, Hello())
+        yield from self._shortcuts.repeat_to(self.others)
+        yield from self._update_shortcuts(self.terminals.satellite_of)
         yield Wake(now + patience_s(self.knowledge.ephemeris), AnswersDue())
 
+    def _classes(self) -> tuple[type[Directions], type[Adjustment]]:
+        """The two parts that the additions in `idlb` replace."""
+        return Directions, Adjustment
+
     def _follow_terminals(self, now: float, changes: Iterable[Action] = ()) -> list[Action]:
-        """Returns `changes`, with the flow rules and ingress rules that moved terminals need."""
+        """Returns `changes`, with the rules and shortcuts that moved terminals need."""
         actions, terminals = list(changes), self.terminals
         if not terminals.changed:
             return actions
         changed, terminals.changed = terminals.changed, set()
         flow_rules = self.adjustment.follow_handovers(terminals.satellite_of, changed, now)
+        actions += self._update_shortcuts(sorted(changed))
         return [*flow_rules, *actions, *self.ingress.refresh(map(area_of, changed))]
+
+    def _update_shortcuts(self, terminals: Iterable[int]) -> Actions:
+        return self._shortcuts.update(self.terminals.satellite_of, terminals)
+
+    def _take_shortcut(self, sender: int, shortcut: Shortcut) -> Actions:
+        yield self.terminals.shortcuts.hear(sender, shortcut)
+        yield from self.ingress.refresh([area_of(shortcut.terminal)])
 
     def _update_at(self, due_s: float) -> Actions:
         """Schedules a network update, unless another is already due by that time."""

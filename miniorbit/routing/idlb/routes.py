@@ -1,6 +1,7 @@
 """Routes from every satellite of a cluster: to each of its satellites, and in each direction."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -45,6 +46,7 @@ class Routes:
         self._ports: dict[Target, list[int]] = {}
         self._table = np.zeros((0, self._size), np.int64)
         self._targets: list[Target] = []
+        self._tie_breaks_of = lru_cache(self._size + 64)(self._draw_tie_breaks)
         self._graph, self._tie_breaks = self._reversed_graph(), np.zeros(0)
 
     def update(
@@ -65,14 +67,13 @@ class Routes:
         if directions != self._directions or not self._targets:
             self._directions, self._targets = directions, [*self._nodes[: self._size], *directions]
             self._graph = self._reversed_graph()
-            self._tie_breaks = np.array([self._draw_tie_breaks(t) for t in self._targets])
+            self._tie_breaks = np.array([self._tie_breaks_of(t) for t in self._targets])
             unknown = [NO_ROUTE] * self._size
             self._table = np.array([self._ports.get(target, unknown) for target in self._targets])
         self._weights, before = weights, self._table
         self._table, distances = self._shortest_paths()
         rows, places = np.nonzero(self._table != before)
-        # The far end of each route is listed first. The rules are not spaced out in time, so real
-        # switches may still apply them in another order.
+        # The far end of each route is listed first. `_route_order.py` spaces the rules out in time.
         order = np.lexsort((distances[rows, places], rows))
         rows, places = rows[order], places[order]
         turning: dict[tuple[int, int], list[int]] = {}

@@ -3,7 +3,8 @@
 That satellite may lie just outside the area's nearest cluster. Its controller then tells the
 nearest cluster, and tells the next one a step before the orbits make that the nearest. Both the
 serving and the nearest cluster hold a rule for the terminal in each satellite on their border, so
-packets get the serving satellite's label as they enter.
+packets get the serving satellite's label as they enter. Clusters that lie between the two get such
+a rule as well: see `_shortcuts.py`.
 """
 
 import math
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 from miniorbit.ground.addresses import area_of
 from miniorbit.ground.handover import RELEASE_SHARE
+from miniorbit.routing.idlb._shortcuts import HeldShortcuts
 from miniorbit.routing.idlb.areas import NearestClusters
 from miniorbit.routing.idlb.tables import COUNT, GENERAL, LABEL, SPECIFIC, WHOLE_CLUSTER, Labels
 from miniorbit.routing.interface.actions import Action, Send, Wake
@@ -59,6 +61,7 @@ class Terminals:
         self._told: dict[int, set[int]] = {}  # for each terminal served here
         self._check_at_s: dict[int, float] = {}  # when to see if a location is still needed
         self._dead: set[int] = set()
+        self.shortcuts = HeldShortcuts(labels, self._border)
         self.satellite_of: dict[int, int] = {}
         """Where packets for each known terminal are sent now."""
         self.in_area: dict[int, set[int]] = {}
@@ -73,10 +76,12 @@ class Terminals:
     def label_on_entry(self, terminal: int, label: int) -> int:
         """The label that a packet for this terminal has after the rules on the border."""
         satellite, labels = self.satellite_of.get(terminal), self._labels
-        if satellite is None or labels.satellite(label) is not None:
+        if labels.satellite(label) is not None:
             return label
-        resolves = self._is_own(satellite) or labels.cluster(label) == self._cluster
-        return labels.of_satellite[satellite] if resolves else label
+        nearest = labels.cluster(label)
+        if satellite is not None and self._cluster in (nearest, self._cluster_of[satellite]):
+            return labels.of_satellite[satellite]
+        return self.shortcuts.label(terminal, nearest)
 
     def handover(self, event: Handover, now: float) -> Iterator[Action]:
         """Records a handover, and tells the nearest clusters if the new satellite is here."""
@@ -185,6 +190,8 @@ class Terminals:
         terminal, satellite = rule.pattern.destination, self._labels.satellite(rule.label or 0)
         assert terminal is not None
         assert satellite is not None
+        if rule.pattern != self._pattern(terminal, satellite):
+            return False  # a shortcut, which its nearest cluster will repeat
         if terminal not in self._locations:
             self._locations[terminal] = Location(terminal, satellite, INHERITED_S, INHERITED_S)
             self.in_area.setdefault(area_of(terminal), set()).add(terminal)

@@ -1,4 +1,4 @@
-"""The flow-specific interface adjustment of Algorithm 1: single flows get paths of their own.
+"""Decides which flows get paths of their own.
 
 Moving all of a direction's traffic at once would only move a hot spot. So the controller decides
 flow by flow which ones leave an overloaded link. When a route changes, the flows that are better
@@ -6,26 +6,18 @@ off where they are stay there, and only the others and all new flows take the ne
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Set
-from typing import NamedTuple
 
 from miniorbit.routing.graphs.paths import Path
+from miniorbit.routing.idlb._route_order import SWITCH_S
+from miniorbit.routing.idlb._single_flows.flow_rules import FlowRules
+from miniorbit.routing.idlb._single_flows.flows import ActiveSession, Flow, Flows
+from miniorbit.routing.idlb._single_flows.path_search import PathSearch
 from miniorbit.routing.idlb.directions import Direction, Directions
-from miniorbit.routing.idlb.flow_rules import FlowRules
-from miniorbit.routing.idlb.flows import Flow, Flows
-from miniorbit.routing.idlb.path_search import PathSearch
 from miniorbit.routing.idlb.routes import Routes, Target
 from miniorbit.routing.idlb.tables import Labels
-from miniorbit.routing.interface.actions import Action, Send
+from miniorbit.routing.interface.actions import Action
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.interface.table_rules import FlowKey
-
-
-class ActiveSession(NamedTuple):
-    """A message: a running flow is about to enter the receiver's cluster at a new place."""
-
-    entry: FlowKey
-    load: float
-    from_s: float
 
 
 class Adjustment:
@@ -45,7 +37,7 @@ class Adjustment:
         self._directions, self._routes, self._search = directions, routes, search
         self._flows, self._rules = flows, FlowRules(knowledge)
         self._unchecked: list[Flow] = []
-        """New flows that the cluster's routes would send back to their previous cluster."""
+        """New flows that must not be left to the cluster's routes."""
 
     def measure(self, rates_bps: Mapping[FlowKey, float], now: float) -> None:
         """Takes in the flows' counters. A new flow is taken to follow the cluster's routes."""
@@ -57,7 +49,7 @@ class Adjustment:
             target, path = self._default(flow)
             self._flows.move(flow, path, self._search.links_of(path))
             flow.exit = path[-2:]
-            if isinstance(target, Direction) and self._directions.turns_back(flow.entry, target):
+            if self._must_have_rules(flow, target):
                 self._unchecked.append(flow)
 
     def update(
@@ -65,8 +57,8 @@ class Adjustment:
     ) -> Iterator[Action]:
         """Reconsiders the flows that cross a flagged link, or every flow if routes have changed.
 
-        Once a step, each flow with rules of its own is also offered a return to the cluster's
-        routes.
+        With `new_step`, each flow with rules of its own is also offered a return to the cluster's
+        routes. That has nothing to do with the orbits' steps.
         """
         flows, self._unchecked = self._unchecked, []
         if routes_changed:
@@ -78,15 +70,20 @@ class Adjustment:
                 for flow in self._flows
                 if (flagged and flow.is_flagged(flagged)) or (new_step and flow in self._rules)
             ]
-        if flows:
-            yield from self._adjust(flows, now)
-        yield from self._rules.remove_retired(now)
+        return self._adjust(flows, now)
+
+    def release(self, now: float) -> Iterator[Action]:
+        """The changes of flows' rules that have waited for this time."""
+        return self._rules.release(now)
 
     def expect(self, session: ActiveSession, now: float) -> Iterator[Action]:
         """Finds a path for an announced flow, before the counters show it at its new entry."""
         counted_s = session.from_s + self._knowledge.settings.update_interval_s / 2
         flow = self._flows.expect(session.entry, session.load, counted_s)
         flow.enters_s = session.from_s
+        if self._must_have_rules(flow, self._default(flow)[0]):
+            # A slow flow's first packet may be long in coming, and must still find its rules.
+            flow.kept_until_s = counted_s + self._knowledge.settings.idle_timeout_s
         self._rules.retire(flow, now)
         return self._adjust([flow], now)
 
@@ -123,32 +120,49 @@ class Adjustment:
         """Chooses each flow's path, and gives the flow its own rules if that is not the default."""
         for flow in flows:
             target, default = self._default(flow)
-            path, proposed = default, target
-            if isinstance(target, Direction):
-                proposed = self._directions.proposed(flow.entry, target)
-            if default and proposed is not None and target is not None:
-                self._flows.book(flow, -1)
-                path = self._search.choose(flow, target, proposed, default)
-                self._flows.book(flow, +1)
-            moved, has_rules = path != flow.path, flow in self._rules
-            if moved:
+            old_path, path, wait_s = flow.path, self._choose(flow, target, default), 0.0
+            if path != old_path:
+                wait_s = self._wait_s(flow, path, target)
                 self._flows.move(flow, path, self._search.links_of(path))
-                yield from self._hand_on(flow, max(now, flow.enters_s))
-            if path and (moved if has_rules else path != default):
-                yield from self._rules.install(flow, now)
-            if path == default:
+            is_default = path == default and not self._must_have_rules(flow, target)
+            if path and (path != old_path if flow in self._rules else not is_default):
+                yield from self._rules.install(flow, now, wait_s, old_path)
+            if is_default:
                 self._rules.retire(flow, now)
+            yield from self._announce(flow, target, max(now + wait_s, flow.enters_s))
+            flow.exit = path[-2:]
+        yield from self.release(now)
 
-    def _hand_on(self, flow: Flow, from_s: float) -> Iterator[Send]:
-        """Tells the next cluster when a running flow changes the link by which it enters there.
+    def _choose(self, flow: Flow, target: Target | None, default: Path) -> Path:
+        if target is None or not default:
+            return default
+        proposed = target
+        if isinstance(target, Direction):
+            proposed = self._directions.proposed(flow.entry, target)
+        self._flows.book(flow, -1)
+        path = self._search.choose(flow, target, proposed, default)
+        self._flows.book(flow, +1)
+        return path
 
-        That cluster's rules for the flow start at the old entry. Without the message it would take
-        an update to notice the change, and so would each later cluster.
+    def _wait_s(self, flow: Flow, path: Path, target: Target | None) -> float:
+        """How long the flow stays on its present path, while the new path's rules are installed.
+
+        A switch that is late with its rule uses the cluster's route, which may lead back. If the
+        present path is cut, waiting would only lose packets.
         """
-        before, flow.exit = flow.exit, flow.path[-2:]
-        if flow.exit != before and len(flow.exit) == 2:
-            near, far = flow.exit
-            if (cluster := self._knowledge.cluster_of[far]) != self._cluster:
-                in_port = self._knowledge.constellation.wiring[far][near]
-                entry = flow.entry._replace(satellite=far, in_port=in_port)
-                yield Send([cluster], ActiveSession(entry, flow.load, from_s))
+        if target is None or not self._search.is_up(flow.path):
+            return 0
+        for place in range(1, len(path) - 1):
+            if not set(path[:place]).isdisjoint(self._routes.path(path[place], target)):
+                return SWITCH_S
+        return 0
+
+    # The additions in `idlb` override these two.
+
+    def _must_have_rules(self, flow: Flow, target: Target | None) -> bool:
+        """Whether the flow needs rules of its own even while it follows the cluster's route."""
+        return False
+
+    def _announce(self, flow: Flow, target: Target | None, from_s: float) -> Iterable[Action]:
+        """The messages to other clusters about the path that the flow takes from this time on."""
+        return ()

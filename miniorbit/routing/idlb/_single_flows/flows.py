@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from miniorbit.routing.graphs.paths import Path
 from miniorbit.routing.interface.table_rules import FlowKey
@@ -11,6 +12,14 @@ from miniorbit.space.ports import GROUND, link_id
 STEADY = 0.9  # a counter that keeps this share of its rate still has the whole flow
 FlowId = tuple[int, int, int]
 """Source, destination and connection."""
+
+
+class ActiveSession(NamedTuple):
+    """A message: a running flow is about to enter the receiver's cluster at a new place."""
+
+    entry: FlowKey
+    load: float
+    from_s: float
 
 
 @dataclass(slots=True, eq=False)
@@ -30,6 +39,8 @@ class Flow:
     """When the flow starts to use an entry that was announced in advance."""
     expected_until_s: float = 0.0
     """Until this time the counters do not yet show the announced entry, and are ignored."""
+    kept_until_s: float = 0.0
+    """Until this time the flow has not ended, even if no counter shows it."""
 
     def is_flagged(self, overloaded: Set[int]) -> bool:
         """Whether the flow crosses an overloaded link, or ends at a node that has one."""
@@ -104,7 +115,7 @@ class Flows:
                 self.book(flow, -1)
                 flow.load = rates_bps[flow.entry] / link_bps
                 self.book(flow, +1)
-        ended = [flow for flow in missing if now > flow.expected_until_s]
+        ended = [f for f in missing if now > max(f.expected_until_s, f.kept_until_s)]
         for flow in ended:
             self.book(flow, -1)
             del by_entry[flow.entry], self._by_id[_flow_id(flow.entry)]

@@ -11,8 +11,8 @@ from miniorbit.ground.seam import EITHER
 from miniorbit.routing.building_blocks.status import Status, has_room
 from miniorbit.routing.graphs.min_cut import path_through_cut
 from miniorbit.routing.graphs.paths import Path, shortest_paths
+from miniorbit.routing.idlb._single_flows.flows import Flow
 from miniorbit.routing.idlb.directions import Direction
-from miniorbit.routing.idlb.flows import Flow
 from miniorbit.routing.idlb.routes import Target
 from miniorbit.routing.idlb.weights import SILENT, Weights
 from miniorbit.routing.interface.knowledge import Knowledge
@@ -24,8 +24,9 @@ DETOUR_HOPS = 4
 STEEPNESS = 8
 HEAVIEST_LOAD = 1.6  # of the threshold; a link that is fuller still weighs no more
 ONWARD_SHARE = 0.1  # of that weight for a load in the next cluster, which balances its own links
+FEEDERS = 2  # an interface node on a corner gets flows from two clusters, which decide at once
 HYSTERESIS_HOPS = 0.5  # moving a flow reorders its packets, so it must gain at least this
-SIDEWAYS_HOPS = 20  # leaving against the direction is for when no link in it has room
+SIDEWAYS_HOPS = 20  # a proposed exit outside the direction is for when no link in it has room
 SPARE_HOPS_SHARE = 0.25  # of the hops that a flow has to spare, what one cluster may spend
 
 
@@ -43,7 +44,7 @@ class PathSearch:
         self._knowledge, self._weights, self._status = knowledge, weights, status
         self._load, self._wiring = link_load, knowledge.constellation.wiring
         self._settings = settings = knowledge.settings
-        self._overload = settings.overload
+        self._overload, self._limit = settings.overload, settings.overload + 1e-9
         self._k = settings.k_paths if settings.path_selection == "best_of_k" else 1
         clusters = knowledge.clusters
         self._nodes = np.concatenate([clusters.members[cluster], clusters.interface_nodes[cluster]])
@@ -53,6 +54,10 @@ class PathSearch:
         """The link ids along a path."""
         wiring = self._wiring
         return [near * PORTS + wiring[near][far] - 1 for near, far in itertools.pairwise(path)]
+
+    def is_up(self, path: Path) -> bool:
+        """Whether all links of the path work."""
+        return all(far in self._weights.links[near] for near, far in itertools.pairwise(path))
 
     def choose(self, flow: Flow, target: Target, proposed: Target, default: Path) -> Path:
         """The flow's next path: its present one, the cluster's `default` route, or a better one.
@@ -103,7 +108,7 @@ class PathSearch:
     ) -> Callable[[int, int], float]:
         """A function that gives the weight of the link from one node to another, for this flow."""
         links, load, rate, price = self._weights.links, self._load, flow.load, self._price
-        capacity = self._status.capacity
+        capacity, may_stay = self._status.capacity, self._may_stay(flow, ends)
 
         def weight(node: int, other: int) -> float:
             if (found := links[node].get(other)) is None:
@@ -113,11 +118,25 @@ class PathSearch:
                 return unloaded + price((load[link] + rate) / capacity[link])
             if other not in ends:
                 return math.inf
-            beyond = ONWARD_SHARE * price(self._load_beyond(node, other, flow))
+            reported, added = self._load_beyond(node, other, flow)
+            if may_stay and other != flow.path[-1] and reported + FEEDERS * added > self._limit:
+                return math.inf  # the flow would raise a flag there, and be moved off again
+            beyond = ONWARD_SHARE * price(max(reported + added, 0))
             sideways = SIDEWAYS_HOPS * (other not in in_direction)
             return unloaded + price((load[link] + rate) / capacity[link]) + beyond + sideways
 
         return weight
+
+    def _may_stay(self, flow: Flow, ends: Mapping[int, float]) -> bool:
+        """Whether the flow's present path leaves the cluster, and is neither closing nor full."""
+        path, links, capacity = flow.path, self._weights.links, self._status.capacity
+        if not path or path[-1] not in ends or path[-1] in links or not self.is_up(path):
+            return False
+        return (
+            all(links[near][far][1] < SILENT for near, far in itertools.pairwise(path))
+            and all(self._load[n] + flow.load <= self._limit * capacity[n] for n in flow.links)
+            and sum(self._load_beyond(path[-2], path[-1], flow)) <= self._limit
+        )
 
     def _price(self, load: float) -> float:
         """What a load adds to a link's weight, in hops."""
@@ -133,8 +152,12 @@ class PathSearch:
             self._estimates[target] |= ends
         return self._estimates[target]
 
-    def _load_beyond(self, node: int, interface_node: int, flow: Flow) -> float:
-        """The load that the flow would meet in the next cluster, as far as this one can tell."""
+    def _load_beyond(self, node: int, interface_node: int, flow: Flow) -> tuple[float, float]:
+        """The load that the flow would meet in the next cluster, as far as this one can tell.
+
+        Returns the reported load, and what this flow and the moves since the report add to it.
+        Without the second, all flows would go to the same place on the strength of one report.
+        """
         reported, back = self._status.load_of(interface_node), self._wiring[interface_node][node]
         load = max([reported[port - 1] for port in ISL_PORTS if port != back])
         cluster_of = self._knowledge.cluster_of
@@ -145,8 +168,9 @@ class PathSearch:
                 here = self._knowledge.constellation.neighbour_lists[here][port - 1]
                 if here == interface_node:
                     break
-        # The reports include the flow already if it leaves by this interface node now.
-        return load if flow.path[-1:] == (interface_node,) else load + flow.load
+        link = link_id(node, port := self._wiring[node][interface_node])
+        sent = self._status.load_of(node)[port - 1] * self._status.capacity[link]
+        return load, self._load[link] + flow.load - sent
 
     def _within_hop_limit(
         self, flow: Flow, path: Path, default: Path, remaining: Mapping[int, float]
