@@ -15,7 +15,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from known_faults import KNOWN_FAULTS
 from trials import APPS, NAMES, Breach, Score, try_seed
 
 
@@ -53,9 +52,6 @@ def main():
     for name in NAMES:
         print(f"{name:48}{total.runs[name]:8,}{total.verdicts[name]:10,}{breached[name]:16,}")
     print(f"\nScenarios that crashed: {breached['crash']:,}")
-    for name in (fault.__name__ for fault in KNOWN_FAULTS):
-        shown_by = [seed for fault, seed in total.known if fault == name]
-        print(f"Runs with the known fault {name}: {len(shown_by):,}, of the seeds {shown_by}")
     processor_s = sum(os.times()[:4])
     took = f"{time.time() - began:.0f} s, with {processor_s:.0f} s of processor time"
     print(f"{options.count:,} scenarios under {options.apps} took {took}")

@@ -113,12 +113,3 @@ def test_a_twin_with_a_real_change_differs(runs, tmp_path, real_change):
     run = next(run for run in runs if run.summary["ping"]["loss_rate"] < 0.5)
     changed = miniorbit.load_scenario(run.scenario, real_change)
     assert "pings.csv" in differences(run, miniorbit.simulate(changed, run.app, out=tmp_path))
-
-
-def test_a_loop_is_a_known_fault_only_under_idlb(runs):
-    score = Score()
-    for run in runs[: len(APPS)]:
-        one_loop(run)
-        score.judge(run, Orbits(run.scenario))
-    assert score.known == [("idlb_loops", SEEDS[0])]
-    assert [breach[1:3] for breach in score.breaches] == [("spf", "no_packet_goes_round_a_loop")]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from checks import CHECKS, Evidence, Verdict
 from generator import write_scenario
-from known_faults import KNOWN_FAULTS
 from orbits import Orbits
 from twins import TWINS, differences
 
@@ -35,17 +34,11 @@ class Score:
     """By check: the pings, sessions or figures that it judged."""
     breaches: list = field(default_factory=list)
     """The first breach of each check in each run."""
-    known: list = field(default_factory=list)
-    """The name of a known fault and a seed, for each breach that such a fault explains."""
 
     def note(self, run, check, verdicts):
         self.runs[check] += bool(verdicts)
         self.verdicts[check] += len(verdicts)
-        if not (failed := [verdict.facts for verdict in verdicts if not verdict.holds]):
-            return
-        if fault := next((fault for fault in KNOWN_FAULTS if fault(run, check)), None):
-            self.known.append((fault.__name__, run.summary["seed"]))
-        else:
+        if failed := [verdict.facts for verdict in verdicts if not verdict.holds]:
             more = f" (and {len(failed) - 1} more)" if failed[1:] else ""
             self.breaches.append(Breach(run.summary["seed"], run.app, check, failed[0] + more))
 
@@ -57,7 +50,6 @@ class Score:
     def add(self, other):
         self.runs.update(other.runs)
         self.verdicts.update(other.verdicts)
-        self.known += other.known
         self.breaches += other.breaches
 
 
