@@ -15,6 +15,7 @@ from miniorbit.routing import Alarm, Message, RemoveTableRule, TableRule, Tick, 
 from miniorbit.routing.forecast import NO_FAILURES
 from miniorbit.routing.idlb._route_order import RouteOrder
 from miniorbit.routing.idlb.borders import GridChange
+from miniorbit.routing.idlb.protocol import UpdateDue
 from miniorbit.routing.idlb.routes import Routes
 from miniorbit.routing.idlb.tables import Labels
 from miniorbit.routing.idlb.weights import Weights
@@ -154,3 +155,20 @@ def test_one_update_serves_all_the_failures_that_are_announced_together():
         message = Message(sender, GridChange(frozenset(failed), sent_s))
         alarms_s += [wake.at_s for wake in policy.handle(message, sent_s + 0.01)]
     assert alarms_s == [pytest.approx(1.001 + knowledge.ephemeris.crossing_s)]
+
+
+def test_no_update_is_asked_for_twice():
+    """Each extra alarm would set another one for as long as any change of direction is pending."""
+    alarms = []
+
+    class Watched(BUILT_IN["idlb"]):
+        def handle(self, event, now):
+            for action in super().handle(event, now):
+                if isinstance(action, Wake) and isinstance(action.reason, UpdateDue):
+                    alarms.append((self.cluster, action.at_s))
+                yield action
+
+    storm = [{"share_of_links": 0.4, "at_s": 0.1, "spread_s": 1.5}]
+    idle = {"flows": [], "pings": []}
+    simulated(scenario("demo", stop_s=2, failures=storm, traffic=idle), Watched)
+    assert len(set(alarms)) == len(alarms) > 50

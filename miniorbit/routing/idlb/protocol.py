@@ -88,7 +88,7 @@ class PlainIdlb(Policy):
         self._tracking = Tracking(self.flows, self.adjustment, self.ingress, self.terminals)
         self._surrounding = knowledge.clusters.surrounding(cluster)
         self._step, self._tick_s, self._started = 0, 0.0, False
-        self._update_due_s: float | None = None
+        self._updates_due_s: list[float] = []  # the alarms that are set, the earliest last
 
     def network_update(self, now: float, reports: events.Reports | None = None) -> Actions:
         """Runs Algorithm 1, the network update. Without reports, only topology changes count."""
@@ -219,7 +219,7 @@ class PlainIdlb(Policy):
     def on_alarm(self, event: events.Alarm, now: float) -> Actions:
         reason = event.reason
         if isinstance(reason, UpdateDue):
-            self._update_due_s = None
+            del self._updates_due_s[-1:]
             yield from self.network_update(now)
         elif isinstance(reason, FlowRulesDue):
             yield from self.adjustment.release(max(now, reason.due_s))
@@ -281,6 +281,6 @@ class PlainIdlb(Policy):
 
     def _update_at(self, due_s: float) -> Actions:
         """Schedules a network update, unless another is already due by that time."""
-        if self._update_due_s is None or due_s < self._update_due_s:
-            self._update_due_s = due_s
+        if not self._updates_due_s or due_s < self._updates_due_s[-1]:
+            self._updates_due_s.append(due_s)
             yield Wake(due_s, UpdateDue())
