@@ -52,16 +52,15 @@ if [ $# -gt 0 ]; then
     exit
 fi
 
-running=()
+running=() status=0
 start() {
     { "$@" || [ $? = 5 ]; } &
     running+=($!)
 }
-finish() { # Waits for all that were started, and fails if any of them did.
-    local job status=0
+finish() { # Waits for all that were started. After a failure the other tests still run.
+    local job
     for job in "${running[@]}"; do wait "$job" || status=$?; done
     running=()
-    return "$status"
 }
 
 # These tests only compute, so they take whatever time the others leave idle.
@@ -74,14 +73,13 @@ computing_job=$!
 # The other tests without root wait for browsers and servers, so they must not be starved.
 start nice -n 10 "${without_root[@]}" "${computing[@]/#/--ignore=}"
 if [ -n "$vm" ]; then # The emulator's tests start when the VM has finished.
-    wait "$vm" && status=0 || status=$?
+    wait "$vm" || status=$?
     cat "$vm_log"
-    [ "$status" = 0 ] || exit "$status"
 fi
 
 # The emulator's tests mostly wait, so groups of them run at once. These groups measure no delay.
-first=(tests/ryu_apps/test_{apps,ports,symptoms}.py)
-second=(tests/ryu_apps/test_{ryu_itself,loading}.py tests/project/test_{manual,released}.py)
+first=(tests/ryu_apps/test_{apps,ports,symptoms,stock_apps}.py)
+second=(tests/ryu_apps/test_{ryu_itself,loading,idlb_plain}.py tests/project/test_{manual,released}.py)
 third=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
     tests/project/test_examples.py tests/live)
 fourth=(tests/topology/test_{clock,choices}.py tests/sweeps tests/combined)
@@ -101,3 +99,4 @@ start "${emulator[@]}" -q "${elsewhere[@]/#/--ignore=}"
 finish
 start "${emulator[@]}" -q "${alone[@]}"
 finish
+exit "$status"
