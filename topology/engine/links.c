@@ -129,15 +129,17 @@ static bool is_full(const struct link *link, int priority, int64_t entry_ns, int
 static void overflow(struct frame *frame, struct link *link)
 {
     int is_on_time = !frame->trailer.detoured;
+    link->drops++;
     if (link->held_credit >= is_on_time && frame->trailer.counted) {
         link->held_credit -= is_on_time;
         link->setup_drops++;
+        link->all_setup_drops++;
         drop(frame, FLOW_SETUP);
         return;
     }
     shared.header->drops[FLOW_SETUP] -= link->setup_drops;
     shared.header->drops[link->if_full] += link->setup_drops;
-    link->drops += link->setup_drops + 1;
+    link->all_setup_drops -= link->setup_drops;
     link->held_credit = CONGESTED;
     link->setup_drops = 0;
     drop(frame, link->if_full);

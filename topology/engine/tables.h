@@ -71,6 +71,7 @@ struct link {
     int64_t if_full;   /* the `enum cause` of a drop from a full buffer */
     int64_t is_shaped; /* its settings may change while frames wait */
     int64_t packets, bytes, drops;
+    int64_t all_setup_drops; /* those of `drops` that count as FLOW_SETUP */
     int64_t offered;      /* every frame that the switch has sent out of this port */
     int64_t table_misses; /* on a downlink: the packets that its switch sent to a controller */
     /* The rest is the shaper's own state. No frame reaches the far end before `exit_floor_ns`,

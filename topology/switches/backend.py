@@ -89,7 +89,8 @@ class Backend(ABC):
     def link_counts(self) -> LinkCounts:
         """The packets, bytes and drops of every link so far."""
         links = np.column_stack([self.engine.tables.links, self.engine.tables.uplinks])
-        return LinkCounts(links["packets"].copy(), links["bytes"].copy(), links["drops"].copy())
+        by_congestion = links["drops"] - links["all_setup_drops"]
+        return LinkCounts(links["packets"].copy(), links["bytes"].copy(), by_congestion)
 
     def totals(self) -> dict[str, int]:
         """Drops by cause, `hops` over ISLs, and the packets that links have `held` right now."""
