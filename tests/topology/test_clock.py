@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -183,6 +184,27 @@ def test_programs_on_hosts_and_an_apps_timers_follow_the_clock(tmp_path, runtime
     ticks = [tick for tick in ticks if began_s - 0.5 < tick[0] < began_s + 0.6]
     assert 7 <= len(ticks) <= 9
     assert ticks[-1][1] - ticks[0][1] == pytest.approx(ticks[-1][0] - ticks[0][0], abs=0.05)
+
+
+# iperf3 polls like this until its server answers. Two equal readings then make it send a burst.
+POLLER = """
+import sys, time
+print(flush=True)
+sys.stdin.readline()
+print(len({time.monotonic_ns() for _ in range(5000)}))
+"""
+
+
+def test_iperf3_never_reads_the_same_time_twice_however_long_the_clock_stands(tmp_path):
+    words = ["bash", "-c", 'exec -a iperf3 "$@"', "-", sys.executable, "-ISc", POLLER]
+    with miniorbit.network(small(), "spf", out=tmp_path, **OPTIONS) as net:
+        poller = net["paris"].popen(words, stdin=subprocess.PIPE, text=True)
+        poller.stdout.readline()
+        with stopped(processes_in(net.sandbox.pid, "ovs-vswitchd")):
+            time.sleep(0.5)
+            print(file=poller.stdin, flush=True)
+            time.sleep(0.5)
+        assert poller.communicate()[0] == "5000\n"
 
 
 def test_iperf3_may_begin_while_the_clock_stands_or_be_stopped_as_it_connects(tmp_path):

@@ -139,13 +139,19 @@ static int64_t ns_of_timeval(const struct timeval *time)
 
 /* iperf3 divides the bytes that it has sent by the microseconds since it began. If the clock has
  * stood still since then, it takes the result for a rate of 0, and sends as fast as it can. So
- * while the clock stands, each of its readings is a microsecond later than the last, up to a bound. */
+ * while the clock stands, each of its readings is a microsecond later than the last. If the readings
+ * get too far ahead, as they do while iperf3 polls for its server, it sleeps until the clock is there. */
 static int64_t creeping_ns(int64_t time_ns)
 {
     static _Atomic int64_t shown_ns;
     int64_t last_ns = shown_ns;
-    if (time_ns == page->limit_ns && last_ns + 1000 > time_ns && last_ns < time_ns + MOST_CREEP_NS)
+    if (last_ns > time_ns || time_ns == page->limit_ns)
         last_ns += 1000;
+    if (last_ns > time_ns + MOST_CREEP_NS) {
+        struct timespec until = timespec_of(last_ns);
+        clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL);
+        return creeping_ns(now_ns());
+    }
     return shown_ns = last_ns > time_ns ? last_ns : time_ns;
 }
 
