@@ -29,7 +29,7 @@ def test_each_flow_has_its_algorithm_and_its_window_over_time(tmp_path):
     assert 200 < min(tcp["rtt_ms"]) < max(tcp["rtt_ms"]) < 400  # the empty path takes 214 ms
     assert max(tcp["cwnd_bytes"]) > 5 * tcp["cwnd_bytes"][0]
     assert (
-        "Congestion window: paris to tokyo"
+        "Congestion window: Paris to Tokyo, TCP"
         in miniorbit.write_report([run], tmp_path / "r.html").read_text()
     )
 
