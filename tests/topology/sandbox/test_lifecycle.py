@@ -109,7 +109,7 @@ def test_a_switch_shows_the_controllers_rules_with_rising_counters(tmp_path):
         dump = command("exec", folder, "ovs-ofctl", "-O", "OpenFlow13", "dump-flows", switch).stdout
         return sum(map(int, re.findall(r"table=1, n_packets=(\d+).*dl_dst=02:", dump)))
 
-    with background_run(folder, pinging(60)):
+    with background_run(folder, pinging(3600)):  # it must outlast the commands on any machine
         switch = "sat" + wait_for((folder / "logs/paths.log").read_text, "a packet").split()[4]
         first = wait_for(packets, "a counted packet")
         assert wait_for(lambda: packets() > first, "the counters to rise")
