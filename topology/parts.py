@@ -1,6 +1,5 @@
 """The parts of a running emulation, for the code that uses them but does not start them."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from miniorbit.world import World
 from .control._following import HostFollower
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
-from .engine._run_clock import SCHEDULE, RunClock, SharedClock, done_until
+from .engine._run_clock import RunClock, SharedClock
 from .engine.process import LinkEngine
 from .nodes import GroundHost
 from .options import Options
@@ -62,15 +61,12 @@ class EmulationParts:
         if self._run_clock.is_waiting and self._packets_multiply():
             self._run_clock.give_up_on_storm()
         self.control_plane.listen()
-        has_requests = self.control_plane.awaiting_briefing or self.control_plane.port_requests
-        if has_requests and self._run_clock.is_waiting:
-            # A request may have to wait for an update of the orbits, which waits for the clock. So
-            # the clock must not wait for the traffic's thread, which makes this call.
-            done_until(self.clock, SCHEDULE, math.inf)
-        while self.control_plane.awaiting_briefing:
-            self.orbits.brief(self.control_plane.awaiting_briefing.pop())
-        while self.control_plane.port_requests:
-            self._set_port(*self.control_plane.port_requests.pop(0))
+        if self.control_plane.awaiting_briefing or self.control_plane.port_requests:
+            with self.orbits._between_updates(self._run_clock):
+                while self.control_plane.awaiting_briefing:
+                    self.orbits.brief(self.control_plane.awaiting_briefing.pop())
+                while self.control_plane.port_requests:
+                    self._set_port(*self.control_plane.port_requests.pop(0))
         if self._follower:
             self._follower.check(self.clock.now())
         if failure := self.orbits.failure:

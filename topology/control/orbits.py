@@ -4,7 +4,8 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from miniorbit.arrays import Ints
 from miniorbit.errors import InputError
@@ -13,7 +14,7 @@ from miniorbit.measurements import ROUTING_CAUSES, load_interval_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
 
-from ..engine._run_clock import ORBITS, SHORTEST_RETRY_S, done_until
+from ..engine._run_clock import ORBITS, SCHEDULE, SHORTEST_RETRY_S, RunClock, done_until
 from ..sandbox.namespaces import raise_priority
 from ..switches.backend import Backend
 from .control_plane import ControlPlane
@@ -33,7 +34,7 @@ class Orbits:
     ) -> None:
         self._world, self._motion, self._clock = world, motion, clock
         self._backend, self._control = backend, control
-        self._lock, self._wake = threading.Lock(), threading.Event()
+        self._lock, self._wake = threading.RLock(), threading.Event()
         self._thread = threading.Thread(target=self._move, name="orbits", daemon=True)
         self._stopping = False
         self._paused_since_s: float | None = None
@@ -118,6 +119,22 @@ class Orbits:
         """Sends the present state to a cluster's replacement controller."""
         with self._lock:
             self._control.brief(cluster, self._motion, self._clock.now())
+
+    @contextmanager
+    def _between_updates(self, run_clock: RunClock) -> Iterator[None]:
+        """Keeps the orbits still during a block, for the thread that starts the traffic.
+
+        An update that has begun waits until it is due, and the clock waits for the calling thread.
+        So the caller lets the clock run on to that update, but no further, however slow it is.
+        """
+        promised = run_clock.promised(SCHEDULE)
+        while not self._lock.acquire(timeout=SHORTEST_RETRY_S):
+            done_until(self._clock, SCHEDULE, self._updated_s + self._paused_s)
+        try:
+            run_clock.done_until(SCHEDULE, promised)
+            yield
+        finally:
+            self._lock.release()
 
     def _move(self) -> None:
         clock, every_s = self._clock, load_interval_s(self._world.scenario.run_s)

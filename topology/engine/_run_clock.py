@@ -123,6 +123,11 @@ class RunClock:
         """Says that ORBITS or SCHEDULE has no work before this time, which may be infinite."""
         self._page.parts[part].done_ns = NEVER if until == math.inf else round(1e9 * until)
 
+    def promised(self, part: int) -> float:
+        """The time that `done_until` was last given for this part."""
+        done_ns: int = self._page.parts[part].done_ns
+        return math.inf if done_ns == NEVER else done_ns / 1e9
+
     def waited_s(self) -> float:
         """The real time for which the clock has stood still so far."""
         return max(0.0, time.monotonic() - self.read()) if self.waits else 0.0
