@@ -148,6 +148,8 @@ class Emulation(EmulationParts):
         self.backend.update(motion)
         stack.enter_context(capturing(self))
         self.connected_s = time.monotonic() - self._began
+        if any(outage.kind == "controller" for outage in world.outages):
+            self._outlast_backoff()
         control.prepare(motion, first_news)
         if not control.runs_only_a_policy:
             self._announce_hosts(radios)
@@ -168,6 +170,14 @@ class Emulation(EmulationParts):
         while (left_s := -self.clock.now() * slowdown) > 0:
             self.check()
             time.sleep(min(max(left_s, 0.0005), 0.05))
+
+    def _outlast_backoff(self) -> None:
+        """Waits until the switches have forgotten how often they tried to connect during set-up.
+
+        A switch doubles its backoff after each attempt, and resets it only once a connection has
+        lasted that long. An early takeover would otherwise be the later, the slower the machine.
+        """
+        time.sleep(min(self.connected_s + 1, ovs._LONGEST_BACKOFF_S))
 
     def _frame_patience_s(self) -> float:
         """How long the switches may take for a frame before the clock waits for them.

@@ -19,6 +19,7 @@ _RARE_REFRESHES = {
     "max-revalidator": "500"
 }  # often enough for rules to time out: see switch_threads.c
 LOCAL_PORT = 0xFFFE
+_LONGEST_BACKOFF_S = 8  # between a switch's attempts to connect; seen despite `max_backoff`
 SETTINGS = {
     "vlan-limit": "2",  # the trunk's tag goes on top of a routing label
     "n-handler-threads": "1",
