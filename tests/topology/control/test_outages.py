@@ -75,13 +75,13 @@ def outer_pid(net, inner_pid):
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_a_killed_controllers_switches_forward_on_and_its_successor_routes(tmp_path, app):
     places = {"sites": sites(**PLACES, cairo=(30, 31))}
-    scenario, folder = still_route(7, pings=PING, ground=places), tmp_path / "run"
+    scenario, folder = still_route(12, pings=PING, ground=places), tmp_path / "run"
     # A script's run lasts until the block is left, so it cannot end under the new flow's ping.
     with miniorbit.network(scenario, app, out=folder, **OPTIONS) as net:
         ingress = int(wait_for((folder / "logs/paths.log").read_text, "a packet").split()[4])
         cluster = World(scenario).clusters.of[ingress]
         victim = outer_pid(net, (folder / f"logs/controller{cluster}.pid").read_text())
-        net.sleep(1.2)
+        net.sleep(8)  # a younger connection may still have the backoff of a slow set-up
         os.kill(victim, signal.SIGKILL)
         new_flow = net["oslo"].cmd("ping -c1 -i0.2 -w5", net["cairo"].IP())
         assert "bytes from" in new_flow
