@@ -3,13 +3,17 @@
 import collections
 import heapq
 import itertools
+import struct
 from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 from os_ken.ofproto import ofproto_parser
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
+from os_ken.utils import round_up
 
-from miniorbit.routing import Alarm, Match, Message
+from miniorbit.routing import Alarm, Match, Message, TableRule
 from miniorbit.routing.control.controller import Controller
 from miniorbit.routing.control.notices import notices, warm_up_s
 from miniorbit.routing.interface.knowledge import Knowledge
@@ -42,33 +46,82 @@ def number(value):
 
 
 def as_received(message):
-    """What a switch reads from the message's bytes."""
+    """The message as a switch reads it from its bytes."""
     data = pipeline.to_bytes(message)
-    change = ofproto_parser.msg(message.datapath, *ofproto_parser.header(data), data)
-    fields = ((n, *(v if isinstance(v, tuple) else (v, -1))) for n, v in change.match.items())
-    change.fields = tuple(sorted((name, number(v), number(mask)) for name, v, mask in fields))
-    return change
+    return ofproto_parser.msg(message.datapath, *ofproto_parser.header(data), data)
+
+
+class Change(NamedTuple):
+    """What a fake switch needs of a flow-mod."""
+
+    command: int
+    table_id: int
+    priority: int
+    masks: tuple
+    values: tuple
+    instructions: list
+
+
+def change_in(message):
+    """Reads a flow-mod's bytes. Parsing is slow, so each match and each list is parsed once."""
+    data = pipeline.to_bytes(message)
+    _, _, table_id, command, _, _, priority, *_ = struct.unpack_from(
+        of.OFP_FLOW_MOD_PACK_STR0, data, of.OFP_HEADER_SIZE
+    )
+    assert ofproto_parser.header(data)[:3] == (of.OFP_VERSION, of.OFPT_FLOW_MOD, len(data))
+    start = of.OFP_FLOW_MOD_SIZE - of.OFP_MATCH_SIZE
+    end = start + round_up(struct.unpack_from("!HH", data, start)[1], 8)
+    match, instructions = match_in(data[start:end]), instructions_in(data[end:])
+    return Change(command, table_id, priority, *match, instructions)
+
+
+@lru_cache(20_000)
+def match_in(data):
+    """The match's field names with their masks, and its values."""
+    items = sorted(parser.OFPMatch.parser(data, 0).items())
+    fields = [(name, *(v if isinstance(v, tuple) else (v, -1))) for name, v in items]
+    masks = tuple((name, number(mask)) for name, _, mask in fields)
+    return masks, tuple(number(value) for _, value, _ in fields)
+
+
+@lru_cache(20_000)
+def instructions_in(data):
+    if not data:
+        return []
+    first = parser.OFPInstruction.parser(data, 0)
+    return [first, *instructions_in(data[first.len :])]
+
+
+@lru_cache(20_000)
+def installation(pattern_and_effect, idle_timeout_s):
+    """The change for a table rule. It has no serial number, which these switches never report."""
+    rule = TableRule((), *pattern_and_effect)
+    return change_in(table_entries.install(Switch, rule, 1, idle_timeout_s))
+
+
+@cache
+def initial_changes(hop_limit, with_header_rules):
+    messages = pipeline.initial_messages(Switch, hop_limit)
+    messages += pipeline._header_rules(Switch) if with_header_rules else []
+    return [change_in(message) for message in messages if isinstance(message, parser.OFPFlowMod)]
 
 
 class Switch:
     ofproto, ofproto_parser = of, parser
 
-    def __init__(self, satellite, hop_limit):
+    def __init__(self, satellite, hop_limit, with_header_rules=False):
         self.id, self.tables = satellite + 1, collections.defaultdict(dict)
-        for message in pipeline.initial_messages(self, hop_limit):
-            if isinstance(message, parser.OFPFlowMod):
-                self.receive(as_received(message))
+        for change in initial_changes(hop_limit, with_header_rules):
+            self.receive(change)
 
     def receive(self, change):
         """Entries are filed by table, then by priority and masks, then by their values."""
-        masks = tuple((name, mask) for name, _, mask in change.fields)
-        entries = self.tables[change.table_id].setdefault((change.priority, masks), {})
-        values = tuple(value for _, value, _ in change.fields)
+        entries = self.tables[change.table_id].setdefault((change.priority, change.masks), {})
         if change.command == of.OFPFC_ADD:
-            entries[values] = change.instructions
+            entries[change.values] = change.instructions
         else:
             assert change.command == of.OFPFC_DELETE_STRICT
-            entries.pop(values, None)
+            entries.pop(change.values, None)
 
     def look_up(self, table, fields):
         found = [
@@ -156,20 +209,19 @@ class Outlet:
         switch = self.network.switches[rule.match.satellite]
         hop_limit = self.network.world.scenario.links.hop_limit
         message = pipeline.install(switch, rule, serial, idle_timeout_s, hop_limit)
-        self.to_switch(rule.match.satellite, switch.receive, as_received(message))
+        self.to_switch(rule.match.satellite, switch.receive, change_in(message))
 
     def remove(self, match):
         switch = self.network.switches[match.satellite]
-        self.to_switch(match.satellite, switch.receive, as_received(pipeline.remove(switch, match)))
+        self.to_switch(match.satellite, switch.receive, change_in(pipeline.remove(switch, match)))
 
     def install_table_rule(self, rule, serial, idle_timeout_s):
-        self.to_all(rule, table_entries.install(Switch, rule, serial, idle_timeout_s))
+        self.to_all(rule, installation(rule[1:], idle_timeout_s))
 
     def remove_table_rule(self, removal):
-        self.to_all(removal, table_entries.remove(Switch, removal.pattern))
+        self.to_all(removal, change_in(table_entries.remove(Switch, removal.pattern)))
 
-    def to_all(self, action, message):
-        change = as_received(message)
+    def to_all(self, action, change):
         for satellite in action.satellites:
             self.to_switch(satellite, self.network.switches[satellite].receive, change)
 
@@ -194,12 +246,9 @@ class FakeNetwork:
     def __init__(self, world, policy):
         self.world, self.motion, self.now = world, Motion(world), -warm_up_s(world)
         self.switches = [
-            Switch(satellite, world.scenario.links.hop_limit)
+            Switch(satellite, world.scenario.links.hop_limit, policy._writes_paths_into_packets)
             for satellite in range(world.constellation.size)
         ]
-        for switch in self.switches if policy._writes_paths_into_packets else ():
-            for message in pipeline._header_rules(switch):
-                switch.receive(as_received(message))
         knowledge = Knowledge(world.scenario)
         self.controllers = [
             Controller(policy(knowledge, cluster), Outlet(self, cluster))
@@ -218,7 +267,7 @@ class FakeNetwork:
         self.now = time_s
 
     def control_s(self, cluster, satellite):
-        return self.motion.control_delay_ms[cluster, satellite] / 1000
+        return self.motion.control_delay_ms.item(cluster, satellite) / 1000
 
     def tell(self, cluster, event):
         self.controllers[cluster].handle(event, self.now)

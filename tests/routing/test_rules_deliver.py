@@ -1,5 +1,6 @@
 """Follows packets through the OpenFlow rules that the policies generate."""
 
+import gc
 import itertools
 import json
 import math
@@ -15,6 +16,7 @@ from reachability import Reachability
 from support import scenario, sites
 
 from miniorbit.apps import BUILT_IN
+from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
@@ -23,6 +25,15 @@ places = st.one_of(
     st.tuples(st.sampled_from([-90, 90, 87, -87, 88.5]), st.floats(-180, 180)),
     st.tuples(st.floats(-70, 70), st.sampled_from([-180, 180, 179.99, -179.99])),
 )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def rare_garbage_collections():
+    """The switches' tables are many small objects, which each collection would search in vain."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    yield
+    gc.set_threshold(*thresholds)
 
 
 @st.composite
@@ -52,17 +63,21 @@ TWO_BY_THREE = {
 def world_with(shape, start_s, ends, **motion):
     """Two more sites stand on either side of the seam."""
     motion = {"start_s": start_s, **motion}
-    seam_rad = World(scenario(**shape)).constellation.seam_longitude_rad(start_s)
+    seam_rad = Ephemeris(scenario(**shape)).constellation.seam_longitude_rad(start_s)
     ends = [*ends, *((20, (math.degrees(seam_rad) + off + 180) % 360 - 180) for off in (-2, 2))]
     named = sites(**{f"s{number}": place for number, place in enumerate(ends)})
     ground = {"sites": named, "terminal_elevation_deg": 5, "handover_overlap_s": 3}
     return World(scenario(**shape, motion=motion, ground=ground, links={"hop_limit": 100}))
 
 
-def reachable(network, source, destination):
+def working_links(network):
     graph = nx.empty_graph(network.world.constellation.size)
-    for satellite, column in np.argwhere(network.motion.link_up):
-        graph.add_edge(satellite, network.world.constellation.neighbours[satellite, column])
+    for satellite, column in np.argwhere(network.motion.link_up).tolist():
+        graph.add_edge(satellite, network.world.constellation.neighbour_lists[satellite][column])
+    return graph
+
+
+def reachable(network, graph, source, destination):
     ends = network.serving(source), network.serving(destination)
     return min(ends) >= 0 and nx.has_path(graph, *ends)
 
@@ -89,7 +104,8 @@ def assert_first_packets_arrive(app, shape, start_s, ends):
     network = FakeNetwork(world_with(shape, start_s, ends, step_s=30), BUILT_IN[app])
     network.run_until(0)
     pairs = list(itertools.permutations(range(len(ends) + 2), 2))
-    packets = [(network.send(*pair), reachable(network, *pair)) for pair in pairs]
+    graph = working_links(network)
+    packets = [(network.send(*pair), reachable(network, graph, *pair)) for pair in pairs]
     network.run_until(25)
     for packet, expected in packets:
         assert (packet.fate == "delivered") == expected, packet
