@@ -6,7 +6,7 @@ changed, and until the packets that A sent the old way have passed. The idea is 
 updates of RFC 6976.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from miniorbit.routing.idlb.weights import CLOSING, Weights
@@ -40,9 +40,11 @@ class RouteOrder:
         """When to call `release` again. None if no rule is held back."""
 
     def release(
-        self, rules: Iterable[TableRule], removals: Iterable[RemoveTableRule], now: float
+        self, rules: Sequence[TableRule], removals: Sequence[RemoveTableRule], now: float
     ) -> list[TableRule]:
         """Takes in the routes' changes. Returns the rules, new or held back, that may go now."""
+        if not (rules or removals or self._changing):
+            return []
         for satellites, pattern in removals:
             if route := self._routes.get(pattern):
                 for satellite in satellites:

@@ -42,12 +42,21 @@ class GivenShortcuts:
 
     def update(self, satellite_of: Mapping[int, int], terminals: Iterable[int]) -> Iterator[Send]:
         """Brings the shortcuts for these terminals up to date."""
+        if self._areas.grid is not self._grid:
+            self._grid, self._between = self._areas.grid, {}
+        given, between, part_of = self._given, self._between, self._grid.part_of
         for terminal in terminals:
-            satellite = satellite_of.get(terminal)
-            clusters = NOBODY if satellite is None else self._clusters_for(terminal, satellite)
-            old_satellite, old_clusters = self._given.pop(terminal, (None, NOBODY))
+            clusters = NOBODY
+            if (satellite := satellite_of.get(terminal)) is not None:
+                if (part := part_of[satellite]) not in between:
+                    between[part] = self._clusters_between(self._grid, satellite)
+                if between[part] and self._is_nearest(terminal, satellite):
+                    clusters = between[part]
+            if not clusters and terminal not in given:
+                continue  # as for nearly all terminals
+            old_satellite, old_clusters = given.pop(terminal, (None, NOBODY))
             if clusters:
-                self._given[terminal] = satellite, clusters
+                given[terminal] = satellite, clusters
             if withdrawn := old_clusters - clusters:
                 yield Send(sorted(withdrawn), Shortcut(terminal, None))
             if untold := clusters - old_clusters if satellite == old_satellite else clusters:
@@ -59,23 +68,16 @@ class GivenShortcuts:
             if receivers := told.intersection(clusters):
                 yield Send(sorted(receivers), Shortcut(terminal, satellite))
 
-    def _clusters_for(self, terminal: int, satellite: int) -> frozenset[int]:
-        """The clusters that need a shortcut to the terminal's satellite."""
+    def _is_nearest(self, terminal: int, satellite: int) -> bool:
+        """Whether the terminal's packets head for this cluster, at this step or an adjacent one."""
         areas = self._areas
-        if areas.grid is not self._grid:
-            self._grid, self._between = areas.grid, {}
-        if (part := self._grid.part_of[satellite]) not in self._between:
-            self._between[part] = self._clusters_between(self._grid, satellite)
-        if not self._between[part]:
-            return NOBODY
         # The nearest cluster on the other side of the seam also knows the terminal, but hardly
         # gets its packets. Shortcuts from there would go to half of the constellation.
         area, now = area_of(terminal), areas.step
         if (side := areas.side(area)) == EITHER:
             side = areas.side_served_by(area, satellite, now)
         steps = range(max(now - 1, 0), now + 2)
-        is_nearest = any(areas.nearest(area, side, satellite, s) == self._cluster for s in steps)
-        return self._between[part] if is_nearest else NOBODY
+        return any(areas.nearest(area, side, satellite, s) == self._cluster for s in steps)
 
     def _clusters_between(self, grid: ClusterGrid, satellite: int) -> frozenset[int]:
         """The other clusters that a packet can cross once it has the satellite's label."""

@@ -81,7 +81,7 @@ class Directions:
         # In a storm of failures, the next grid often comes before any change would have been due.
         if self._plan_at_s is not None and self._plan_at_s <= now + 1e-6:
             self._pending, self._plan_at_s = self._plan(grid, self._plan_at_s), None
-        due = [change for change in self._pending if change.due_s <= now + 1e-6]
+        due = self._pending and [change for change in self._pending if change.due_s <= now + 1e-6]
         if not due:
             return []
         self._pending = [change for change in self._pending if change.due_s > now + 1e-6]
@@ -92,7 +92,7 @@ class Directions:
     @property
     def next_change_s(self) -> float | None:
         """When the next pending change of direction is due, if there is any."""
-        return min((change.due_s for change in self._pending), default=self._plan_at_s)
+        return min(c.due_s for c in self._pending) if self._pending else self._plan_at_s
 
     # Step 1: which labels need a direction, and where does each lead?
 
@@ -143,7 +143,8 @@ class Directions:
         return sorted({other for satellite in grid.members[part] for other in wiring[satellite]})
 
     def _mean_hops(self, nodes: Sequence[int], satellites: Ints | list[int]) -> list[float]:
-        return [float(self._knowledge.grids.hops_from(node)[satellites].mean()) for node in nodes]
+        hops_from, count = self._knowledge.grids.hops_from, len(satellites)
+        return [float(hops_from(node)[satellites].sum()) / count for node in nodes]
 
     # Step 3: which rules must change, and when?
 

@@ -101,10 +101,11 @@ class Routes:
         ports, path = self._ports.get(target), [start]
         if ports is None:
             return ()
-        while (place := self._place[path[-1]]) < self._size and NO_ROUTE < ports[place] < GROUND:
-            path.append(self._neighbours[path[-1]][ports[place] - 1])
+        here, place_of, size, neighbours = start, self._place, self._size, self._neighbours
+        while (place := place_of[here]) < size and NO_ROUTE < (port := ports[place]) < GROUND:
+            path.append(here := neighbours[here][port - 1])
         ends = target.interface_nodes if isinstance(target, Direction) else (target,)
-        return tuple(path) if path[-1] in ends else ()
+        return tuple(path) if here in ends else ()
 
     def _pattern(self, target: Target) -> Pattern:
         if isinstance(target, Direction):

@@ -94,7 +94,7 @@ class Adjustment:
 
         Packets for such a terminal now get the label of its new satellite.
         """
-        for flow in [flow for flow in self._flows if flow.entry.destination in terminals]:
+        for flow in self._flows.towards(terminals):
             satellite = satellite_of.get(flow.entry.destination)
             if satellite is not None and self._knowledge.cluster_of[satellite] == self._cluster:
                 old = self._labels.satellite(flow.entry.label)

@@ -82,6 +82,8 @@ class FlowRules:
 
     def release(self, now: float) -> Iterator[Action]:
         """The installations and removals that are due, and an alarm for the next ones."""
+        if not (self._switchovers or self._retired) and self._alarm_s == math.inf:
+            return
         now += 1e-6
         for flow in [flow for flow, later in self._switchovers.items() if later.due_s <= now]:
             yield from self._switchovers.pop(flow).rules

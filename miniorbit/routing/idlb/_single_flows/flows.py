@@ -69,6 +69,10 @@ class Flows:
     def __iter__(self) -> Iterator[Flow]:
         return iter(self._by_id.values())
 
+    def towards(self, terminals: Set[int]) -> list[Flow]:
+        """The flows whose destination is one of these terminals."""
+        return [flow for key, flow in self._by_id.items() if key[1] in terminals]
+
     def overloaded(self) -> set[int]:
         """The links whose flows add up to more than the overload threshold."""
         if self._once_overloaded or self._limits:
@@ -139,9 +143,10 @@ class Flows:
     def book(self, flow: Flow, sign: int) -> None:
         """Adds the flow's load to its links, or with a sign of -1 takes it off."""
         load, link_load = sign * flow.load, self.link_load
+        overload = self._overload
         for link in flow.links:
             link_load[link] = total = link_load[link] + load
-            if total > self._overload:
+            if total > overload:
                 self._once_overloaded.add(link)
 
 

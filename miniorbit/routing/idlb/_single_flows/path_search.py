@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -145,12 +146,12 @@ class PathSearch:
 
     def _remaining(self, target: Target) -> dict[int, float]:
         """For each node, a lower bound of the weight still to come. It is exact at the ends."""
-        if target not in self._estimates:
+        if (estimates := self._estimates.get(target)) is None:
             hops_from, ends = self._knowledge.grids.hops_from, _ends(target)
             least = np.min([hops_from(end)[self._nodes] + extra for end, extra in ends.items()], 0)
-            self._estimates[target] = dict(zip(self._nodes.tolist(), least.tolist(), strict=True))
-            self._estimates[target] |= ends
-        return self._estimates[target]
+            estimates = {**dict(zip(self._nodes.tolist(), least.tolist(), strict=True)), **ends}
+            self._estimates[target] = estimates
+        return estimates
 
     def _load_beyond(self, node: int, interface_node: int, flow: Flow) -> tuple[float, float]:
         """The load that the flow would meet in the next cluster, as far as this one can tell.
@@ -197,7 +198,8 @@ class PathSearch:
         return path_through_cut(usable, weighted)
 
 
-def _ends(target: Target) -> dict[int, float]:
+@lru_cache(4096)
+def _ends(target: Target) -> Mapping[int, float]:
     """The nodes at which a path to the target may end, each with the hops that it adds."""
     if isinstance(target, Direction):
         return dict(zip(target.interface_nodes, target.extra_hops, strict=True))
