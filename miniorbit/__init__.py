@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from miniorbit.report import write_report
     from miniorbit.results.reading import load_run
     from miniorbit.scenario import load_scenario
-    from miniorbit.sweeps.sweep import sweep
+    from miniorbit.sweeps.sweep import load_sweep, sweep
 
 __all__ = [
     "InputError",
@@ -31,6 +31,7 @@ __all__ = [
     "emulate",
     "load_run",
     "load_scenario",
+    "load_sweep",
     "network",
     "path",
     "repeat",
@@ -43,6 +44,7 @@ __all__ = [
 _HOMES = {
     "load_run": "results.reading",
     "load_scenario": "scenario",
+    "load_sweep": "sweeps.sweep",
     "path": "api.geometry",
     "snapshot": "api.geometry",
     "sweep": "sweeps.sweep",

@@ -49,7 +49,7 @@ def describe_world(world: World) -> dict[str, Any]:
         "terminals": len(world.terminals.users),
         "gateways": len(world.terminals.gateways),
         "sites": len(world.terminals.sites),
-        "sessions": scenario.traffic.sessions + (int((~table.is_tcp).sum()) if table else 0),
+        "sessions": scenario._session_count + (int((~table.is_tcp).sum()) if table else 0),
         "duration_s": scenario.run_s,
         "mean_controller_hops": signalling.mean_controller_hops(clusters),
         "signalling_packets_per_update": signalling.idlb_packets_per_update(clusters),

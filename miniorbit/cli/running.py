@@ -12,10 +12,13 @@ from typer import Argument, Option
 import miniorbit
 from miniorbit.api.plan import NEEDS_LINUX
 from miniorbit.cli import options as shared
+from miniorbit.cli._found import show_found
 from miniorbit.cli.display import progress_display, show_runs, show_sweep
 from miniorbit.errors import InputError, RunError
+from miniorbit.results._sweep_tables import varied_keys
 from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario.load import parse_choices
+from miniorbit.sweeps._search import parse_target
 
 EMULATOR_DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(("backend", "trunk", "clock"), "auto"),
@@ -172,12 +175,27 @@ def sweep(
     verbose: shared.Verbose = False,
     ryu_options: shared.RyuOptions = None,
     follow_hosts: shared._FollowHosts = False,
+    find: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FIGURE=VALUE",
+            help="Search between the values of the one varied key for where a figure crosses, "
+            "as in sessions.within_budget=0.95. Repeatable.",
+        ),
+    ] = None,
+    resolution: Annotated[
+        float | None,
+        Option(metavar="STEP", help="Where --find stops. [default: at most 1/32 of the range]"),
+    ] = None,
 ) -> None:
     """Run apps × values × seeds into one table and one report."""
     options = _options_for(engine, locals())
     choices = dict(map(parse_choices, vary or []))
     if len(choices) < len(vary or []):
         raise InputError("--vary names a key twice")
+    targets = dict(map(parse_target, find or []))
+    if len(targets) < len(find or []):
+        raise InputError("--find names a figure twice; repeat the command for the second value")
     result = miniorbit.sweep(
         shared.scenario_from(scenario, settings, seed, duration),
         _split_names(apps),
@@ -188,10 +206,15 @@ def sweep(
         jobs=jobs,
         scheduler=scheduler,
         progress=lambda what, done, total: print(f"[{done}/{total}] {what}", file=sys.stderr),
+        find=targets,
+        resolution=resolution,
         **options,
     )
-    show_sweep(result.folder, result.rows, list(choices))
-    if failed := [row for row in result.rows if not row["complete"]]:
+    if targets:
+        show_found(result.folder, result.found)
+    else:
+        show_sweep(result.folder, result.rows, varied_keys(result.rows[0]))
+    if failed := result._failed:
         causes = "".join(f"\n{row['folder']}: {row['error']}" for row in failed[:5])
         raise RunError(f"{len(failed)} of {len(result.rows)} runs failed:{causes}")
 

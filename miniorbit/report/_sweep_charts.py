@@ -6,16 +6,23 @@ from typing import Any
 
 from miniorbit.report import _labels
 from miniorbit.report._figures import DASHES, Chart, Trace, axes, style_of
+from miniorbit.report._search_charts import search_charts
 from miniorbit.report.study import Group, Study
+
+ONE_SEED = "Each point is a single run, so there are no confidence intervals."
 
 
 def sweep_charts(study: Study) -> list[Chart]:
-    """Return the charts of the drop rate and of the latency, if any key was varied."""
+    """Return the charts of the searches and of the main figures, if any key was varied."""
     if not study.keys:
         return []
     return [
+        *search_charts(study),
         _against_key(study, "drop_rate", "Drop rate", "Packets dropped (%)"),
         _against_key(study, "latency_ms.mean", "Latency", "Mean latency (ms)"),
+        _against_key(
+            study, "sessions.within_budget", "Sessions within budget", "Share of sessions"
+        ),
     ]
 
 
@@ -23,7 +30,10 @@ def _against_key(study: Study, figure: str, title: str, label: str) -> Chart:
     """Chart a figure of the summary against the first varied key."""
     logarithmic = figure == "drop_rate"
     series: dict[tuple[str, tuple[Any, ...]], list[Group]] = {}
-    for group in study.groups:
+    # A search runs a seed only near its own crossing, so a mean of some seeds would be biased.
+    seeds = {row["app"]: row["seeds"] for row in study._found}
+    whole = [group for group in study.groups if len(group.runs) >= seeds.get(group.app, 0)]
+    for group in whole:
         if group.estimate(figure):
             series.setdefault((group.app, group.values[1:]), []).append(group)
     data, any_zero = [], False
@@ -46,7 +56,8 @@ def _against_key(study: Study, figure: str, title: str, label: str) -> Chart:
         x = [_x_value(group) for group in groups]
         data.append({**trace, "x": x, "y": means, "mode": "lines+markers", "error_y": bars})
     has_seeds = any(len(group.runs) > 1 for group in study.groups)
-    note = "Bars are 95% confidence intervals over the seeds." * has_seeds
+    note = "Bars are 95% confidence intervals over the seeds." if has_seeds else ONE_SEED
+    note += " Values that only some seeds tried are left out." * (len(whole) < len(study.groups))
     note += " An open mark means no drops, and is drawn where one drop would be." * any_zero
     axis = _percent_axis(data) if logarithmic and data else {"rangemode": "tozero"}
     layout = axes(_labels.heading(study.keys[0]), label, **axis)

@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.special import stdtrit
-
 from miniorbit.apps import BUILT_IN
 from miniorbit.files.text import read_text
+from miniorbit.results._statistics import mean_and_margin
+from miniorbit.results._sweep_tables import Row, read_found
 from miniorbit.results.comparison import _passed_verdict, lookup
 from miniorbit.results.reading import Run
 
@@ -36,10 +35,7 @@ class Group(NamedTuple):
         Emulations that failed their verdict are left out.
         """
         known = [v for run in _trusted(self) if (v := lookup(run.summary, key)) is not None]
-        if len(known) < 2:
-            return Estimate(known[0], None) if known else None
-        error = np.std(known, ddof=1) / math.sqrt(len(known))
-        return Estimate(float(np.mean(known)), float(stdtrit(len(known) - 1, 0.975) * error))
+        return Estimate(*mean_and_margin(known)) if known else None
 
 
 def _trusted(group: Group) -> list[Run]:
@@ -98,11 +94,23 @@ class Study:
             g.app: (_trusted(g) or g.runs)[0] for g in self.groups if g.values == self.values
         }
         self.is_sweep = len(runs) > len(self.shown)
+        sweeps = {run.folder.resolve().parents[3] for run in runs if _is_in_a_sweep(run)}
+        self._found: list[Row] = [
+            row
+            for folder in sorted(sweeps)
+            for row in read_found(folder)
+            if row["key"] in self.keys and row["app"] in self.apps
+        ]
+        """The results of the searches that these runs were made for."""
 
     @property
     def _with_tables(self) -> dict[str, Run]:
         """The runs in `shown` that have tables. A run that was killed has none."""
         return {app: run for app, run in self.shown.items() if "latency" in run.tables}
+
+
+def _is_in_a_sweep(run: Run) -> bool:
+    return run.folder.resolve().match("runs/*/*/seed*")
 
 
 def _sortable(value: Any) -> tuple[float, str]:

@@ -6,6 +6,7 @@ from typing import Any
 from miniorbit.errors import _counted
 from miniorbit.report import _labels
 from miniorbit.report.study import Estimate, Group, Study, _trusted
+from miniorbit.results._sweep_tables import found_in_words
 from miniorbit.results.comparison import _passed_verdict, caveats, lookup, percent
 
 ENGINE_WORDS = {"emulate": "on real switches", "simulate": "in the packet simulator"}
@@ -48,6 +49,8 @@ def findings(study: Study) -> list[str]:
     summaries = [run.summary for group in study.groups for run in group.runs]
     if not any(summary["packets_sent"] for summary in summaries):
         return ["No packets were sent."]
+    if study._found:
+        return list(map(found_in_words, study._found))
     if study.is_sweep:
         return _sweep_findings(study)
     measured = {app: run.summary for app, run in study.shown.items() if run.summary["packets_sent"]}

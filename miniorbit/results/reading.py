@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from miniorbit.errors import InputError
+from miniorbit.results._frames import data_frame
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.scenario import Scenario, load_scenario
 
@@ -100,8 +101,12 @@ class Run:
 
     @cached_property
     def tables(self) -> Tables:
-        """The run's CSV tables. `pandas.DataFrame(run.tables["sessions"])` converts a table."""
+        """The run's CSV tables, each as a dictionary of columns."""
         return Tables(self.folder)
+
+    def frame(self, table: str) -> Any:
+        """Return one of the run's tables, such as "sessions", as a pandas data frame."""
+        return data_frame(self.tables[table])
 
 
 def load_run(folder: str | Path) -> Run:

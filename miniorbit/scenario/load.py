@@ -45,8 +45,10 @@ def load_scenario(
     merged: dict[str, Any] = {}
     for layer in layers:
         merged = _merge(merged, layer.values)
-    for key, value in (overrides or {}).items():
-        layers.append(_override(merged, key, value))
+        _replace_load(merged, [layer])
+    changes = [_override(merged, key, value) for key, value in (overrides or {}).items()]
+    _replace_load(merged, changes)
+    layers += changes
     _anchor_files(merged, Path())
     try:
         scenario = Scenario.model_validate(merged)
@@ -62,6 +64,15 @@ def complaint(scenario: Scenario, key: Key, cause: str) -> InputError:
     The message names the file and line, or the override, that set the key.
     """
     return InputError(describe_fault(scenario._origins or [Layer("scenario", {})], key, cause))
+
+
+def _replace_load(merged: dict[str, Any], layers: list[Layer]) -> None:
+    """If these layers set the load in one of the two ways, forget an earlier layer's other way."""
+    ways = {"sessions", "offered_gbps"}
+    tables = [table for layer in layers if isinstance(table := layer.values.get("traffic"), dict)]
+    given = {key for table in tables for key in ways if table.get(key) is not None}
+    if len(given) == 1 and isinstance(traffic := merged["traffic"], dict):
+        merged["traffic"] = {key: v for key, v in traffic.items() if key not in ways - given}
 
 
 def _anchor_files(values: dict[str, Any], folder: Path) -> None:

@@ -1,6 +1,7 @@
 """Every key of a scenario, with its default and its limits. docs/scenarios.md explains them."""
 
 import codecs
+import math
 from datetime import UTC, date, datetime, time
 from typing import Any, Literal, Self, get_args
 
@@ -49,6 +50,7 @@ PlaceKind = Literal["sites", "pops", "gateways", "terminals"]
 PLACE_KINDS: tuple[PlaceKind, ...] = get_args(PlaceKind)
 """Where two places have the same name, the one of the earlier kind is meant."""
 MAX_FLOWS = 1000
+_MAX_SESSIONS = 2_000_000
 USUAL_ANTENNAS = 8
 MAX_RELAYED_NODES = 10_000  # the table of legs has a row and a column for each
 
@@ -230,7 +232,8 @@ class Traffic(Table):
     flows: list[Flow] = Field(default=[], max_length=MAX_FLOWS)
     pings: list[Ping] = Field(default=[], max_length=1000)
     congestion_control: str = Field(default="cubic", pattern=ALGORITHM_NAME)
-    sessions: int = Field(default=0, ge=0, le=2_000_000)
+    sessions: int = Field(default=0, ge=0, le=_MAX_SESSIONS)
+    offered_gbps: float | None = Field(default=None, ge=0, le=1e9)
     session_mbps: float = Field(default=1, ge=0.001, le=1e6)
     session_mean_s: float = Field(default=30, ge=1, le=YEAR_S)
     gateway_share: float = Field(default=0.5, ge=0, le=1)
@@ -254,7 +257,23 @@ class Traffic(Table):
         check_selections(self, "sessions")
         if abs((total := sum(qos.share for qos in self.classes)) - 1) > 1e-6:
             raise Conflict(("classes",), f"the shares add up to {total:g}, not 1")
+        if self.sessions and self.offered_gbps is not None:
+            cause = "contradicts traffic.sessions: each sets the number of sessions, so give one"
+            raise Conflict(("offered_gbps",), cause)
         return self
+
+    @property
+    def _session_gbit(self) -> float:
+        """What a random session sends on average."""
+        mean_s, duty = self.session_mean_s, self.on_s / (self.on_s + self.off_s)
+        sending_s = duty * (mean_s + math.exp(-mean_s))  # a duration of 0 s is drawn as 1 s
+        if self.off_s:
+            # A session begins by sending. After t seconds it still sends with the probability
+            # duty + (1 - duty) exp(-rate t). `fading` is the mean of that exponential at its end.
+            rate = 1 / self.on_s + 1 / self.off_s
+            fading = math.exp(mean_s * math.expm1(-rate)) + math.exp(-mean_s) * math.expm1(-rate)
+            sending_s += (1 - duty) * (1 - fading) / rate
+        return self.session_mbps / 1000 * sending_s
 
 
 class Routing(Table):
@@ -361,6 +380,13 @@ class Scenario(Table):
     def run_s(self) -> float:
         """How long a run lasts."""
         return self.duration_s if self.stop_s is None else self.stop_s
+
+    @property
+    def _session_count(self) -> int:
+        """The number of random sessions, which `traffic.offered_gbps` may set."""
+        if (gbps := self.traffic.offered_gbps) is None:
+            return self.traffic.sessions
+        return round(gbps * self.duration_s / self.traffic._session_gbit)
 
     def random(self, purpose: str) -> np.random.Generator:
         """Return a random generator that is seeded by the scenario's seed and by `purpose`.
@@ -470,8 +496,16 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _check_sessions(self) -> Self:
-        if self.traffic.sessions and (len(self.places("terminals")) or self.ground.terminals) < 2:
-            raise Conflict(("traffic", "sessions"), "need ground.terminals of at least 2")
-        if self.traffic.sessions and self.traffic.gateway_share and not self.places("gateways"):
+        count, gbps = self._session_count, self.traffic.offered_gbps
+        key = ("traffic", "offered_gbps" if gbps else "sessions")
+        if gbps and not 0 < count <= _MAX_SESSIONS:
+            raise Conflict(
+                key,
+                f"makes {count:,} sessions, but there must be 1 to {_MAX_SESSIONS:,}; "
+                "change traffic.session_mbps or duration_s",
+            )
+        if count and (len(self.places("terminals")) or self.ground.terminals) < 2:
+            raise Conflict(key, f"need{'s' * bool(gbps)} ground.terminals of at least 2")
+        if count and self.traffic.gateway_share and not self.places("gateways"):
             raise Conflict(("ground", "gateways"), "is 0, so traffic.gateway_share must be 0 too")
         return self

@@ -1,12 +1,12 @@
-"""Runs apps × values × seeds into one folder, and resumes a sweep that was interrupted."""
+"""Runs apps × values × seeds into one folder, resumes or extends a sweep, and opens it again."""
 
 import hashlib
 import itertools
 import json
 import shutil
-import tomllib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -14,17 +14,30 @@ from urllib.parse import quote
 from miniorbit._cores import usable_cores
 from miniorbit.api.plan import ONE_CLUSTER, Source, find_apps, find_engine
 from miniorbit.apps import App, AppName
-from miniorbit.errors import InputError, caution, some_of
+from miniorbit.errors import InputError, caution, some_of, suggest
 from miniorbit.measurements import CAUSES
 from miniorbit.report import write_report
 from miniorbit.results import folder as folders
+from miniorbit.results._frames import data_frame
+from miniorbit.results._sweep_tables import (
+    FOUND_COLUMNS,
+    FOUND_FILE,
+    MEANS_FILE,
+    RUNS_FILE,
+    Row,
+    read_found,
+    read_runs,
+)
 from miniorbit.results.comparison import _passed_verdict, lookup
 from miniorbit.results.inputs import gather
-from miniorbit.results.reading import load_run
+from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario import Scenario, load_scenario
+from miniorbit.sweeps._earlier import FINISHED, Earlier, Entry, another_run, difference, value_at
 from miniorbit.sweeps._emulation import OPTIONS_FILE, option_files
+from miniorbit.sweeps._means import MEAN_COLUMNS, in_order, means_of, setting_of
+from miniorbit.sweeps._search import Search, check_range, check_targets
 from miniorbit.sweeps.job import Job, Outcome
-from miniorbit.sweeps.workers import dask_workers, local_workers
+from miniorbit.sweeps.workers import Workers, dask_workers, local_workers
 from miniorbit.world import World
 
 MAX_RUNS = 100_000
@@ -37,9 +50,12 @@ FIGURES = (
     *("ping.sent", "ping.lost", "ping.loss_rate", "ping.rtt_p50_ms"),
     *("clock", "slowdown", "pace"),
     *("signalling.share_of_traffic", "signalling.header_share_of_traffic", "relayed_paths.share"),
+    *(f"sessions.within_budget_by_class.{number}" for number in (1, 2, 3)),
+    "failures.longest_recover_s",
 )
-# MARKER identifies a sweep's folder. FINISHED marks a finished run, and holds its job's digest.
-MARKER, FINISHED = "sweep.json", "job.sha256"
+"""The summary's figures that sweep.csv has. Those that are numbers are averaged, and `find` can
+search for them."""
+MARKER = "sweep.json"  # identifies a sweep's folder
 
 
 class Cell(NamedTuple):
@@ -71,11 +87,48 @@ class _How(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
-    """The result of a sweep: its folder and its table of runs."""
+    """The result of a sweep: its folder and its tables. Each table is a list of rows."""
 
     folder: Path
     rows: list[dict[str, Any]]
-    """The rows of sweep.csv, one for each run."""
+    """The rows of sweep.csv, one for each run. Those of earlier commands are among them."""
+    found: list[dict[str, Any]] = field(default_factory=list)
+    """The rows of found.csv: for each search and app, where the figure crosses its target."""
+    _failed: list[Row] = field(default_factory=list, compare=False, repr=False)
+    """The rows of the runs that this call asked for, and that failed."""
+
+    @cached_property
+    def means(self) -> list[dict[str, Any]]:
+        """The rows of means.csv: each figure's mean over the seeds, and its 95% interval."""
+        return means_of(self.rows, FIGURES)
+
+    @property
+    def runs(self) -> list[Run]:
+        """The finished runs, in the order of `rows`."""
+        return [load_run(self.folder / row["folder"]) for row in self.rows if row["complete"]]
+
+    def frame(self, table: str = "rows") -> Any:
+        """Return the table "rows", "means" or "found" as a pandas data frame."""
+        if table not in (tables := ("rows", "means", "found")):
+            raise InputError(f"a sweep has no table '{table}'; {suggest(table, tables)}")
+        return data_frame(getattr(self, table))
+
+
+def load_sweep(folder: str | Path) -> Sweep:
+    """Open the results of a sweep.
+
+    Args:
+        folder: The sweep's folder, which holds `sweep.csv`.
+
+    Raises:
+        InputError: The folder holds no sweep, or one of its tables is damaged.
+    """
+    folder = Path(folder)
+    if not (folder / RUNS_FILE).is_file():
+        if (folder / MARKER).is_file():
+            raise InputError(f"{folder}: the sweep has not ended; wait for it, or run it again")
+        raise InputError(f"{folder}: is not a sweep's folder: it has no {RUNS_FILE}")
+    return Sweep(folder, read_runs(folder), read_found(folder))
 
 
 def sweep(
@@ -89,6 +142,8 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[str, int, int], None] = lambda what, done, total: None,
+    find: str | Mapping[str, float] | None = None,
+    resolution: float | None = None,
     **options: Any,
 ) -> Sweep:
     """Run every combination of apps, scenario values and seeds, and write a table and a report.
@@ -96,8 +151,8 @@ def sweep(
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
         apps: The routing apps, as built-in names or Python files.
-        out: The folder for `sweep.csv`, `report.html` and the runs. It may hold an earlier sweep,
-            whose finished runs are kept and not repeated.
+        out: The folder for the tables, `report.html` and the runs. It may hold an earlier sweep
+            of the same scenario, whose rows are kept and whose finished runs are not repeated.
         vary: The values to try for each dotted key, as in `{"traffic.sessions": [1000, 2000]}`.
         seeds: How many seeds to run, counting up from the scenario's seed.
         engine: "simulate" or "emulate".
@@ -105,6 +160,10 @@ def sweep(
             and one in all when emulating.
         scheduler: The address of a Dask scheduler, to run on its cluster instead of locally.
         progress: Called with a message, the number of runs that are done, and the total.
+        find: A figure and its target, as in `{"sessions.within_budget": 0.95}`. The sweep then
+            searches between the values of its one varied key for where the figure crosses it.
+        resolution: The step, in the key's unit, at which that search ends. The default is at most
+            1/32 of the range and 5% of the value.
         **options: The emulator's options, as for `emulate`, but for `cli`, `controller` and
             `capture`.
 
@@ -113,45 +172,166 @@ def sweep(
             stop the other runs. An emulation that fails its verdict is left out of the report's
             means, with a warning.
     """
-    folder = Path(out)
+    folder, base, chosen = Path(out), load_scenario(scenario), find_apps(apps)
+    vary = {key: _python_values(values) for key, values in (vary or {}).items()}
     how = _How(engine, options, option_files(engine, options), is_local=not scheduler)
-    cells = _cells(load_scenario(scenario), find_apps(apps), vary or {}, seeds, how, folder)
+    cells = _cells(base, chosen, vary, seeds, how, folder)
+    searches = _searches(base, vary, find, resolution)
     if jobs is not None and jobs < 1:
         raise InputError("--jobs must be at least 1")
     if jobs is not None and scheduler:
         caution("--jobs has no effect with --scheduler: the cluster's workers decide")
     if not (folder / MARKER).is_file():
         folders.check_unused(folder)
-    pending = [cell for cell in cells if not _finished(cell)]
+    work = _Work(folder, Earlier(folder, base, chosen, list(vary), engine, how.files), progress)
+    work.add(cells)
     count = jobs or (1 if engine == "emulate" else max(1, round(usable_cores())))
-    errors: dict[Path, str] = {}
+    found = read_found(folder)
     with dask_workers(scheduler) if scheduler else local_workers(count) as workers:
         if not (folder / MARKER).is_file():
             folders.claim(folder, "")
             folders.write_json(folder / MARKER, {"format_version": folders.FORMAT_VERSION})
-        done = len(cells) - len(pending)
-        progress("running" + f"; {done} finished before" * bool(done), done, len(cells))
         try:
-            for place, outcome in workers([cell.job for cell in pending]):
-                cell, done = pending[place], done + 1
-                _store(cell, outcome)
-                if outcome.error:
-                    errors[cell.folder] = outcome.error
-                name = cell.folder.relative_to(folder / "runs")
-                progress(f"{name} {'failed' if outcome.error else 'finished'}", done, len(cells))
+            work.run(workers)
+            for search in searches:
+                while wanted := work.wanted_by(search):
+                    for value, who in wanted.items():
+                        more = _cells(base, chosen, {search.key: [value]}, seeds, how, folder)
+                        work.add([cell for cell in more if (cell.app.name, cell.seed) in who])
+                    work.run(workers)
+                # The columns before `outcome` name a search. A repeated search replaces its row.
+                names = FOUND_COLUMNS[: FOUND_COLUMNS.index("outcome")]
+                rows = [*found, *work.results_of(search)]
+                found = list({tuple(row[name] for name in names): row for row in rows}.values())
         finally:
-            rows = [_row(cell, folder, errors) for cell in cells]
-            folders.write_table(folder / "sweep.csv", list(rows[0]), (r.values() for r in rows))
-            folders.hand_back(folder)
-    if finished := [load_run(cell.folder) for cell in cells if _finished(cell)]:
-        progress("writing the report", done, len(cells))
+            rows = work.rows(sort=bool(searches))
+            result = Sweep(folder, rows, found, [r for r in work.own_rows() if not r["complete"]])
+            _write_tables(result, work.earlier.keys)
+    if finished := result.runs:
+        progress("writing the report", len(work.cells), len(work.cells))
         write_report(finished, folder / "report.html")
     if failed := [row["folder"] for row in rows if not _passed_verdict(row["verdict"])]:
         caution(
             f"{len(failed)} of {len(rows)} runs failed their verdict, and are left out of the "
             f"means: {some_of(failed, 3)}; each one's summary.json has the reasons"
         )
-    return Sweep(folder, rows)
+    return result
+
+
+def _python_values(values: Any) -> list[object]:
+    """A key's values as a list, with numpy's numbers as Python's, so that `np.linspace` serves."""
+    return [value.item() if hasattr(value, "item") else value for value in values]
+
+
+def _searches(
+    base: Scenario,
+    vary: Mapping[str, Sequence[object]],
+    find: str | Mapping[str, float] | None,
+    resolution: float | None,
+) -> list[Search]:
+    if not find:
+        if resolution is not None:
+            raise InputError("--resolution is for --find")
+        return []
+    targets = check_targets(find, [figure for figure in FIGURES if figure != "clock"])
+    key, values = check_range(vary, resolution)
+    loaded = [value_at(load_scenario(base, {key: value}).model_dump(), key) for value in values]
+    is_integer = all(isinstance(value, int) for value in loaded)
+    return [Search(*target, key, values, is_integer, resolution) for target in targets]
+
+
+class _Work:
+    """The runs that one command asks for. A search adds more as it goes."""
+
+    def __init__(
+        self, folder: Path, earlier: Earlier, progress: Callable[[str, int, int], None]
+    ) -> None:
+        self.folder, self.earlier, self._progress = folder, earlier, progress
+        self.cells: list[Cell] = []
+        self._pending: list[Cell] = []
+
+    def add(self, cells: list[Cell]) -> None:
+        """Ask for these runs. One that has finished is not repeated, even under another name."""
+        taken = {cell.folder for cell in self.cells + cells}
+        for cell in cells:
+            same = self.earlier.folder_of(cell.app.name, cell.seed, cell.job.files)
+            if same and same not in taken and not (cell.folder / FINISHED).exists():
+                cell = cell._replace(folder=same)
+                taken.add(same)
+            self.cells.append(cell)
+            self._pending += [] if _finished(cell) else [cell]
+
+    def run(self, workers: Workers) -> None:
+        """Carry out the runs that were added since the last call."""
+        pending, self._pending, total = self._pending, [], len(self.cells)
+        done = total - len(pending)
+        self._progress("running" + f"; {done} finished before" * bool(done), done, total)
+        for place, outcome in workers([cell.job for cell in pending]):
+            cell, done = pending[place], done + 1
+            _store(cell, outcome)
+            name = cell.folder.relative_to(self.folder / "runs")
+            self._progress(f"{name} {'failed' if outcome.error else 'finished'}", done, total)
+
+    def own_rows(self) -> list[Row]:
+        """The rows of the runs that this command has asked for."""
+        entries = (Entry(c.app.name, c.values, c.seed, c.folder) for c in self.cells)
+        return [
+            _row(self.earlier.filled_in(entry, cell.job.files), self.folder)
+            for entry, cell in zip(entries, self.cells, strict=True)
+        ]
+
+    def rows(self, *, sort: bool) -> list[Row]:
+        """The rows of sweep.csv. They are sorted if earlier commands add some."""
+        own, folders = self.own_rows(), {cell.folder for cell in self.cells}
+        asked = {(row["app"], setting_of(row), row["seed"]) for row in own}
+        others = [_row(e, self.folder) for e in self.earlier.entries if e.folder not in folders]
+        others = [row for row in others if (row["app"], setting_of(row), row["seed"]) not in asked]
+        return in_order(others + own) if sort or others else own
+
+    def _known(self, search: Search) -> dict[str, dict[int, dict[float, float | str]]]:
+        """By app, seed and value: the figure that is searched, or why the run gave none."""
+        known: dict[str, dict[int, dict[float, float | str]]] = {}
+        for row in self.own_rows():
+            figure = row.get(search.figure.replace(".", "_"))
+            if not row["complete"]:
+                figure = "failed"
+            elif not _passed_verdict(row["verdict"]):
+                figure = f"has the verdict '{row['verdict']}'"
+            elif figure is None:
+                figure = f"has no {search.figure}"
+            known.setdefault(row["app"], {}).setdefault(row["seed"], {})[row[search.key]] = figure
+        return known
+
+    def wanted_by(self, search: Search) -> dict[float, set[tuple[str, int]]]:
+        """The values that the search needs next, each with the apps and seeds that need it."""
+        wanted: dict[float, set[tuple[str, int]]] = {}
+        for app, by_seed in self._known(search).items():
+            for seed, known in by_seed.items():
+                if (value := search.follow(known).next_value) is not None:
+                    wanted.setdefault(value, set()).add((app, seed))
+        return wanted
+
+    def results_of(self, search: Search) -> list[Row]:
+        """The search's rows of found.csv."""
+        first, others = self.own_rows()[0], [k for k in self.earlier.keys if k != search.key]
+        setting = ", ".join(f"{key} = {first[key]}" for key in others if first[key] is not None)
+        what = {"key": search.key, "figure": search.figure, "target": search.target}
+        return [
+            {"app": app, **what, "setting": setting or None}
+            | search.result({seed: search.follow(known) for seed, known in by_seed.items()})
+            for app, by_seed in self._known(search).items()
+        ]
+
+
+def _write_tables(result: Sweep, keys: list[str]) -> None:
+    tables = [
+        (RUNS_FILE, list(result.rows[0]), result.rows),
+        (MEANS_FILE, ["app", *keys, *MEAN_COLUMNS], result.means),
+        *[(FOUND_FILE, list(FOUND_COLUMNS), result.found)] * bool(result.found),
+    ]
+    for name, columns, rows in tables:
+        folders.write_table(result.folder / name, columns, (map(r.get, columns) for r in rows))
+    folders.hand_back(result.folder)
 
 
 def _cells(
@@ -205,31 +385,16 @@ def _finished(cell: Cell) -> bool:
     """Return whether this run has finished. Raise InputError if its folder holds another run."""
     if not (cell.folder / FINISHED).exists():
         return False
-    if (cell.folder / FINISHED).read_text() != cell.digest and not _has_same_inputs(cell):
-        raise InputError(
-            f"{cell.folder}: was run with another scenario, app or options; choose another --out"
-        )
+    # A digest also differs if an earlier release hashed a scenario with fewer keys.
+    is_same = (cell.folder / FINISHED).read_text() == cell.digest
+    if not is_same and (change := difference(cell.folder, cell.job, cell.app)):
+        raise another_run(cell.folder, change)
     if (app := load_run(cell.folder).app) != cell.app.name:
         raise InputError(
             f"{cell.folder}: was run by an earlier release, with the app that is now called "
             f"'{app}'; choose another --out"
         )
     return True
-
-
-def _has_same_inputs(cell: Cell) -> bool:
-    """Whether the folder holds this run. An earlier release hashed a scenario with fewer keys."""
-    run, wanted = load_run(cell.folder), dict(cell.job.files)
-    if (cell.folder / OPTIONS_FILE).exists() and OPTIONS_FILE not in wanted:
-        return False
-    sorting = {"constellation.sorting": run.scenario.constellation.sorting}
-    stored, _ = gather(load_scenario(cell.folder / "scenario.toml", sorting), cell.app)
-    old, new = (tomllib.loads(files.pop("scenario.toml").decode()) for files in (stored, wanted))
-    how = run.summary["engine"], run.summary["app_parts"]
-    return (old, *how) == (new, cell.job.engine, cell.job.app_parts) and all(
-        (cell.folder / name).is_file() and (cell.folder / name).read_bytes() == content
-        for name, content in wanted.items()
-    )
 
 
 def _store(cell: Cell, outcome: Outcome) -> None:
@@ -244,19 +409,19 @@ def _store(cell: Cell, outcome: Outcome) -> None:
     partial.rename(cell.folder)
 
 
-def _row(cell: Cell, folder: Path, errors: dict[Path, str]) -> dict[str, Any]:
-    complete = _finished(cell)
-    summary = load_run(cell.folder).summary if complete else {}
+def _row(entry: Entry, folder: Path) -> dict[str, Any]:
+    complete, log = (entry.folder / FINISHED).exists(), entry.folder / "logs/error.txt"
+    summary = load_run(entry.folder).summary if complete else {}
     return {
-        "app": cell.app.name,
+        "app": entry.app,
         **{
-            key: json.dumps(v) if isinstance(v, list | dict) else v
-            for key, v in cell.values.items()
+            key: json.dumps(v, default=str) if isinstance(v, list | dict) else v
+            for key, v in entry.values.items()
         },
-        "seed": cell.seed,
+        "seed": entry.seed,
         "complete": complete,
         **{key.replace(".", "_"): lookup(summary, key) for key in FIGURES},
         "verdict": lookup(summary, "fidelity.verdict"),
-        "error": None if complete else errors.get(cell.folder, "not run yet"),
-        "folder": str(cell.folder.relative_to(folder)),
+        "error": None if complete else log.read_text("utf-8") if log.exists() else "not run yet",
+        "folder": str(entry.folder.relative_to(folder)),
     }

@@ -96,7 +96,7 @@ def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Ses
 
 def _random(scenario: Scenario, terminals: Terminals) -> Floats:
     traffic, random = scenario.traffic, scenario.random("sessions")
-    count, users = traffic.sessions, terminals.users
+    count, users = scenario._session_count, terminals.users
     start_s = np.sort(random.uniform(0, scenario.duration_s, count))
     duration_s = np.maximum(random.poisson(traffic.session_mean_s, count), 1)
     first = random.integers(len(users), size=count)

@@ -62,6 +62,16 @@ def traffic(dice, stage):
     return table
 
 
+def steady_state(seed, values):
+    """Depends on the seed alone, so that the other draws stay as they are."""
+    traffic = values["traffic"]
+    if seed % 3 == 0 and traffic.get("sessions"):  # about as many sessions, given as their load
+        on_s, mean_s = traffic.get("on_s", 1), traffic.get("session_mean_s", 30)
+        sending_s = mean_s * on_s / (on_s + traffic.get("off_s", 0))
+        gbit = traffic.pop("sessions") * sending_s * traffic["session_mbps"] / 1000
+        traffic["offered_gbps"] = gbit / values["duration_s"]
+
+
 def _flow(dice, stage):
     flow = _ends(dice, stage, 0.9) | _span(dice, stage, 0.25) | dice.some(0.4, qos_class=[1, 2, 3])
     if dice.chance(0.08):

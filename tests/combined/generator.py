@@ -42,6 +42,7 @@ def write_scenario(seed, folder):
         values[table] = getattr(draw_events, table)(dice, stage)
     if dice.chance(0.4):
         dice.choice(encounters.ENCOUNTERS)(dice, stage, values)
+    draw_events.steady_state(seed, values)
     values["routing"] |= draw_network.idlb_additions(dice)
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
     return file

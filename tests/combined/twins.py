@@ -15,7 +15,9 @@ def a_fade_of_share_1_changes_nothing(scenario):
 
 
 def a_longer_duration_changes_nothing(scenario):
-    if scenario.traffic.sessions:  # their starts are spread over the duration
+    if (
+        scenario.traffic.sessions or scenario.traffic.offered_gbps
+    ):  # their starts are spread over the duration
         return None
     return {"stop_s": scenario.run_s, "duration_s": scenario.duration_s + 31}
 
