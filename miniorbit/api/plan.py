@@ -10,6 +10,8 @@ from types import ModuleType
 from typing import Any
 
 from miniorbit.apps import App, AppName
+from miniorbit.apps._policy_keys import for_app, paths_in
+from miniorbit.apps._reads import Reads
 from miniorbit.errors import InputError, RunError, suggest
 from miniorbit.live._replay import Replay
 from miniorbit.live.view import LiveView
@@ -71,17 +73,27 @@ class Plan:
     The constructor checks everything that can be checked in advance, and creates no files.
     """
 
-    def __init__(self, source: Source, engine: str, app: App, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        source: Source,
+        engine: str,
+        app: App,
+        options: Mapping[str, Any],
+        *,
+        among: Sequence[App] = (),
+    ) -> None:
+        """In a comparison, `among` has all the apps."""
         if engine == "simulate" and options:
             raise InputError(f"--{next(iter(options)).replace('_', '-')} is for --engine emulate")
         whole = ONE_CLUSTER if options.get("one_controller") else {}
-        scenario = load_scenario(source, {**app.settings(), **whole})
-        self.app, self.options = app, options
+        scenario = for_app(load_scenario(source, {**app._needs.settings, **whole}), app, among)
+        self.app, self.options, self._is_compared = app, options, len(among) > 1
         self._name, self.engine = engine, find_engine(engine)
-        self.world = World(fit_to_ethernet(scenario) if engine == "emulate" else scenario)
-        _check_pings(scenario)
-        self.engine.check(self.world, app, **options)
-        self._policy = app.policy()
+        with app._isolated(scenario.seed):
+            self._policy = app.policy()
+            self.world = World(fit_to_ethernet(scenario) if engine == "emulate" else scenario)
+            _check_pings(scenario)
+            self.engine.check(self.world, app, **options)
 
     def run(
         self,
@@ -127,8 +139,12 @@ class Plan:
             raise InputError(f"{folder}: cannot be used: {error.strerror}") from None
         if view:
             view.begin(self.app.name, self._name, folder)
+        reads, seed = None, world.scenario.seed if self._name == "simulate" else None
         try:
-            yield outcome
+            with self.app._isolated(seed, fully=self._is_compared) as reads:
+                if reads:
+                    reads.named = paths_in(world.scenario, self.app)
+                yield outcome
         except (RunError, KeyboardInterrupt) as error:
             self._summary["error"] = str(error) or "interrupted"
             raise
@@ -139,6 +155,8 @@ class Plan:
                     self._summary |= summarise(
                         world, self.app.name, measured, time.monotonic() - began, self._policy
                     )
+                if reads:
+                    self._keep_reads(folder, reads, files)
                 if actions := [row for measured in outcome for row in measured._actions]:
                     write_actions(folder, actions)
                 if actions or view:
@@ -147,3 +165,10 @@ class Plan:
             except OSError as error:
                 raise RunError(f"{folder}: cannot write the results: {error.strerror}") from None
             folders.hand_back(folder)
+
+    def _keep_reads(self, folder: Path, reads: Reads, kept: Mapping[str, bytes]) -> None:
+        """Store the files that the policy opened only during the run, and say what is not kept."""
+        late = {f"inputs/app/{name}": content for name, content in reads.files.items()}
+        folders.write_files(folder, {name: late[name] for name in late.keys() - kept.keys()})
+        if causes := reads.unrepeatable():
+            self._summary["unrepeatable"] = causes

@@ -57,7 +57,8 @@ def emulate(
 
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
-        app: The routing app: a built-in name, a Python file, or a list of them to load together.
+        app: The routing app: a built-in name, a Python file, a policy's class, or a list of
+            them to load together.
         out: A new or empty folder for the results. The default is a new folder under ./runs.
         progress: Called with what the run is doing and the scenario seconds that are done.
         live: True serves the live view and prints its address. "HOST:PORT" chooses the address.
@@ -146,7 +147,8 @@ def simulate(
 
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
-        app: The routing app: a built-in name, a Python file, or a list of them to load together.
+        app: The routing app: a built-in name, a Python file, a policy's class, or a list of
+            them to load together.
         out: A new or empty folder for the results. The default is a new folder under ./runs.
         progress: Called with what the run is doing and the scenario seconds that are done.
         live: True serves the live view and prints its address. "HOST:PORT" chooses the address.
@@ -175,7 +177,7 @@ def compare(
 
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
-        apps: The apps to compare, as built-in names or Python files.
+        apps: The apps to compare, as built-in names, Python files or policies' classes.
         engine: "emulate" or "simulate".
         out: A new or empty folder, which gets a run folder for each app and `report.html`. The
             default is a new folder under ./runs.
@@ -188,7 +190,8 @@ def compare(
         The runs, in the order of `apps`. After an incomplete run, the remaining apps are skipped
             and no report is written.
     """
-    plans = [Plan(scenario, engine, app, options) for app in find_apps(apps)]
+    found = find_apps(apps)
+    plans = [Plan(scenario, engine, app, options, among=found) for app in found]
     with live_view(live, engine, pace) as view:
         parent, runs = claim(out, "compare"), []
         if view:
@@ -221,6 +224,8 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     summary = earlier.summary
     if not earlier.app_parts:
         raise InputError(f"{run}: its controller was started by hand, so repeat it by hand")
+    for cause in summary.get("unrepeatable", ()):
+        caution(f"{run}: its policy {cause}")
     replay = Replay(earlier)
     if summary.get("changes_by_hand") and not replay.changes:
         caution(f"{run}: its actions.csv is missing, so the changes by hand are not repeated")

@@ -1,14 +1,19 @@
 """Finds the app that `--app` names."""
 
+import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any, NamedTuple, cast
 
+from miniorbit.apps._isolation import import_once, isolated
+from miniorbit.apps._reads import Reads
 from miniorbit.apps.importing import (
     cannot_import,
     classes_in,
-    import_file,
     imported_modules,
     modules_beside,
     users_traceback,
@@ -16,6 +21,7 @@ from miniorbit.apps.importing import (
 from miniorbit.errors import InputError, suggest
 from miniorbit.routing import Policy
 from miniorbit.routing.idlb import PlainIdlb, PublishedIdlb
+from miniorbit.routing.interface._parameters import Parameter, declared, entries
 from miniorbit.routing.reactive import ReactiveIdlb
 from miniorbit.routing.simple_policies._sspf import Sspf
 from miniorbit.routing.simple_policies.central import Central
@@ -36,7 +42,20 @@ BUILT_IN: dict[str, type[Policy]] = {
 MODULE = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+")
 RYU_MODULES = re.compile(r"(ryu|os_ken|miniorbit\.ryu_apps)\b")
 
-AppName = str | Path | Sequence[str | Path]
+AppName = str | Path | type[Policy] | Sequence[str | Path | type[Policy]]
+
+
+class _Needs(NamedTuple):
+    """What an import of the app's policy on trial has shown."""
+
+    settings: Mapping[str, object]
+    parameters: dict[str, Parameter]
+    untyped: set[str]
+    """The entries of the class's `parameters` that no scenario can set."""
+    files: list[str]
+    """The paths that the import has read, below the policy's folder."""
+    trials: dict[str, list[str]]
+    """The same for the policy's constructor, by the settings with which it has been tried."""
 
 
 @dataclass(frozen=True)
@@ -49,10 +68,11 @@ class App:
 
     @classmethod
     def find(cls, wanted: AppName) -> "App":
-        """The app for a name or a file. Several are given as a list, or joined with `+`."""
+        """The app for a name, a file or a class. Several are a list, or are joined with `+`."""
         if isinstance(wanted, str) and not Path(wanted).is_file():
             wanted = wanted.split("+")
-        parts = tuple(map(_find_part, [wanted] if isinstance(wanted, str | Path) else wanted))
+        is_list = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+        parts = tuple(map(_find_part, cast(Iterable[object], wanted if is_list else [wanted])))
         names = [p.stem if isinstance(p, Path) else p.rpartition(".")[2] for p in parts]
         if len(set(names)) < len(names):
             raise InputError(f"apps that are loaded together need different names: {names}")
@@ -83,8 +103,41 @@ class App:
         """The scenario keys that the app's policy needs, as for `--set`."""
         return policy.settings if (policy := self.policy()) else {}
 
+    @property
+    def _policy_file(self) -> Path | None:
+        """The file of a user's policy. None for a built-in policy, and for Ryu apps."""
+        ryu_parts = self.ryu_parts
+        return next((file for file in self.files if file not in ryu_parts), None)
 
-def _find_part(wanted: str | Path) -> str | Path:
+    def _isolated(
+        self, seed: int | None = None, *, fully: bool = True
+    ) -> AbstractContextManager[Reads | None]:
+        """A `with` block that undoes what a user's policy changes. `isolated` has the details."""
+        file = self._policy_file
+        return isolated(file, seed, fully=fully) if file else nullcontext()
+
+    @cached_property
+    def _needs(self) -> _Needs:
+        with self._isolated(seed=0) as reads:
+            policy: Any = self.policy() or Policy
+            parameters = declared(policy)
+        untyped = entries(policy).keys() - parameters.keys()
+        return _Needs(policy.settings, parameters, untyped, list(reads.files) if reads else [], {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"name": self.name, "parts": self.parts}  # `_needs` may hold a user's types
+
+
+def _find_part(wanted: object) -> str | Path:
+    if isinstance(wanted, type) and issubclass(wanted, Policy):
+        from miniorbit.apps._classes import store  # only this needs cloudpickle
+
+        return next((name for name, c in BUILT_IN.items() if c is wanted), None) or store(wanted)
+    if not isinstance(wanted, str | os.PathLike):
+        raise InputError(
+            f"{wanted!r:.80} is no app; give a name, a file, or a subclass of "
+            "miniorbit.routing.Policy itself. A Ryu app must be given as its file or module"
+        )
     text = str(wanted).strip()
     if text.endswith(".py"):
         if not Path(text).is_file():
@@ -111,7 +164,7 @@ def _uses_ryu(file: Path) -> bool:
 def _policy_of(part: str | Path) -> type[Policy]:
     if isinstance(part, str):
         return BUILT_IN[part]
-    if not (defined := classes_in(import_file(part), Policy)):
+    if not (defined := classes_in(import_once(part), Policy)):
         raise InputError(f"{part}: defines neither a miniorbit.routing.Policy nor a Ryu app")
     return defined[-1]
 

@@ -78,6 +78,7 @@ class Study:
         groups: dict[tuple[str, tuple[Any, ...]], list[Run]] = {}
         for run, label, mine in zip(runs, labels, settings, strict=True):
             groups.setdefault((label, tuple(mine.get(key) for key in self.keys)), []).append(run)
+        groups = _at_each_parameter(groups, self.keys)
         self.groups = sorted(
             (
                 Group(*key, sorted(found, key=lambda r: r.summary["seed"]))
@@ -111,6 +112,21 @@ class Study:
 
 def _is_in_a_sweep(run: Run) -> bool:
     return run.folder.resolve().match("runs/*/*/seed*")
+
+
+def _at_each_parameter(
+    groups: dict[tuple[str, tuple[Any, ...]], list[Run]], keys: list[str]
+) -> dict[tuple[str, tuple[Any, ...]], list[Run]]:
+    """List a baseline's runs under each value of a `[policy]` key that only other apps have."""
+    for n in (n for n, key in enumerate(keys) if key.startswith("policy.")):
+        having = [(app, values[n]) for app, values in groups if values[n] is not None]
+        apps, choices = {app for app, _ in having}, [value for _, value in having]
+        groups = {
+            (app, (*values[:n], value, *values[n + 1 :])): runs
+            for (app, values), runs in groups.items()
+            for value in ([values[n]] if app in apps else choices)
+        }
+    return groups
 
 
 def _sortable(value: Any) -> tuple[float, str]:

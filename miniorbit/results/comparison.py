@@ -109,6 +109,7 @@ def caveats(summary: Summary) -> list[str]:
             f"{_counted(changes, 'change')} by hand affected these figures; "
             "actions.csv has the list"
         )
+    notes += [f"its policy {cause}" for cause in summary.get("unrepeatable", ())]
     notes += _trace_caveats(summary) + _app_caveats(summary)
     for key, lack in (("uncovered_s", "no satellite in view"), ("out_of_reach_s", "out of reach")):
         if seconds := summary.get(key):

@@ -3,7 +3,8 @@
 import itertools
 import re
 import typing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -24,6 +25,8 @@ class Layer:
     name: str
     values: dict[str, Any]
     text: str = ""
+    _folder: Path = field(default_factory=Path.cwd)
+    """Where the relative names of files in `[policy]` start."""
 
     def depth(self, key: Key) -> int:
         """Return how many leading parts of the key this layer sets."""
@@ -95,8 +98,8 @@ def _advice(key: Key) -> str:
         return advice
     if word in Scenario.model_fields or word == "extends":
         return "it belongs at the top of the file, before any [table]"
-    for name, field in Scenario.model_fields.items():
-        if (other := _table_of(field.annotation)) and word in other.model_fields:
+    for name, member in Scenario.model_fields.items():
+        if (other := _table_of(member.annotation)) and word in other.model_fields:
             return f"it belongs in [{name}]"
     return advice
 

@@ -132,7 +132,8 @@ def _read(path: Path, extended_by: tuple[Path, ...]) -> list[Layer]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     _anchor_files(values, path.parent)
-    layer = Layer(f"preset {path.stem}" if path.parent == PRESETS else str(path), values, text)
+    name = f"preset {path.stem}" if path.parent == PRESETS else str(path)
+    layer = Layer(name, values, text, path.parent.absolute())
     if "extends" not in values:
         return [layer]
     base = values.pop("extends")

@@ -16,6 +16,7 @@ from miniorbit.files.elements import FIRST_YEAR, LAST_YEAR
 from miniorbit.files.places import MAX_NAME, MAX_PLACES, Place, read_places
 from miniorbit.files.selection import Selection, Value
 from miniorbit.files.text import is_printable
+from miniorbit.scenario._policy import checked
 from miniorbit.scenario.access import TRACE_KEYS, Access, Fade
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.scenario.constellation import Constellation as Constellation
@@ -367,6 +368,7 @@ class Scenario(Table):
     access: Access = Access()
     traffic: Traffic = Traffic()
     routing: Routing = Routing()
+    policy: dict[str, Any] = Field(default={})
     failures: list[Failure] = Field(default=[], max_length=10_000)
     link_changes: list[LinkChange] = Field(default=[], max_length=10_000)
     fades: list[Fade] = Field(default=[], max_length=1000)
@@ -453,6 +455,11 @@ class Scenario(Table):
             )
             for row in np.flatnonzero(table.is_tcp)
         ]
+
+    @field_validator("policy", mode="before")
+    @classmethod
+    def _plain_values(cls, table: object) -> dict[str, Any]:
+        return checked(table)
 
     @field_validator("encoding")
     @classmethod

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from miniorbit.api.plan import ONE_CLUSTER
 from miniorbit.apps import App
+from miniorbit.apps._policy_keys import with_own_keys
 from miniorbit.errors import InputError, caution, some_of
 from miniorbit.results._sweep_tables import cell_value, read_runs, varied_keys
 from miniorbit.results.inputs import gather, located
@@ -97,21 +98,23 @@ class Earlier:
         """The values of the keys as one text. A data file is known by its content."""
         scenario = tomllib.loads(files["scenario.toml"].decode())
         values = (_plain(value_at(scenario, key)) for key in self.keys)
-        return repr([hashlib.sha256(files[v]).digest() if str(v) in files else v for v in values])
+        data = {name for name in files if not name.startswith("inputs/policy/")}  # named by a hash
+        return repr([hashlib.sha256(files[v]).digest() if str(v) in data else v for v in values])
 
     def _compare(self, entry: Entry) -> tuple[Files, str | None]:
         """Return a finished run's inputs, and how today's command would differ at its values."""
         stored = _stored_scenario(run := load_run(entry.folder))
-        then, now = stored.model_dump(), self._base.model_dump()
-        values = {
-            key: value_at(then, key)
-            for key in (*self.keys, "seed")
-            if value_at(then, key) != value_at(now, key)
-        }
         app, files = self._apps.get(entry.app), gather(stored, NO_APP)[0]
         if app and run.app != app.name:
             return files, f"an earlier release ran the app that is now called '{run.app}'"
         try:
+            then = (with_own_keys(stored, app) if app else stored).model_dump()
+            now = self._base.model_dump()
+            values = {
+                key: value_at(then, key)
+                for key in (*self.keys, "seed")
+                if value_at(then, key) != value_at(now, key)
+            }
             wanted, parts = gather(load_scenario(self._base, values), app or NO_APP)
         except InputError as error:
             return files, str(error).removeprefix("--set: ")
@@ -138,6 +141,8 @@ def difference(folder: Path, job: Job, app: App | None) -> str | None:
         return f"the emulator's flags were {options.read_text() if options.exists() else 'none'}"
     stored = gather(_stored_scenario(run), NO_APP)[0]  # now with the keys of later releases too
     old, new = (tomllib.loads(files.pop("scenario.toml").decode()) for files in (stored, wanted))
+    for values in (old, new):  # only the app knows its parameters' defaults
+        values["policy"] = values.get("policy", {}) if app else {}
     if changed := list(_changed_keys(old, new)):
         ignored = _set_by_the_run(run, app, wanted, new)
         for key in (key for key in changed if key not in ignored):
@@ -195,7 +200,7 @@ def _changed_keys(old: Mapping[str, Any], new: Mapping[str, Any], table: str = "
 
 def _set_by_the_run(run: Run, app: App | None, files: Files, wanted: dict[str, Any]) -> set[str]:
     """The keys that a run's scenario.toml has from its app or its engine, not from the sweep."""
-    keys = set((app or App.find(located(run.folder, run.app_parts))).settings())
+    keys = set((app or App.find(located(run.folder, run.app_parts)))._needs.settings)
     if json.loads(files.get(OPTIONS_FILE, "{}")).get("one_controller"):
         keys |= set(ONE_CLUSTER)
     links = run.scenario.links

@@ -14,6 +14,7 @@ from urllib.parse import quote
 from miniorbit._cores import usable_cores
 from miniorbit.api.plan import ONE_CLUSTER, Source, find_apps, find_engine
 from miniorbit.apps import App, AppName
+from miniorbit.apps._policy_keys import for_app, is_for_others, with_own_keys
 from miniorbit.errors import InputError, caution, some_of, suggest
 from miniorbit.measurements import CAUSES
 from miniorbit.report import write_report
@@ -150,7 +151,7 @@ def sweep(
 
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
-        apps: The routing apps, as built-in names or Python files.
+        apps: The routing apps, as built-in names, Python files or policies' classes.
         out: The folder for the tables, `report.html` and the runs. It may hold an earlier sweep
             of the same scenario, whose rows are kept and whose finished runs are not repeated.
         vary: The values to try for each dotted key, as in `{"traffic.sessions": [1000, 2000]}`.
@@ -176,7 +177,7 @@ def sweep(
     vary = {key: _python_values(values) for key, values in (vary or {}).items()}
     how = _How(engine, options, option_files(engine, options), is_local=not scheduler)
     cells = _cells(base, chosen, vary, seeds, how, folder)
-    searches = _searches(base, vary, find, resolution)
+    searches = _searches(base, chosen, vary, find, resolution)
     if jobs is not None and jobs < 1:
         raise InputError("--jobs must be at least 1")
     if jobs is not None and scheduler:
@@ -208,7 +209,8 @@ def sweep(
             result = Sweep(folder, rows, found, [r for r in work.own_rows() if not r["complete"]])
             _write_tables(result, work.earlier.keys)
     if finished := result.runs:
-        progress("writing the report", len(work.cells), len(work.cells))
+        total = len({cell.folder for cell in work.cells})
+        progress("writing the report", total, total)
         write_report(finished, folder / "report.html")
     if failed := [row["folder"] for row in rows if not _passed_verdict(row["verdict"])]:
         caution(
@@ -225,6 +227,7 @@ def _python_values(values: Any) -> list[object]:
 
 def _searches(
     base: Scenario,
+    apps: list[App],
     vary: Mapping[str, Sequence[object]],
     find: str | Mapping[str, float] | None,
     resolution: float | None,
@@ -235,7 +238,9 @@ def _searches(
         return []
     targets = check_targets(find, [figure for figure in FIGURES if figure != "clock"])
     key, values = check_range(vary, resolution)
-    loaded = [value_at(load_scenario(base, {key: value}).model_dump(), key) for value in values]
+    app = next(app for app in apps if not is_for_others(key, app))
+    ends = (with_own_keys(load_scenario(base, {key: value}), app) for value in values)
+    loaded = [value_at(scenario.model_dump(), key) for scenario in ends]
     is_integer = all(isinstance(value, int) for value in loaded)
     return [Search(*target, key, values, is_integer, resolution) for target in targets]
 
@@ -248,7 +253,7 @@ class _Work:
     ) -> None:
         self.folder, self.earlier, self._progress = folder, earlier, progress
         self.cells: list[Cell] = []
-        self._pending: list[Cell] = []
+        self._pending: dict[Path, Cell] = {}  # by folder, which a baseline's cells may share
 
     def add(self, cells: list[Cell]) -> None:
         """Ask for these runs. One that has finished is not repeated, even under another name."""
@@ -259,11 +264,12 @@ class _Work:
                 cell = cell._replace(folder=same)
                 taken.add(same)
             self.cells.append(cell)
-            self._pending += [] if _finished(cell) else [cell]
+            self._pending |= {} if _finished(cell) else {cell.folder: cell}
 
     def run(self, workers: Workers) -> None:
         """Carry out the runs that were added since the last call."""
-        pending, self._pending, total = self._pending, [], len(self.cells)
+        pending, self._pending = list(self._pending.values()), {}
+        total = len({cell.folder for cell in self.cells})
         done = total - len(pending)
         self._progress("running" + f"; {done} finished before" * bool(done), done, total)
         for place, outcome in workers([cell.job for cell in pending]):
@@ -284,9 +290,15 @@ class _Work:
         """The rows of sweep.csv. They are sorted if earlier commands add some."""
         own, folders = self.own_rows(), {cell.folder for cell in self.cells}
         asked = {(row["app"], setting_of(row), row["seed"]) for row in own}
-        others = [_row(e, self.folder) for e in self.earlier.entries if e.folder not in folders]
+        kept = (e for e in self.earlier.entries if e.folder not in folders or self._is_baseline(e))
+        others = [_row(entry, self.folder) for entry in kept]
         others = [row for row in others if (row["app"], setting_of(row), row["seed"]) not in asked]
         return in_order(others + own) if sort or others else own
+
+    def _is_baseline(self, entry: Entry) -> bool:
+        """Whether this is an app's row for a value of another app's parameter."""
+        app = next(cell.app for cell in self.cells if cell.folder == entry.folder)
+        return any(v is not None and is_for_others(key, app) for key, v in entry.values.items())
 
     def _known(self, search: Search) -> dict[str, dict[int, dict[float, float | str]]]:
         """By app, seed and value: the figure that is searched, or why the run gave none."""
@@ -362,14 +374,14 @@ def _cells(
             world = World(load_scenario(varied, whole) if whole else varied)
         except InputError as error:
             raise InputError(str(error).replace("--set", "--vary")) from None
-        label = quote(",".join(f"{k}={v}" for k, v in values.items()) or "base", safe="=,")
-        if len(label) > 200:
-            label = f"{label[:180]}-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
         for app in apps:
+            own, label = _for_app(varied, app, apps, values), _label(values, app)
             if check:
-                check(world, app, **how.options)
+                with app._isolated(base.seed):
+                    check(world, app, **how.options)
             for seed in range(base.seed, base.seed + seeds):
-                job = Job(*gather(load_scenario(varied, {"seed": seed}), app), how.engine)
+                seeded = load_scenario(own, {"seed": seed})
+                job = Job(*gather(seeded, app, rehearse=True), how.engine)
                 job.files.update(how.files)
                 if cells:  # share identical input files with the previous job, to save memory
                     earlier = cells[-1].job.files
@@ -379,6 +391,27 @@ def _cells(
                 where = folder / "runs" / app.name / label / f"seed{seed}"
                 cells.append(Cell(app, values, seed, job, where))
     return cells
+
+
+def _for_app(varied: Scenario, app: App, apps: list[App], values: Mapping[str, object]) -> Scenario:
+    """Return the scenario with this app's `[policy]`. An error names the flag that set the key."""
+    try:
+        return for_app(varied, app, apps)
+    except InputError as error:
+        is_varied = str(error).startswith(tuple(f"--set: {key}:" for key in values))
+        raise InputError(str(error).replace("--set", "--vary", is_varied)) from None
+
+
+def _label(values: Mapping[str, object], app: App) -> str:
+    """Name the folder of an app's runs with these values.
+
+    Another app's parameter is left out, so a baseline runs once for all of that key's values.
+    """
+    own = (f"{key}={value}" for key, value in values.items() if not is_for_others(key, app))
+    label = quote(",".join(own) or "base", safe="=,")
+    if len(label) > 200:
+        label = f"{label[:180]}-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
+    return label
 
 
 def _finished(cell: Cell) -> bool:

@@ -34,6 +34,7 @@ def write_scenario(seed, folder):
     has_antennas = needs_gateways or places["pops"] or "gateway_antennas" in values["ground"]
     values["links"] = draw_network.links(dice, has_antennas)
     values["clusters"] = draw_network.clusters(dice)
+    values["policy"] = {}  # the built-in apps have no parameters; tests/policies/ has some
     values["routing"] = draw_network.routing(dice)
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
 

@@ -32,6 +32,7 @@ class Knowledge:
     def __init__(self, scenario: Scenario, ephemeris: Ephemeris | None = None) -> None:
         self.seed = scenario.seed
         self.settings = scenario.routing
+        self._parameters = scenario.policy
         self.hop_limit = scenario.links.hop_limit
         self.rates = Rates.of(scenario.links)
         self.ephemeris = ephemeris or Ephemeris(scenario)

@@ -8,6 +8,7 @@ import numpy as np
 from miniorbit.arrays import Ints
 from miniorbit.routing.forecast import Failures
 from miniorbit.routing.interface import events
+from miniorbit.routing.interface._parameters import in_force
 from miniorbit.routing.interface.actions import Action, Remove
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.space.clusters import Clusters
@@ -29,6 +30,13 @@ class Policy:
     settings: ClassVar[Mapping[str, object]] = {}
     """Scenario keys that this policy needs, as for `--set`."""
 
+    parameters: Mapping[str, Any] = {}
+    """The policy's own keys, which a scenario sets in `[policy]`.
+
+    The class gives each name a default, as in `{"alpha": 2.0}`, or a pair of a type and a default.
+    A `Path` names a file, which the run folder keeps. An instance has the values in force here.
+    """
+
     tells_connections_apart: ClassVar[bool] = False
     """Whether flows between one pair of terminals differ by their protocol and ports."""
 
@@ -41,6 +49,8 @@ class Policy:
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self.knowledge = knowledge
         self.cluster = cluster
+        if isinstance(table := type(self).parameters, Mapping) and self.parameters is table:
+            self.parameters = in_force(type(self), knowledge._parameters)
         self.others = [other for other in knowledge.shell_clusters if other != cluster]
         self._handlers: dict[type, Callable[[Any, float], Actions]] = {
             events.Tick: self.on_tick,
