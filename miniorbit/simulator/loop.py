@@ -1,6 +1,5 @@
 """The compiled inner loop: terminals send, switches follow their rules, terminals receive."""
 
-import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numba
 
 from miniorbit.routing.interface.table_rules import DROP, MAX_TABLE
-from miniorbit.simulator import rule_store
+from miniorbit.simulator import _sources, rule_store
 from miniorbit.simulator._header_routes import add_header, follow_header
 from miniorbit.simulator.access import make_up_delay
 from miniorbit.simulator.agenda import allocate, release, schedule, take
@@ -326,8 +325,8 @@ def compiled(state_type: object) -> EntryPoint:
     LOOPS_IN_FLIGHT counts the packets under way that have crossed a link twice.
     """
     # numba's cache notices changes only to this file and to a closure's variables. So `call`
-    # captures a checksum of the folder's sources, and a change to any of them recompiles it.
-    sources = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+    # captures a checksum of what this file imports from its folder, and a change there recompiles.
+    sources = _sources.checksum(Path(__file__))
 
     def call(state: State, request: int, first: int, second: int, third: int) -> int:
         if request == RUN:
