@@ -221,6 +221,8 @@ class Measurements:
     """The traffic whose ends were on satellites that no links join, as the summary gives it."""
     _actions: list[dict[str, Any]] = field(default_factory=list)
     """What was done by hand, from the live view, the prompt or a script: actions.csv's rows."""
+    _convergence: list[tuple[float, str, int | None, int, float]] | None = None
+    """The rows of convergence.csv. None if the app is not a policy."""
 
     def without_skips(self, time_s: float) -> float:
         """Return how much of the run up to this time was really run."""

@@ -237,6 +237,13 @@ class Returned(NamedTuple):
     packets: int
 
 
+class _ChannelTotals(NamedTuple):
+    """The control proxy's own answer to `Finish`."""
+
+    last_rules_s: dict[bytes, float]
+    """By pickled causes: when the last rule that followed from them was due at its switch."""
+
+
 class Connected(NamedTuple):
     """Every switch of the cluster has finished its OpenFlow handshake."""
 
@@ -260,6 +267,8 @@ class Counts(NamedTuple):
     counts: dict[str, int]
     is_last: bool
     """True in the answer to `Finish`, and False when the controller is about to die."""
+    ledger: bytes = b""
+    """A policy's pickled `Ledger` of the rules that followed from each change in the network."""
 
 
 class Failed(NamedTuple):

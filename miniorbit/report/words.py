@@ -18,6 +18,7 @@ SWEEP_COLUMNS = (
     ("Pings lost", "ping.loss_rate", None),
     ("Ping round trip", "ping.rtt_p50_ms", "{:.1f}"),
     ("Sessions within budget", "sessions.within_budget", None),
+    ("Convergence time", "convergence_ms.mean", "{:,.1f}"),
     ("Signalling per update", "signalling.counted_per_update", "{:,.0f}"),
 )
 _MOST_SPELT_OUT, _MOST_WARNINGS = 3, 20
@@ -154,6 +155,7 @@ def sweep_table(study: Study) -> list[list[str]]:
     columns = [c for c in SWEEP_COLUMNS if any(group.estimate(c[1]) for group in study.groups)]
     units = {"Latency, mean": " (ms)", "Signalling per update": " (packet-hops)"}
     units |= {"TCP received": " (Mbit/s)", "Ping round trip": " (ms)"}
+    units["Convergence time"] = " (ms)"
     judged = any(map(_verdicts, study.groups))
     header = ["App", *map(_labels.heading, study.keys), "Seeds", *["Verdicts"] * judged]
     header += [name + units.get(name, "") for name, _, _ in columns]

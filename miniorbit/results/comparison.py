@@ -31,6 +31,8 @@ ROWS = (
     ("Latency, 99th percentile", "latency_ms.p99", "{:.1f} ms"),
     ("Sessions within budget", "sessions.within_budget", "%"),
     ("Longest recovery from a failure", "failures.longest_recover_s", "{:.2f} s"),
+    ("Convergence time, mean", "convergence_ms.mean", "{:,.1f} ms"),
+    ("Convergence time, longest", "convergence_ms.max", "{:,.1f} ms"),
     ("Signalling per update", "signalling.counted_per_update", "{:,.0f} packet-hops"),
     ("  in bytes", "signalling.counted_bytes_per_update", "{:,.0f} byte-hops"),
     ("Paths in headers, of all bytes", "signalling.header_share_of_traffic", "%"),

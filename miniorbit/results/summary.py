@@ -14,6 +14,7 @@ from miniorbit.measurements import (
     RelayedPath,
     quantile,
 )
+from miniorbit.results import _convergence
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.results.recovery import _recoveries, lost_after_healing
 from miniorbit.results.sessions import session_summary
@@ -97,6 +98,7 @@ def summarise(
         "islands": measured._islands,
         "sessions": session_summary(world, measured),
         "failures": _failures(world, measured),
+        "convergence_ms": _convergence.summary(measured),
         "signalling": _signalling(world, measured) | _overhead(measured, policy),
         "relayed_paths": _relayed_paths(world, measured),
         "iperf": _iperf(measured.flows),

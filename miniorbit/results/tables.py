@@ -7,6 +7,7 @@ import numpy as np
 
 from miniorbit.ground.addresses import ip, mac
 from miniorbit.measurements import LATENCY_BIN_MS, Measurements
+from miniorbit.results import _convergence
 from miniorbit.results.folder import write_table
 from miniorbit.results.link_changes import (
     LINK_CHANGE_COLUMNS,
@@ -33,6 +34,7 @@ def write_tables(folder: Path, world: World, measured: Measurements) -> None:
     for name, columns, rows in (
         ("terminals", "terminal name kind latitude_deg longitude_deg area ip mac", _terminals),
         ("failures", " ".join(Recovery._fields), recoveries),
+        ("convergence", _convergence.COLUMNS, _convergence.rows),
         ("links", "satellite port packets bytes drops mean_load", _links),
         ("link_loads", "time_s satellite port load", _link_loads),
         ("link_changes", LINK_CHANGE_COLUMNS, link_change_rows),

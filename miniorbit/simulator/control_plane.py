@@ -26,8 +26,10 @@ from miniorbit.routing import (
     TableRule,
     Wake,
 )
+from miniorbit.routing.control._convergence import Ledger, Tracer
 from miniorbit.routing.control.controller import SHORTEST_COUNT, SHORTEST_SAMPLE, Controller
 from miniorbit.routing.control.notices import briefing, notices
+from miniorbit.routing.interface._causes import Cause
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.simple_policies.bent_pipe import policy_for
 from miniorbit.simulator.network import Network
@@ -72,7 +74,8 @@ class ClusterOutlet:
     def __init__(self, plane: "ControlPlane", policy: Policy) -> None:
         self._plane, self._timeline, self._network = plane, plane.timeline, plane.network
         self._last_ns: dict[int, int] = {}  # by cluster: when the last message sent there arrives
-        self.controller: Controller[int] = Controller(policy, self)
+        self._tracer = Tracer(plane._ledger, self._arrival_s)
+        self.controller: Controller[int] = Controller(policy, self, self._tracer)
         self._cluster, self.alive = policy.cluster, True
 
     def handle(self, event: Event) -> None:
@@ -122,7 +125,7 @@ class ClusterOutlet:
         plane, timeline, event = (
             self._plane,
             self._timeline,
-            Message(self._cluster, message.content),
+            Message(self._cluster, message.content, _causes=self._tracer.causes),
         )
         delays_ns, last_ns = plane.peer_delays_ns[self._cluster], self._last_ns
         for cluster in message.clusters:
@@ -134,7 +137,14 @@ class ClusterOutlet:
 
     def wake(self, wake: Wake) -> None:
         due_ns = max(round(wake.at_s * 1e9), self._timeline.now_ns)
-        self._timeline.at(due_ns, self.handle, Alarm(wake.reason))
+        self._timeline.at(due_ns, self.handle, Alarm(wake.reason, _causes=self._tracer.causes))
+
+    def _arrival_s(self, satellites: Sequence[int]) -> float:
+        """When the rules that were just sent will all be in their switches. See `orders.py`."""
+        distinct = list(set(satellites))
+        due_ns = self._timeline.now_ns + max(map(self._plane.delays_ns.__getitem__, distinct))
+        earlier_ns: int = self._network.state.switches["last_due"][distinct].max().item()
+        return max(due_ns, earlier_ns) / 1e9
 
 
 class ControlPlane:
@@ -152,6 +162,7 @@ class ControlPlane:
         clusters, knowledge = world.clusters, Knowledge(world.scenario, world.ephemeris)
         self._cluster_of = knowledge.cluster_of
         self._new_policy = partial(policy_for, policy, knowledge)
+        self._ledger = Ledger()
         self.outlets = [ClusterOutlet(self, self._new_policy(c)) for c in range(clusters.count)]
         self.takeovers: list[Succession] = []
         self._vacant: dict[int, tuple[float, float]] = {}  # by cluster: an outage's start and end
@@ -217,11 +228,12 @@ class ControlPlane:
             return  # a later failure has postponed the takeover
         now = self.timeline.now_ns / 1e9
         self._failed.append(self.outlets[cluster].controller)
-        self.takeovers.append(Succession(cluster, self._vacant.pop(cluster)[0], now))
+        lost_s, _ = self._vacant.pop(cluster)
+        self.takeovers.append(Succession(cluster, lost_s, now))
         outlet = self.outlets[cluster] = ClusterOutlet(self, self._new_policy(cluster))
         rules = [r for r in self.network.rules() if self._cluster_of[r[0].match[0]] == cluster]
         table_rules = self.network.table_rules(self._world.clusters.members[cluster].tolist())
-        events = briefing(self._world, self._motion, cluster, now)
+        events = briefing(self._world, self._motion, cluster, now, lost_s)
         outlet.controller.take_over(events, rules, now, table_rules)
 
     def missed(self, at_ns: int, match: Match, packet: int) -> None:
@@ -250,7 +262,9 @@ class ControlPlane:
             self.outlets, self._monitored, rates, flows, self._report_delays_ns, strict=True
         ):
             satellites = satellites if all_answer else satellites[answers[satellites]]
-            reports = Reports(satellites, load.take(satellites, axis=0), rates_bps, flows_bps)
+            loads = load.take(satellites, axis=0)
+            causes = (Cause(now_ns / 1e9, "report", outlet._cluster),)
+            reports = Reports(satellites, loads, rates_bps, flows_bps, _causes=causes)
             self.timeline.at(now_ns + delay_ns, outlet.handle, reports)
 
     def _expire(self) -> None:

@@ -53,6 +53,7 @@ FIGURES = (
     *("signalling.share_of_traffic", "signalling.header_share_of_traffic", "relayed_paths.share"),
     *(f"sessions.within_budget_by_class.{number}" for number in (1, 2, 3)),
     "failures.longest_recover_s",
+    *("convergence_ms.mean", "convergence_ms.max", "convergence_ms.count"),
 )
 """The summary's figures that sweep.csv has. Those that are numbers are averaged, and `find` can
 search for them."""

@@ -76,7 +76,7 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             here, self._switches, self._monitor, connections=self.policy.tells_connections_apart
         )
         self._controller: Controller[bytes] = Controller(
-            policy_for(self.policy, here.knowledge, here.cluster), self
+            policy_for(self.policy, here.knowledge, here.cluster), self, self._outlet._tracer
         )
         self._flush_is_due = False
         here.signalling = self._signalling

@@ -14,6 +14,7 @@ from miniorbit.ipc import messages
 from miniorbit.ipc._named_messages import from_name
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.wire import Wire
+from miniorbit.routing.control._convergence import Ledger
 from miniorbit.routing.interface.knowledge import Knowledge
 
 
@@ -41,6 +42,7 @@ class ControllerContext:
     """Each is called before time 0, and may wait until the apps are ready for traffic."""
     _before_finish: list[Callable[[], None]] = field(default_factory=list)
     _run_s: float = math.inf
+    _ledger: Ledger = field(default_factory=Ledger)
 
     def send(self, clusters: Sequence[int], event: object) -> None:
         """Sends an event to other controllers. Each gets it after the propagation delay."""
@@ -86,10 +88,14 @@ class ControllerContext:
                 case messages.Finish():
                     for call in self._before_finish:
                         call()
-                    self.tell(messages.Counts({**self.counts, **self.signalling()}, is_last=True))
+                    self._tell_counts(is_last=True)
                 case messages.Die():
-                    self.tell(messages.Counts({**self.counts, **self.signalling()}, is_last=False))
+                    self._tell_counts(is_last=False)
                     os.kill(os.getpid(), signal.SIGKILL)
+
+    def _tell_counts(self, *, is_last: bool) -> None:
+        counts = {**self.counts, **self.signalling()}
+        self.tell(messages.Counts(counts, is_last, pickle.dumps(Ledger(self._ledger))))
 
     def _spread(self, event: object) -> None:
         for listener in self.listeners:

@@ -11,6 +11,7 @@ from miniorbit.ipc._waiting import COUNTERS_LEAD_S, clock_waits
 from miniorbit.ipc.messages import CounterReplies, PollCounters
 from miniorbit.routing import CapacityChange, FlowKey, Match, Policy, Reports, Rule, TableRule
 from miniorbit.routing.control.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
+from miniorbit.routing.interface._causes import Cause
 from miniorbit.space.ports import GROUND, PORTS
 
 from . import pipeline
@@ -301,7 +302,9 @@ class Monitor:
         self._share()
         answered = [satellite for satellite in self._monitored if satellite in self._loads]
         load = np.array([self._loads[satellite] for satellite in answered]).reshape(-1, PORTS)
-        reports = Reports(np.array(answered, np.int64), load, self._rates_bps, self._flows_bps)
+        counters = np.array(answered, np.int64), load, self._rates_bps, self._flows_bps
+        cause = Cause(self._time_s(self._round), "report", self._context.cluster)
+        reports = Reports(*counters, _causes=(cause,))
         self._flows_bps = {}
         self._open, self._loads, self._rates_bps, self._heard_from = False, {}, {}, set()
         return reports

@@ -2,11 +2,15 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+import pickle
+from collections.abc import Iterable, Mapping, Sequence
 
+from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from miniorbit.ipc._marks import causes_mark
 from miniorbit.routing import Alarm, Match, Message, RemoveTableRule, Rule, Send, TableRule, Wake
+from miniorbit.routing.control._convergence import Tracer
 from miniorbit.routing.interface._header_routes import HeaderRoute
 
 from . import flow_counters, pipeline, table_entries
@@ -35,6 +39,7 @@ class OpenFlowOutlet:
         self._counting = False
         self._written: set[int] = set()  # the satellites that were sent rules since their barrier
         self._barriers: set[tuple[int, int]] = set()  # unanswered barriers: satellite and xid
+        self._tracer = Tracer(context._ledger, self._mark_rules)
         self.has_acted = False
         """Whether anything was sent to a switch or a controller. The reader resets it."""
 
@@ -116,17 +121,25 @@ class OpenFlowOutlet:
     def send(self, message: Send) -> None:
         """Sends a message to other controllers, by way of the control proxy."""
         self.flush()  # the message may refer to a rule, which must be sent first
-        self._context.send(message.clusters, Message(self._context.cluster, message.content))
+        event = Message(self._context.cluster, message.content, _causes=self._tracer.causes)
+        self._context.send(message.clusters, event)
         self.has_acted = True
 
     def wake(self, wake: Wake) -> None:
         """Asks the control proxy to deliver an Alarm at the given time."""
-        self._context.wake(wake.at_s, Alarm(wake.reason))
+        self._context.wake(wake.at_s, Alarm(wake.reason, _causes=self._tracer.causes))
 
     def log(self, kind: str, change: object) -> None:
         """Logs a change of rules, if the back end needs that: see topology/switches/rule_log.py."""
         if file := self._context.rule_log:
             print(json.dumps([self._context.clock.now(), kind, change], default=_plain), file=file)
+
+    def _mark_rules(self, satellites: Sequence[int]) -> float:
+        """Tells the control proxy the causes of the latest rules. It notes when they arrive."""
+        mark = causes_mark(of.OFP_VERSION, pickle.dumps(self._tracer.causes))
+        for satellite in set(satellites):
+            self._unsent.setdefault(satellite, []).append(mark)
+        return -math.inf
 
     def _post(self, satellites: Iterable[int], message: pipeline.OpenFlowMessage) -> None:
         data = pipeline.to_bytes(message)

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import cast
 
+from miniorbit.ipc._marks import CAUSES_MARK
 from miniorbit.ipc.messages import Configure, ControllerClosed, Delays, PortState
-from miniorbit.ipc.openflow import POLL_XID, RawMessage, Splitter
+from miniorbit.ipc.openflow import OPENFLOW_HEADER, POLL_XID, RawMessage, Splitter
 
 from ._announcements import Announcements
 from ._causes import Causes
@@ -24,7 +25,7 @@ PORT_STATS = b"\0\4"
 STAMP = struct.Struct("=q")  # a time in a frame's trailer
 REASON_OFFSET, INVALID_TTL = 14, 2  # in a packet-in
 CLOSING_S = 0.05  # for a switch to read its last messages
-_RETRY_S, _ECHO_REPLY = 0.1, 3
+_RETRY_S, _ECHO_REPLY, _FLOW_MOD = 0.1, 3, 14
 
 
 @dataclass
@@ -52,6 +53,8 @@ class ChannelState:
     _announcements: Announcements = field(default_factory=Announcements)
     _counters: PortCounters | None = None
     _meters: Meters = field(default_factory=Meters)
+    _last_rules_due: dict[bytes, float] = field(default_factory=dict)
+    """By pickled causes: when the last rule that followed from them is due at its switch."""
     _connecting: defaultdict[tuple[str, int], asyncio.Lock] = field(
         default_factory=lambda: defaultdict(asyncio.Lock)
     )
@@ -121,6 +124,7 @@ class OpenFlowEnd(Endpoint):
         self.line = DelayLine(self.write)
         self.version = 0
         self._splitter = Splitter()
+        self._last_rule_due = -math.inf
         self._early = b""  # what the switch sent before the controller's side was connected
 
     @property
@@ -138,6 +142,9 @@ class OpenFlowEnd(Endpoint):
         latest = -math.inf
         for message in self._splitter.feed(data):
             self.version, kind, _, body = message
+            if kind == CAUSES_MARK:
+                self._note_causes(bytes(body[OPENFLOW_HEADER.size :]))
+                continue
             sent = usual
             if kind == PACKET_IN and body.endswith(trailer.magic):
                 due_ns = STAMP.unpack_from(body, len(body) - trailer.due_at)[0]
@@ -148,8 +155,15 @@ class OpenFlowEnd(Endpoint):
             if onward := self.pass_on(message):
                 latest = max(latest, sent)
                 passed.setdefault(latest, bytearray()).extend(onward)
+                if kind == _FLOW_MOD:
+                    self._last_rule_due = max(self._last_rule_due, latest + delay_s)
         for sent, together in passed.items():
             self.other.line.put(sent + delay_s, bytes(together))
+
+    def _note_causes(self, causes: bytes) -> None:
+        """Records that the rules so far on this connection follow from these causes."""
+        noted = self.relay._last_rules_due
+        noted[causes] = max(noted.get(causes, -math.inf), self._last_rule_due)
 
     def _sent_at(self, now: float) -> float:
         """The model's time for the messages that this side receives now."""

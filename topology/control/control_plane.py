@@ -20,7 +20,8 @@ from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.orders import ControllerOrders
 from miniorbit.ipc.wire import Wire
 from miniorbit.measurements import Succession
-from miniorbit.routing import Handover
+from miniorbit.routing import Event, Handover
+from miniorbit.routing.control._convergence import Ledger, Progress
 from miniorbit.routing.control.notices import Briefing, briefing, notices, warm_up_s
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
@@ -46,6 +47,16 @@ ORDERS = RUN_DIR / "controllers.orders"
 
 class NoAnswerError(RunError):
     """The control proxy or a controller has not answered in time."""
+
+
+def _put_off(event: Event, behind_s: float) -> Event:
+    """The event with its times by the run's clock, which the orbits are this far behind."""
+    if not behind_s:
+        return event
+    if isinstance(event, Handover):
+        event = dataclasses.replace(event, time_s=event.time_s + behind_s)
+    causes = tuple(cause._replace(time_s=cause.time_s + behind_s) for cause in event._causes)
+    return dataclasses.replace(event, _causes=causes)
 
 
 class ControlPlane:
@@ -79,6 +90,7 @@ class ControlPlane:
         """How many table misses of the `orphaned` satellites came back from a controller."""
         self.counts: Counter[str] = Counter()
         """What the controllers have counted, once `collect` has returned."""
+        self._ledger = Ledger()
         self.lag_ms: list[float] = []
         """Samples of what the machine adds to a controller's round trip to a switch."""
         self.takeovers: list[Succession] = []
@@ -237,9 +249,7 @@ class ControlPlane:
         self.fail_controllers(news, behind_s)
         packed = []
         for due_s, cluster, event in notices(self._world, motion, news):
-            if behind_s and isinstance(event, Handover):
-                event = dataclasses.replace(event, time_s=event.time_s + behind_s)
-            packed.append((due_s + behind_s, cluster, pickle.dumps(event)))
+            packed.append((due_s + behind_s, cluster, pickle.dumps(_put_off(event, behind_s))))
         self._send(messages.Notices(packed))
         if not self.runs_only_a_policy:
             switched = [(s, column + 1) for s, column in np.argwhere(news.switched).tolist()]
@@ -247,7 +257,7 @@ class ControlPlane:
 
     def brief(self, cluster: int, motion: Motion, now: float) -> None:
         """Sends a replacement controller the events that describe the present state."""
-        events = Briefing(briefing(self._world, motion, cluster, now))
+        events = Briefing(briefing(self._world, motion, cluster, now, self._lost_s.get(cluster)))
         self._send(messages.Notices([(now, cluster, pickle.dumps(events))]))
 
     def collect(self, patience_s: float = 5) -> None:
@@ -296,6 +306,9 @@ class ControlPlane:
         self._heard[type(message)] += 1
         if isinstance(message, messages.Returned):
             self.returned = message.packets
+        elif isinstance(message, messages._ChannelTotals):
+            for causes, time_s in message.last_rules_s.items():
+                self._ledger.add(dict.fromkeys(pickle.loads(causes), Progress(last_rule_s=time_s)))
         elif isinstance(message, messages.PortEnabled):
             self.port_requests.append(message)
         elif isinstance(message, messages.ControllerClosed):
@@ -305,8 +318,9 @@ class ControlPlane:
         match report:
             case messages.Failed(traceback):
                 raise RunError(f"the controller of cluster {cluster} failed:\n{traceback.rstrip()}")
-            case messages.Counts(counts, is_last):
+            case messages.Counts(counts, is_last, ledger):
                 self.counts.update(counts)
+                self._ledger.add(pickle.loads(ledger) if ledger else {})
                 if not is_last:
                     return  # `collect` waits only for the last counts
                 self._finished.add(cluster)

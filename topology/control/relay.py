@@ -171,6 +171,9 @@ class Relay:
         self.on_broadcast(sender, message)
 
     def _on_finish(self, sender: WireEnd, message: messages.Finish) -> None:
+        clock, due = self._clock, self.channels._last_rules_due
+        last_rules_s = {causes: clock.at(at) for causes, at in due.items()} if clock else {}
+        self.emulation.send(messages._ChannelTotals(last_rules_s))
         if self._outside_probes:
             self._outside_probes.finish()
         self.on_broadcast(sender, message)

@@ -65,6 +65,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         signalling={kind: control.counts[kind] for kind in kinds},
         signalling_bytes={kind: control.counts[f"{kind}_bytes"] for kind in kinds},
         takeovers=control.takeovers,
+        _convergence=control._ledger.rows(duration_s) if control.has_policy else None,
         out_of_reach_s=emulation.orbits.motion.out_of_reach_s(duration_s),
         _islands=emulation.orbits.motion._islands.findings(duration_s),
         _actions=sorted(emulation._actions, key=lambda row: row["time_s"]),

@@ -1,10 +1,11 @@
 """What surrounds a policy in every engine: the record of installed rules, and waiting packets."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from miniorbit.errors import RunError
+from miniorbit.routing.control._convergence import Ledger, Tracer
 from miniorbit.routing.control._pacing import NextTurn, Pacer
 from miniorbit.routing.control.flow_tables import FlowTables, Installation
 from miniorbit.routing.control.rule_checks import RuleChecks
@@ -59,7 +60,9 @@ class LastCall(NamedTuple):
 class Controller(Generic[Packet]):
     """Runs one cluster's policy: checks and records its rules, and holds packets that lack one."""
 
-    def __init__(self, policy: Policy, outlet: Outlet[Packet]) -> None:
+    def __init__(
+        self, policy: Policy, outlet: Outlet[Packet], _tracer: Tracer | None = None
+    ) -> None:
         if not hasattr(policy, "others"):
             name = type(policy).__name__
             raise RunError(f"{name}.__init__ must call super().__init__(knowledge, cluster)")
@@ -70,6 +73,7 @@ class Controller(Generic[Packet]):
         self.tables = FlowTables()
         """Each installed table rule, and the serial number of its installation."""
         self._outlet = outlet
+        self._tracer = _tracer or Tracer(Ledger())
         self._serials = itertools.count(1)
         self._waiting: dict[Match, dict[int, list[Packet]]] = {}  # by match, then by connection
         self._pacer: Pacer[Packet] | None = None
@@ -96,6 +100,7 @@ class Controller(Generic[Packet]):
                 self._return_in_turn(event.reason.match, now, by_alarm=True)
                 return
         self._meter.received(event)
+        self._tracer.begin(event, now)
         tables_changed = False
         for action in self.policy.handle(event, now):
             if type(action) is TableRule:
@@ -103,24 +108,27 @@ class Controller(Generic[Packet]):
                 tables_changed = True
             elif type(action) is RemoveTableRule:
                 if holders := self.tables.remove(*action):
-                    self._meter.instructed(holders, removal=True)
+                    self._instructed(holders, removal=True)
                     self._outlet.remove_table_rule(RemoveTableRule(holders, action.pattern))
             elif type(action) is Rule or type(action) is HeaderRoute:
                 self._install(action, now)
             elif type(action) is Send:
                 self._meter.sent(action)
+                self._tracer.sent(now + self._patience_s / 2)
                 self._outlet.send(action)
             elif type(action) is Wake:
+                self._tracer.set_alarm(action.at_s, now)
                 self._outlet.wake(action)
             elif type(action) is Remove:
                 if self.rules.pop(action.match, None):
-                    self._meter.instructed(action.match[:1], removal=True)
+                    self._instructed(action.match[:1], removal=True)
                     self._outlet.remove(action.match)
             else:
                 raise self._fault(
                     f"returned {action!r}, which is no Rule, Remove, TableRule, RemoveTableRule, "
                     "Send or Wake"
                 )
+        self._tracer.end(event, now)
         if tables_changed and self._waiting:
             self._release_into_tables()
 
@@ -143,7 +151,9 @@ class Controller(Generic[Packet]):
             last_serial = max(last_serial, serial)
         self._serials = itertools.count(last_serial + 1)
         found = {match: rule for match, (rule, _) in self.rules.items()}
-        for event in (*briefing, Takeover(found, list(self.tables))):
+        events = list(briefing)
+        causes = events[0]._causes if events else ()
+        for event in (*events, Takeover(found, list(self.tables), _causes=causes)):
             self.handle(event, now)
 
     def abandon(self) -> None:
@@ -186,6 +196,11 @@ class Controller(Generic[Packet]):
             self.tables.remove([satellite], pattern)
             self.handle(TableRuleExpired(satellite, pattern), now)
 
+    def _instructed(self, satellites: Sequence[int], *, removal: bool) -> None:
+        """Counts a rule for the signalling and for the convergence time."""
+        self._meter.instructed(satellites, removal=removal)
+        self._tracer.written.extend(satellites)
+
     def _install(self, rule: Rule, now: float) -> None:
         match = rule.match
         installed = self.rules.get(match)
@@ -194,7 +209,7 @@ class Controller(Generic[Packet]):
         if fault := self._checks.exact(rule):
             raise self._fault(fault)
         serial = next(self._serials)
-        self._meter.instructed(match[:1], removal=False)
+        self._instructed(match[:1], removal=False)
         self.rules[match] = rule, serial
         self._outlet.install(rule, serial, self._idle_timeout_s + (0 if rule.watched else GRACE_S))
         if match in self._waiting:
@@ -221,7 +236,7 @@ class Controller(Generic[Packet]):
             raise self._fault(fault)
         serial = next(self._serials)
         if satellites := self.tables.install(rule, serial):
-            self._meter.instructed(satellites, removal=False)
+            self._instructed(satellites, removal=False)
             if len(satellites) < len(rule.satellites):
                 rule = TableRule(satellites, *rule[1:])
             self._outlet.install_table_rule(rule, serial, self._idle_timeout_s * rule.expires)

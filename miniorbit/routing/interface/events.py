@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from miniorbit.arrays import Floats, Ints
+from miniorbit.routing.interface._causes import Caused
 from miniorbit.routing.interface.actions import Match, Rule
 from miniorbit.routing.interface.table_rules import FlowKey, Pattern, TableRule
 
 
 @dataclass(frozen=True, slots=True)
-class Tick:
+class Tick(Caused):
     """The moment at which all controllers start to route by this step of the ephemeris.
 
     It comes a little after the step's beginning, when that step's handovers are known.
@@ -19,7 +20,7 @@ class Tick:
 
 
 @dataclass(frozen=True, slots=True)
-class NewFlow:
+class NewFlow(Caused):
     """A packet matched no rule. It waits a short while for one."""
 
     match: Match
@@ -28,14 +29,14 @@ class NewFlow:
 
 
 @dataclass(frozen=True, slots=True)
-class RuleExpired:
+class RuleExpired(Caused):
     """A watched rule fell idle and is gone."""
 
     match: Match
 
 
 @dataclass(frozen=True, slots=True)
-class TableRuleExpired:
+class TableRuleExpired(Caused):
     """A table rule with `expires` fell idle in this satellite, and is gone from it."""
 
     satellite: int
@@ -43,7 +44,7 @@ class TableRuleExpired:
 
 
 @dataclass(frozen=True, slots=True)
-class Handover:
+class Handover(Caused):
     """A terminal attaches to `new` and leaves `old`. The controllers of both are told."""
 
     terminal: int
@@ -57,7 +58,7 @@ class Handover:
 
 
 @dataclass(frozen=True, slots=True)
-class ShutdownWarning:
+class ShutdownWarning(Caused):
     """One of the cluster's links is about to be switched off."""
 
     satellite: int
@@ -65,7 +66,7 @@ class ShutdownWarning:
 
 
 @dataclass(frozen=True, slots=True)
-class LinkChange:
+class LinkChange(Caused):
     """One of the cluster's links went down or came up."""
 
     satellite: int
@@ -75,7 +76,7 @@ class LinkChange:
 
 
 @dataclass(frozen=True, slots=True)
-class CapacityChange:
+class CapacityChange(Caused):
     """One of the cluster's links between satellites has a new rate, in the direction from `port`.
 
     The loads in later Reports are shares of this rate.
@@ -87,7 +88,7 @@ class CapacityChange:
 
 
 @dataclass(frozen=True, slots=True)
-class Reports:
+class Reports(Caused):
     """The counters of one update interval, from the monitored satellites that answered."""
 
     satellites: Ints
@@ -101,7 +102,7 @@ class Reports:
 
 
 @dataclass(frozen=True, slots=True)
-class Message:
+class Message(Caused):
     """What another controller sent."""
 
     sender: int
@@ -109,14 +110,14 @@ class Message:
 
 
 @dataclass(frozen=True, slots=True)
-class Alarm:
+class Alarm(Caused):
     """The time of a Wake has come."""
 
     reason: object
 
 
 @dataclass(frozen=True, slots=True)
-class Takeover:
+class Takeover(Caused):
     """This controller succeeds one that failed. It has been told the step, links and terminals."""
 
     rules: Mapping[Match, Rule]
