@@ -7,6 +7,7 @@ from miniorbit._former import hook as _hook
 from miniorbit.errors import InputError, InputWarning, RunError
 
 if TYPE_CHECKING:
+    from miniorbit.api._bound import bound
     from miniorbit.api.geometry import path, snapshot
     from miniorbit.api.runs import (
         compare,
@@ -26,6 +27,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "RunError",
+    "bound",
     "compare",
     "describe",
     "emulate",
@@ -42,6 +44,7 @@ __all__ = [
     "write_report",
 ]
 _HOMES = {
+    "bound": "api._bound",
     "load_run": "results.reading",
     "load_scenario": "scenario",
     "load_sweep": "sweeps.sweep",

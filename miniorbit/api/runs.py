@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from miniorbit.api._bound import add_bound
 from miniorbit.api.description import describe_world
 from miniorbit.api.plan import Plan, Source, find_apps
 from miniorbit.api.watching import Live, live_view
@@ -171,6 +172,7 @@ def compare(
     progress: Progress = quiet,
     live: Live = False,
     pace: float | None = None,
+    bound: bool = False,
     **options: Any,
 ) -> list[Run]:
     """Run several routing apps on the same scenario, and write a report that compares them.
@@ -184,6 +186,7 @@ def compare(
         progress: Called with what a run is doing and the scenario seconds that are done.
         live: True serves the live view and prints its address. "HOST:PORT" chooses the address.
         pace: With `live`, the scenario seconds to simulate in each real second. The default is 1.
+        bound: Also work out the least possible drop rate, as `least_drop_rate` in each summary.
         **options: The emulator's options, as for `emulate`.
 
     Returns:
@@ -200,6 +203,8 @@ def compare(
             runs.append(plan.run(claim(parent / plan.app.name, ""), progress, view))
             if not runs[-1].summary["complete"]:
                 return runs
+        if bound:
+            add_bound(runs, progress)
         progress("writing the report", runs[0].summary["duration_s"])
         report = write_report(runs, parent / "report.html")
         if view:

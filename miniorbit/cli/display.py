@@ -110,6 +110,16 @@ def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str])
         else [*labels, "0", "-", "-", "-"]
         for labels, group in groups.items()
     ]
+    bounds = {
+        labels[1:]: known
+        for labels, group in groups.items()
+        if (known := [r["least_drop_rate"] for r in group if r.get("least_drop_rate") is not None])
+    }
+    for values, known in bounds.items():
+        spread = " to ".join(percent(end(known)) for end in (min, max))
+        cells.append(
+            ["least possible", *values, str(len(known)), percent(fmean(known)), spread, "-"]
+        )
     _print_table(["app", *keys, "seeds", "dropped", "over the seeds", "latency"], cells)
     _print_location(folder)
 

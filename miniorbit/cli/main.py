@@ -9,6 +9,7 @@ import warnings
 import typer
 
 from miniorbit.cli import questions, running
+from miniorbit.cli._bound import bound
 from miniorbit.cli._signals import end_runs_gently
 from miniorbit.cli.display import warn
 from miniorbit.errors import InputError, InputWarning, RunError
@@ -22,6 +23,7 @@ commands = typer.Typer(
 )
 for command in (
     *(running.emulate, running.simulate, running.compare, running.sweep, running.repeat),
+    bound,
     *(questions.report, questions.describe, questions.doctor),
 ):
     commands.command()(command)

@@ -69,6 +69,9 @@ KeepGoing = Annotated[bool, Option("--keep-going", help="Log a Ryu app's excepti
 _FollowHosts = Annotated[
     bool, Option("--follow-hosts", help="At a handover, delete a Ryu app's rules for the host.")
 ]
+_Bound = Annotated[
+    bool, Option("--bound", help="Also show the least drop rate that any routing could reach.")
+]
 ConfigFile = Annotated[Path | None, Option(metavar="FILE", help="Ryu's configuration file.")]
 WsapiPort = Annotated[
     int | None, Option(metavar="PORT", help="The first REST port. [default: 8080]")

@@ -128,6 +128,7 @@ def compare(
     pace: shared.Pace = None,
     clock: shared._Clock = "auto",
     follow_hosts: shared._FollowHosts = False,
+    bound: shared._Bound = False,
 ) -> None:
     """Run several apps under the same traffic, show them side by side, and write a report."""
     loaded = shared.scenario_from(scenario, settings, seed, duration)
@@ -141,6 +142,7 @@ def compare(
             progress=progress,
             live=live_address or live,
             pace=pace,
+            bound=bound,
             **options,
         )
     _finish(runs, compared=True)
@@ -187,6 +189,7 @@ def sweep(
         float | None,
         Option(metavar="STEP", help="Where --find stops. [default: at most 1/32 of the range]"),
     ] = None,
+    bound: shared._Bound = False,
 ) -> None:
     """Run apps × values × seeds into one table and one report."""
     options = _options_for(engine, locals())
@@ -208,6 +211,7 @@ def sweep(
         progress=lambda what, done, total: print(f"[{done}/{total}] {what}", file=sys.stderr),
         find=targets,
         resolution=resolution,
+        bound=bound,
         **options,
     )
     if targets:

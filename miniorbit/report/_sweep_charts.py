@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from miniorbit.report import _labels
+from miniorbit.report._bound_charts import FIGURE, NOTE, bound_lines
 from miniorbit.report._figures import DASHES, Chart, Trace, axes, style_of
 from miniorbit.report._search_charts import search_charts
 from miniorbit.report.study import Group, Study
@@ -36,19 +37,23 @@ def _against_key(study: Study, figure: str, title: str, label: str) -> Chart:
     for group in whole:
         if group.estimate(figure):
             series.setdefault((group.app, group.values[1:]), []).append(group)
-    data, any_zero = [], False
+    lines: list[tuple[Trace, list[Group], str]] = []
     for number, ((app, others), groups) in enumerate(series.items()):
-        estimates = [estimate for group in groups if (estimate := group.estimate(figure))]
+        trace = style_of(study, app)
+        if others:
+            trace["name"] += html.escape(f" ({_labels.choice(study.keys[1:], others)})")
+            trace["line"]["dash"] = DASHES[number % len(DASHES)]
+        lines.append((trace, groups, figure))
+    bounds = bound_lines(study, whole) if figure == "drop_rate" else []
+    data, any_zero = [], False
+    for trace, groups, drawn in [*lines, *((*line, FIGURE) for line in bounds)]:
+        estimates = [estimate for group in groups if (estimate := group.estimate(drawn))]
         floors = [1 / max(1, sum(r.summary["packets_sent"] for r in g.runs)) for g in groups]
         means = [
             max(e.mean, floor * logarithmic) for e, floor in zip(estimates, floors, strict=True)
         ]
         margins = [estimate.margin or 0 for estimate in estimates]
         below = [min(m, y - f) for m, y, f in zip(margins, means, floors, strict=True)]
-        trace = style_of(study, app)
-        if others:
-            trace["name"] += html.escape(f" ({_labels.choice(study.keys[1:], others)})")
-            trace["line"]["dash"] = DASHES[number % len(DASHES)]
         any_zero |= logarithmic and not all(e.mean for e in estimates)
         symbol = trace["marker"]["symbol"]
         trace["marker"]["symbol"] = [symbol + "-open" * (not e.mean) for e in estimates]
@@ -59,6 +64,7 @@ def _against_key(study: Study, figure: str, title: str, label: str) -> Chart:
     note = "Bars are 95% confidence intervals over the seeds." if has_seeds else ONE_SEED
     note += " Values that only some seeds tried are left out." * (len(whole) < len(study.groups))
     note += " An open mark means no drops, and is drawn where one drop would be." * any_zero
+    note += f" {NOTE}" * bool(bounds)
     axis = _percent_axis(data) if logarithmic and data else {"rangemode": "tozero"}
     layout = axes(_labels.heading(study.keys[0]), label, **axis)
     layout["meta"] = "sweep"  # charts.js puts it beside the table of means

@@ -8,6 +8,7 @@ import numpy as np
 from miniorbit.arrays import Floats
 from miniorbit.files.pings import Pings
 from miniorbit.measurements import CAUSES, LATENCY_BIN_MS
+from miniorbit.report._bound_charts import bound_chart
 from miniorbit.report._figures import Chart, Trace, axes, style_of
 from miniorbit.report._pair_charts import lay_over, pair_charts
 from miniorbit.report._sweep_charts import sweep_charts
@@ -29,6 +30,7 @@ def charts(study: Study, measured: Pings | None = None) -> list[Chart]:
     found = [
         *sweep_charts(study),
         _latency(study, runs),
+        bound_chart(study),
         _causes(study),
         _signalling(study),
         *pair_charts(study, runs),

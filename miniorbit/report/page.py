@@ -25,6 +25,7 @@ FIRST_FIGURES = (
     "TCP",
     "Ping",
     "Packets dropped",
+    "Least possible",
     "Latency, mean",
     "Sessions",
     "Longest",

@@ -12,6 +12,7 @@ from miniorbit.results.comparison import _passed_verdict, caveats, lookup, perce
 ENGINE_WORDS = {"emulate": "on real switches", "simulate": "in the packet simulator"}
 SWEEP_COLUMNS = (
     ("Packets dropped", "drop_rate", None),
+    ("Least possible", "least_drop_rate", None),
     ("Latency, mean", "latency_ms.mean", "{:.1f}"),
     ("UDP lost", "iperf.udp_loss_rate", None),
     ("TCP received", "iperf.tcp_mbps", "{:.2f}"),

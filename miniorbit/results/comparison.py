@@ -26,6 +26,7 @@ ROWS = (
     ("  hop limit", "drops.hop_limit", "count"),
     ("  no coverage", "drops.no_coverage", "count"),
     ("  random loss", "drops.random_loss", "count"),
+    ("Least possible drop rate", "least_drop_rate", "%"),
     ("Packets that looped", "loops", "count"),
     ("Latency, mean", "latency_ms.mean", "{:.1f} ms"),
     ("Latency, 99th percentile", "latency_ms.p99", "{:.1f} ms"),

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from miniorbit._cores import usable_cores
+from miniorbit.api._bound import add_bound
 from miniorbit.api.plan import ONE_CLUSTER, Source, find_apps, find_engine
 from miniorbit.apps import App, AppName
 from miniorbit.apps._policy_keys import for_app, is_for_others, with_own_keys
@@ -54,6 +55,7 @@ FIGURES = (
     *(f"sessions.within_budget_by_class.{number}" for number in (1, 2, 3)),
     "failures.longest_recover_s",
     *("convergence_ms.mean", "convergence_ms.max", "convergence_ms.count"),
+    "least_drop_rate",
 )
 """The summary's figures that sweep.csv has. Those that are numbers are averaged, and `find` can
 search for them."""
@@ -146,6 +148,7 @@ def sweep(
     progress: Callable[[str, int, int], None] = lambda what, done, total: None,
     find: str | Mapping[str, float] | None = None,
     resolution: float | None = None,
+    bound: bool = False,
     **options: Any,
 ) -> Sweep:
     """Run every combination of apps, scenario values and seeds, and write a table and a report.
@@ -166,6 +169,7 @@ def sweep(
             searches between the values of its one varied key for where the figure crosses it.
         resolution: The step, in the key's unit, at which that search ends. The default is at most
             1/32 of the range and 5% of the value.
+        bound: Also work out the least possible drop rate of each setting and seed.
         **options: The emulator's options, as for `emulate`, but for `cli`, `controller` and
             `capture`.
 
@@ -186,6 +190,7 @@ def sweep(
     if not (folder / MARKER).is_file():
         folders.check_unused(folder)
     work = _Work(folder, Earlier(folder, base, chosen, list(vary), engine, how.files), progress)
+    work.with_bound = bound or any(search.figure == "least_drop_rate" for search in searches)
     work.add(cells)
     count = jobs or (1 if engine == "emulate" else max(1, round(usable_cores())))
     found = read_found(folder)
@@ -255,6 +260,7 @@ class _Work:
         self.folder, self.earlier, self._progress = folder, earlier, progress
         self.cells: list[Cell] = []
         self._pending: dict[Path, Cell] = {}  # by folder, which a baseline's cells may share
+        self.with_bound = False
 
     def add(self, cells: list[Cell]) -> None:
         """Ask for these runs. One that has finished is not repeated, even under another name."""
@@ -278,6 +284,19 @@ class _Work:
             _store(cell, outcome)
             name = cell.folder.relative_to(self.folder / "runs")
             self._progress(f"{name} {'failed' if outcome.error else 'finished'}", done, total)
+        if self.with_bound:
+            self._add_bounds()
+
+    def _add_bounds(self) -> None:
+        """Work out the least drop rate for each setting and seed whose runs lack it."""
+        groups: dict[tuple[Any, ...], list[Row]] = {}
+        for row in self.rows(sort=False):
+            if row["complete"]:
+                groups.setdefault((setting_of(row), row["seed"]), []).append(row)
+        lacking = [g for g in groups.values() if any(r["least_drop_rate"] is None for r in g)]
+        for done, rows in enumerate(lacking):
+            self._progress("working out the least drop rate", done, len(lacking))
+            add_bound([load_run(self.folder / row["folder"]) for row in rows])
 
     def own_rows(self) -> list[Row]:
         """The rows of the runs that this command has asked for."""

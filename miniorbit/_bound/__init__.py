@@ -1,0 +1,1 @@
+"""The least drop rate that any routing could reach. docs/bound.md explains the method."""
