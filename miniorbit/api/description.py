@@ -1,6 +1,7 @@
 """The facts of a scenario, worked out without running it."""
 
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from miniorbit.ground.areas import AREAS
 from miniorbit.ground.coverage import by_name, uncovered_by_name
 from miniorbit.routing.control import signalling
 from miniorbit.scenario import Scenario
+from miniorbit.scenario._plugin_files import plugin_keys
 from miniorbit.scenario.model import PLACE_KINDS
 from miniorbit.space.constellation import NOBODY, Constellation
 from miniorbit.space.fleet import Fleet
@@ -45,6 +47,7 @@ def describe_world(world: World) -> dict[str, Any]:
         "planes": constellation.planes,
         "pattern": " and ".join(sorted({_pattern(shell) for shell in constellation.parts})),
         "clusters": clusters.count,
+        "controllers": clusters.controller.tolist(),
         "areas": AREAS,
         "terminals": len(world.terminals.users),
         "gateways": len(world.terminals.gateways),
@@ -60,6 +63,7 @@ def describe_world(world: World) -> dict[str, Any]:
         "in_plane_links_blocked_by_earth": int(blocked[:, FORE - 1].sum()),
         "surveyed_s": survey_s,
         "uncovered_s": uncovered_by_name(motion.handovers, world.terminals, survey_s),
+        **_plugin_facts(scenario),
         **_island_facts(motion, survey_s),
         **_relay_facts(world, motion.out_of_reach_s(survey_s)),
         **_first_places(scenario),
@@ -70,6 +74,12 @@ def describe_world(world: World) -> dict[str, Any]:
 
 def _pattern(shell: Constellation) -> str:
     return "star" if shell.has_seam else "delta"
+
+
+def _plugin_facts(scenario: Scenario) -> dict[str, Any]:
+    """Return the user's own rules, by the keys that name them."""
+    files = {dotted: Path(t[key]).name for t, key, dotted in plugin_keys(scenario.model_dump())}
+    return {"plugins": files} if files else {}
 
 
 def _island_facts(motion: Motion, survey_s: float) -> dict[str, Any]:

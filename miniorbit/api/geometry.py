@@ -68,8 +68,8 @@ def snapshot(scenario: str | Path | Scenario, time_s: float = 0) -> "networkx.Gr
 
     Returns:
         A graph whose nodes are satellites' numbers and ground nodes' names. Nodes have `kind`,
-            `position_km` and `forwards`. Edges have `delay_ms` and a `kind` of "isl", "ground" or
-            "fibre".
+            `position_km` and `forwards`, and satellites have `cluster` and `has_controller`. Edges
+            have `delay_ms` and a `kind` of "isl", "ground" or "fibre".
     """
     return ShortestPaths(load_scenario(scenario)).snapshot(time_s)
 

@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 from miniorbit._pace import PaceMeter
+from miniorbit.errors import some_of
 from miniorbit.measurements import Progress
 from miniorbit.results.comparison import (
     _passed_verdict,
@@ -154,6 +155,8 @@ def show_facts(facts: Mapping[str, Any]) -> None:
             )
         elif key == "shells_in_use":
             value = next_line.join(SHELL_IN_USE.format(**shell) for shell in value)
+        elif key == "controllers":
+            value = f"on satellite{'s' * (len(value) > 1)} {some_of(value, 12)}"
         elif key == "traces":
             value = next_line.join(line for item in value.items() for line in _trace_lines(*item))
         elif key.startswith("first_"):

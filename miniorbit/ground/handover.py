@@ -1,14 +1,18 @@
 """Chooses each terminal's satellite, step by step."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.ground import seam
+from miniorbit.ground._handover_rules import LOOKS_PER_ORBIT as LOOKS_PER_ORBIT
+from miniorbit.ground._handover_rules import Candidates, Moment, Pairs, as_choice, handover_rule
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario
+from miniorbit.space._plugins import as_flags
 from miniorbit.space.constellation import EARTH_RADIUS_KM, NOBODY
 from miniorbit.space.ephemeris import Ephemeris
 
@@ -18,7 +22,6 @@ from miniorbit.space.ephemeris import Ephemeris
 SWITCH_SHARE = 1 / 3
 RELEASE_SHARE = 2 / 3
 BATCH = 1000  # terminals compared with all satellites at a time, to bound memory
-LOOKS_PER_ORBIT = 300  # samples per orbit when estimating how long a satellite stays in view
 LASTING_RANK, BEST_RANK = 2, 3
 PASSES_BEFORE, STEPS_PER_PASS = 3, 8  # the length and resolution of the warm-up before time 0
 
@@ -40,9 +43,8 @@ class HandoverPlanner:
     """Decides when each terminal hands over, and to which satellite.
 
     A terminal keeps its satellite until that satellite is about to set, or the terminal's area
-    changes sides of the seam. It then prefers a satellite on its area's side. The handover policy
-    picks the highest satellite, the longest in view, or the least loaded downlink. Under the `load`
-    policy, a terminal also leaves an overloaded downlink.
+    changes sides of the seam. It then prefers a satellite on its area's side. Among the satellites
+    of the best rank, the scenario's handover rule chooses. The rule may also move a terminal early.
     """
 
     def __init__(
@@ -55,8 +57,11 @@ class HandoverPlanner:
         """`demand(time_s)` gives what each terminal receives, as a share of a downlink's rate."""
         self._ephemeris, self._terminals, self._demand_at = ephemeris, terminals, demand
         self._scenario = scenario
-        self._policy, self._overlap_s = scenario.ground.handover, scenario.ground.handover_overlap_s
-        self._overload = scenario.routing.overload
+        self._rule, self._overlap_s = handover_rule(scenario), scenario.ground.handover_overlap_s
+        self._reconsiders = self._rule.has("reconsider")
+        self._needs_loads = scenario.ground.handover not in ("highest", "longest")
+        self._demand: Floats = np.zeros(terminals.size)
+        self._scenario_s_per_s = 1.0  # the warm-up's times are orbit times
         self._everyone, self._best_rank = terminals.dishes, BEST_RANK
         self._shells = list(map(ephemeris.of_shell, range(len(ephemeris.constellation.parts))))
         self._overlap_ends_s = np.full(terminals.size, -np.inf)
@@ -106,14 +111,14 @@ class HandoverPlanner:
 
     def _hand_over(self, now: float, free: Bools) -> list[Change]:
         """A terminal that is not `free` hands over only if it has no usable satellite."""
-        if self._policy == "load":
+        if self._needs_loads:
             self._demand = self._demand_at(now)
             self._load[:] = 0
             np.add.at(self._load, self.serving[self._everyone], self._demand[self._everyone])
         changes, rank = self._improve(now, free, self._everyone)
-        if self._policy == "load":
+        if self._reconsiders:
             free[[change.terminal for change in changes]] = False
-            changes += self._relieve(now, free & np.isfinite(rank), rank)
+            changes += self._reconsider(now, np.flatnonzero(free & np.isfinite(rank)), rank)
         return changes
 
     def _improve(self, now: float, free: Bools, terminals: Ints) -> tuple[list[Change], Floats]:
@@ -125,8 +130,11 @@ class HandoverPlanner:
         changes = []
         for start in range(0, len(looking), BATCH):
             batch = looking[start : start + BATCH]
-            best, best_rank = self._best(batch)
+            pairs, best_rank = self._candidates(batch)
             moves = (best_rank > rank[batch]) | np.isinf(rank[batch])
+            best = np.full(len(batch), NOBODY)
+            pairs = pairs.where(moves[np.searchsorted(batch, pairs.terminal)])
+            best[moves & np.isfinite(best_rank)] = self._choose(now, pairs)
             moves &= best != self.serving[batch]
             changes += self._move(now, batch[moves], best[moves])
         return changes, rank
@@ -153,21 +161,53 @@ class HandoverPlanner:
             scenario, coarse, self._terminals, lambda _: np.zeros(len(self.serving))
         )
         earlier._overlap_s = earlier._slot_steps = 0
+        earlier._rule, earlier._scenario_s_per_s = self._rule, 1 / scenario.motion.orbit_speed
         for step in range(-PASSES_BEFORE * STEPS_PER_PASS, 0):
             earlier.plan(step, np.ones(constellation.size, bool))
         return earlier.serving
 
-    def _relieve(self, now: float, free: Bools, rank: Floats) -> list[Change]:
-        """Moves terminals off overloaded downlinks, starting with the largest demand."""
-        changes, load, demand = [], self._load, self._demand
-        pressed = free & (demand > 0) & (load[self.serving] > self._overload + 1e-9)
-        for terminal in sorted(np.flatnonzero(pressed), key=lambda terminal: -demand[terminal]):
-            one, here = np.array([terminal]), load[self.serving[terminal]]
-            best, best_rank = self._best(one)
-            gains = self._overload + 1e-9 < here > load[best[0]] + demand[terminal] + 1e-9
-            if gains and best_rank[0] >= rank[terminal] > -np.inf:
-                changes += self._move(now, one, best)
-        return changes
+    def _reconsider(self, now: float, terminals: Ints, rank: Floats) -> list[Change]:
+        """Lets the rule move terminals that could stay. The largest demand comes first."""
+        if not len(terminals):
+            return []
+        moment, serving = self._moment(now), self.serving[terminals]
+        height = self._terminals.elevation_sine(terminals, moment.positions_km[serving])
+        question = partial(Candidates, moment, Pairs(terminals, serving, height))
+        check = partial(as_flags, count=len(terminals), item="terminal")
+        terminals = terminals[self._rule.ask("reconsider", question, check, _when(moment))]
+        found = []
+        for start in range(0, len(terminals), BATCH):
+            pairs, best_rank = self._candidates(batch := terminals[start : start + BATCH])
+            is_no_worse = best_rank >= rank[batch]
+            found.append(pairs.where(is_no_worse[np.searchsorted(batch, pairs.terminal)]))
+        if not found:
+            return []
+        pairs = Pairs(*map(np.concatenate, zip(*found, strict=True)))
+        pairs = pairs.where(np.argsort(-self._demand[pairs.terminal], kind="stable"))
+        terminals, chosen = pairs.terminal[pairs.starts()], self._choose(now, pairs)
+        moves = chosen != self.serving[terminals]
+        return self._move(now, terminals[moves], chosen[moves])
+
+    def _choose(self, now: float, pairs: Pairs) -> Ints:
+        """The rule's satellite for each terminal of these pairs."""
+        if not len(pairs.terminal):
+            return pairs.satellite
+        moment = self._moment(now)
+        question, check = partial(Candidates, moment, pairs), partial(as_choice, moment, pairs)
+        return self._rule.ask("choose", question, check, _when(moment))
+
+    def _moment(self, now: float) -> Moment:
+        ephemeris, step_began_s = self._ephemeris, self._step * self._ephemeris.step_s
+        return Moment(
+            float(now * self._scenario_s_per_s),
+            ephemeris.orbit_s(step_began_s),
+            ephemeris.positions_km(step_began_s),
+            ephemeris,
+            self._terminals,
+            self.serving,
+            self._demand,
+            self._load,
+        )
 
     def _height(self, terminals: Ints, satellites: Ints, time_s: float) -> Floats:
         """The sine of each satellite's elevation; minus infinity if out of view or failed."""
@@ -203,8 +243,8 @@ class HandoverPlanner:
         rank = LASTING_RANK * later + on_side - 0.5 * is_to_be_left
         return np.where(begin & end, rank, -np.inf)
 
-    def _best(self, batch: Ints) -> tuple[Ints, Floats]:
-        """Each terminal's best satellite, by rank, then merit, then elevation; and its rank."""
+    def _candidates(self, batch: Ints) -> tuple[Pairs, Floats]:
+        """The satellites of each terminal's best rank, and that rank."""
         time_s = self._step * self._ephemeris.step_s
         positions = self._ephemeris.positions_km(time_s)
         row, satellite = self._terminals.above_horizon(batch, positions)
@@ -213,28 +253,10 @@ class HandoverPlanner:
         in_view = np.isfinite(height)
         terminal, satellite, height = terminal[in_view], satellite[in_view], height[in_view]
         rank = self._rank(terminal, satellite)
-        order = np.lexsort((-height, -self._merit(terminal, satellite), -rank))
-        found, first = np.unique(terminal[order], return_index=True)
-        best, best_rank = np.full(len(batch), NOBODY), np.full(len(batch), -np.inf)
-        rows = np.searchsorted(batch, found)
-        best[rows], best_rank[rows] = satellite[order[first]], rank[order[first]]
-        best[np.isinf(best_rank)] = NOBODY
-        return best, best_rank
-
-    def _merit(self, terminals: Ints, satellites: Ints) -> Floats:
-        """The handover policy's score for each pair, which counts before elevation."""
-        if self._policy == "load":
-            return -self._load[satellites].round(6)
-        looks = np.zeros(len(terminals))
-        if self._policy == "longest":
-            constellation, in_view = self._ephemeris.constellation, np.ones(len(terminals), bool)
-            orbit_s = self._ephemeris.orbit_s(self._step * self._ephemeris.step_s)
-            while in_view.any() and looks.max() < LOOKS_PER_ORBIT:
-                orbit_s += constellation.period_s / LOOKS_PER_ORBIT
-                positions = constellation.positions_km(orbit_s)[satellites]
-                in_view &= np.isfinite(self._terminals.elevation_sine(terminals, positions))
-                looks += in_view
-        return looks
+        row, best_rank = row[in_view], np.full(len(batch), -np.inf)
+        np.maximum.at(best_rank, row, rank)
+        is_best = (rank == best_rank[row]) & np.isfinite(rank)
+        return Pairs(terminal, satellite, height).where(is_best), best_rank
 
     def _move(self, time_s: float, terminals: Ints, new: Ints) -> list[Change]:
         old = self.serving[terminals]
@@ -244,9 +266,13 @@ class HandoverPlanner:
         overlap_s = np.where((old != NOBODY) & has_successor & lasts, self._overlap_s, 0.0)
         self.serving[terminals] = new
         self._overlap_ends_s[terminals] = time_s + overlap_s
-        if self._policy == "load":
+        if self._needs_loads:
             demand = self._demand[terminals] * ~self._terminals.is_antenna[terminals]
             np.subtract.at(self._load, old, demand)
             np.add.at(self._load, new, demand)
         columns = (terminals.tolist(), old.tolist(), new.tolist(), overlap_s.tolist())
         return [Change(time_s, *row) for row in zip(*columns, strict=True)]
+
+
+def _when(moment: Moment) -> str:
+    return f"at {moment.time_s:g} s" + " (before the run begins)" * (moment.time_s < 0)

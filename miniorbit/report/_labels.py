@@ -1,7 +1,11 @@
 """Puts scenario keys and their values into words, for the sentences and the axes of a sweep."""
 
+import hashlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
+
+from miniorbit.scenario._plugin_files import plugin_keys, read_plugin
 
 UNITS = {  # by the end of a key's name; a longer ending comes before one that it contains
     "_us_per_km": "µs/km",
@@ -17,6 +21,7 @@ UNITS = {  # by the end of a key's name; a longer ending comes before one that i
 }
 NAMES = {  # for the keys whose own words would not do
     "access.outage_packets": "packets in an access link's outage",
+    "clusters.placement": "placement of controllers",
     "clusters.planes": "planes in a cluster",
     "clusters.slots": "slots in a cluster",
     "ground.fibre_us_per_km": "fibre delay",
@@ -62,6 +67,22 @@ def value_text(value: Any) -> str:
     if value is None or isinstance(value, bool):
         return {None: "not set", True: "true", False: "false"}[value]
     return f"{value:,.10g}" if isinstance(value, int | float) else str(value)
+
+
+def name_plugins(scenarios: Sequence[dict[str, Any]], folders: Sequence[Path]) -> None:
+    """Replace the path of each plug-in in the scenarios of these run folders by the file's name.
+
+    Different rules of the same name get a checksum too, so that their runs are not averaged.
+    """
+    found, versions = [], dict[tuple[str, str], set[str]]()
+    for values, folder in zip(scenarios, folders, strict=True):
+        for table, key, dotted in plugin_keys(values):
+            file = folder / table[key]
+            checksum = hashlib.sha256(repr(read_plugin(file)).encode()).hexdigest()[:6]
+            versions.setdefault((dotted, file.name), set()).add(checksum)
+            found.append((table, key, dotted, file.name, checksum))
+    for table, key, dotted, name, checksum in found:
+        table[key] = name + f" ({checksum})" * (len(versions[dotted, name]) > 1)
 
 
 def choice(keys: Sequence[str], values: Sequence[Any]) -> str:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from miniorbit.apps import BUILT_IN
 from miniorbit.files.text import read_text
+from miniorbit.report._labels import name_plugins
 from miniorbit.results._statistics import mean_and_margin
 from miniorbit.results._sweep_tables import Row, read_found
 from miniorbit.results.comparison import _passed_verdict, lookup
@@ -60,6 +61,7 @@ class Study:
     def __init__(self, runs: Sequence[Run]) -> None:
         engines = {run.summary["engine"] for run in runs}
         scenarios = [tomllib.loads(read_text(run.folder / "scenario.toml")) for run in runs]
+        name_plugins(scenarios, [run.folder for run in runs])
         by_key = dict(_flatten(scenarios))
         settings = [{key: values[n] for key, values in by_key.items()} for n in range(len(runs))]
         labels = [run.app + f" ({run.summary['engine']})" * (len(engines) > 1) for run in runs]

@@ -18,6 +18,7 @@ from miniorbit.routing.interface._parameters import map_paths
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.simple_policies.bent_pipe import policy_for
 from miniorbit.scenario import Scenario
+from miniorbit.scenario._plugin_files import plugin_keys
 from miniorbit.scenario._policy import as_toml
 from miniorbit.scenario.model import FILE_KEYS
 
@@ -51,6 +52,10 @@ def gather(
             parsed = app._needs.parameters[key].parse(value)
             value = as_toml(map_paths(parsed, partial(_keep_named, files)))
         values.setdefault("policy", {})[key] = value
+    for owner, key, dotted in plugin_keys(values):
+        own = scenario._plugin_files(owner[key])
+        files |= {f"inputs/{dotted}/{name}": content for name, content in own.items()}
+        owner[key] = f"inputs/{dotted}/{Path(owner[key]).name}"
     files["scenario.toml"] = tomli_w.dumps(values).encode()
     for file in app.files:
         reads = Reads(modules := own_modules(file))

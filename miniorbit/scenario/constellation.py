@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from miniorbit.scenario._plugin_files import PluginFile, is_plugin
 from miniorbit.scenario.tables import Conflict, FileName, Table
 
 MAX_SATELLITES = 16_000
@@ -14,7 +15,7 @@ Count = Annotated[int, Field(ge=1, le=500)]
 Altitude = Annotated[float, Field(ge=160, le=40_000)]
 Inclination = Annotated[float, Field(gt=0, lt=180)]
 Angle = Annotated[float, Field(ge=-360, le=360)]
-Isls = Literal["grid", "none"] | list[list[int]]
+Isls = Literal["grid", "none"] | list[list[int]] | PluginFile
 
 
 class Shell(Table):
@@ -41,10 +42,10 @@ class Shell(Table):
             return whole and isinstance(pair, list) and 0 < max(map(abs, pair)) <= 500
 
         are_offsets = isinstance(isls, list) and len(isls) in (1, 2) and all(map(is_offset, isls))
-        if not are_offsets and isls not in ("grid", "none", None):
+        if not are_offsets and not is_plugin(isls) and isls not in ("grid", "none", None):
             raise ValueError(
-                'must be "grid", "none", or one or two offsets [planes, slots], as in '
-                "[[0, 1], [1, -1]]"
+                'must be "grid", "none", one or two offsets [planes, slots], as in '
+                '[[0, 1], [1, -1]], or a file such as "my_rule.py"'
             )
         return isls
 

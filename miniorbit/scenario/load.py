@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from miniorbit.errors import InputError, suggest
 from miniorbit.files.text import read_text
+from miniorbit.scenario._plugin_files import plugin_keys
 from miniorbit.scenario.explain import Key, Layer, describe_fault, explain
 from miniorbit.scenario.model import FILE_KEYS, Scenario
 
@@ -55,6 +56,10 @@ def load_scenario(
     except ValidationError as error:
         raise InputError(explain(error, layers)) from None
     scenario._origins = [*source._origins, *layers[1:]] if isinstance(source, Scenario) else layers
+    for owner, key, dotted in plugin_keys(merged):
+        if not os.path.isfile(owner[key]):  # noqa: PTH113  (Path.is_file can raise)
+            parts = tuple(int(part) if part.isdecimal() else part for part in dotted.split("."))
+            raise complaint(scenario, parts, f"{owner[key]}: no such file")
     return scenario
 
 
@@ -77,6 +82,9 @@ def _replace_load(merged: dict[str, Any], layers: list[Layer]) -> None:
 
 def _anchor_files(values: dict[str, Any], folder: Path) -> None:
     """Make the data files' names in `values` absolute, taking them as relative to `folder`."""
+    for owner, key, _ in plugin_keys(values):
+        name = os.path.expanduser(owner[key].replace("\0", ""))  # noqa: PTH111
+        owner[key] = str((folder / name).absolute())
     for table, key in FILE_KEYS:
         if (
             isinstance(keys := values.get(table), dict)

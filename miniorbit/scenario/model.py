@@ -3,6 +3,7 @@
 import codecs
 import math
 from datetime import UTC, date, datetime, time
+from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -16,6 +17,7 @@ from miniorbit.files.elements import FIRST_YEAR, LAST_YEAR
 from miniorbit.files.places import MAX_NAME, MAX_PLACES, Place, read_places
 from miniorbit.files.selection import Selection, Value
 from miniorbit.files.text import is_printable
+from miniorbit.scenario._plugin_files import Files, PluginFile, check_choice, read_plugin
 from miniorbit.scenario._policy import checked
 from miniorbit.scenario.access import TRACE_KEYS, Access, Fade
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
@@ -95,10 +97,18 @@ class Links(Table):
 
 
 class Clusters(Table):
-    """The `[clusters]` table: the largest size of a cluster, the satellites of one controller."""
+    """The `[clusters]` table: the largest size of a cluster, and where its controller sits."""
 
     planes: int = Field(default=3, ge=1)
     slots: int = Field(default=4, ge=1)
+    placement: Literal["centre"] | list[int] | PluginFile = "centre"
+
+    @field_validator("placement", mode="before")
+    @classmethod
+    def _known_placement(cls, value: object) -> object:
+        if isinstance(value, list) and value and all(type(n) is int and n >= 0 for n in value):
+            return value
+        return check_choice(value, ["centre"], "a list of satellites' numbers")
 
 
 class Site(Table):
@@ -159,9 +169,14 @@ class Ground(Table):
     gateway_elevation_deg: float = Field(default=10, ge=0, lt=90)
     max_range_km: float | None = Field(default=None, gt=0)
     handover_overlap_s: float = Field(default=1.5, ge=0, le=60)
-    handover: Literal["highest", "longest", "load"] = "highest"
+    handover: Literal["highest", "longest", "load"] | PluginFile = "highest"
     moving_share: float = Field(default=0, ge=0, le=1)
     moving_speed_km_h: float = Field(default=900, ge=0, le=5000)
+
+    @field_validator("handover", mode="before")
+    @classmethod
+    def _known_handover(cls, value: object) -> object:
+        return check_choice(value, ["highest", "longest", "load"])
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -374,6 +389,7 @@ class Scenario(Table):
     fades: list[Fade] = Field(default=[], max_length=1000)
     _origins: list[Any] = PrivateAttr(default_factory=list)
     """The files and overrides that the values came from, for messages."""
+    _plugins: dict[str, Files] = PrivateAttr(default_factory=dict)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scenario) and self.model_dump() == other.model_dump()
@@ -397,6 +413,20 @@ class Scenario(Table):
         of the other parts alone.
         """
         return np.random.default_rng([self.seed, *purpose.encode()])
+
+    @property
+    def _start_orbit_s(self) -> float:
+        """The orbit time at which a run starts."""
+        return self.motion.start_s + self.random("start").uniform(0, self.motion.start_jitter_s)
+
+    def _plugin_files(self, file: str) -> Files:
+        """Return a plug-in's files as they were when this object was first asked for them.
+
+        So a run's processes and its folder get the same code, even if the user edits it meanwhile.
+        """
+        if file not in self._plugins:
+            self._plugins[file] = read_plugin(Path(file))
+        return self._plugins[file]
 
     def to_toml(self) -> str:
         """Return the scenario as TOML text, including its default values."""

@@ -1,12 +1,11 @@
 """Cuts the constellation into rectangles of satellites, each with one controller."""
 
-import math
-
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from miniorbit.arrays import Ints
-from miniorbit.scenario import model
+from miniorbit.scenario import Scenario, model
+from miniorbit.space._placement import divide, place_controllers
 from miniorbit.space.constellation import NOBODY, Constellation
 from miniorbit.space.graph import link_matrix
 
@@ -18,14 +17,17 @@ class Clusters:
     shrink evenly.
     """
 
-    def __init__(self, constellation: Constellation, size: model.Clusters) -> None:
-        cells = np.concatenate([_cells(part, size) for part in constellation.parts])
-        cells += constellation.shell * (cells.max() + 1)
-        self.of: Ints = np.unique(cells, return_inverse=True)[1]
+    def __init__(
+        self, constellation: Constellation, size: model.Clusters, scenario: Scenario | None = None
+    ) -> None:
+        """`size` is the `scenario`'s table. A placement rule needs its seed and its start."""
+        self.of: Ints = divide(constellation, size)
         """The cluster of each satellite."""
         self.count = int(self.of.max()) + 1
         self.members: list[Ints] = [np.flatnonzero(self.of == c) for c in range(self.count)]
-        self.controller: Ints = np.array([_centre(constellation, m) for m in self.members])
+        self.controller: Ints = place_controllers(
+            scenario or Scenario(clusters=size), constellation, self.of
+        )
         """The satellite that carries each cluster's controller."""
         self.shell: Ints = constellation.shell[self.controller]
         """The shell of each cluster."""
@@ -50,17 +52,3 @@ class Clusters:
         return sorted(
             {*beside, *(other for other in second if second.count(other) > 1)} - {cluster}
         )
-
-
-def _cells(shell: Constellation, size: model.Clusters) -> Ints:
-    """A number for the rectangle that each of a shell's satellites lies in."""
-    columns, rows = math.ceil(shell.planes / size.planes), math.ceil(shell.slots / size.slots)
-    return shell.plane * columns // shell.planes * rows + shell.slot * rows // shell.slots
-
-
-def _centre(constellation: Constellation, members: Ints) -> int:
-    """A cluster's middle satellite. A tie goes to the satellite further from the seam."""
-    plane, slot = constellation.plane[members], constellation.slot[members]
-    off_centre = abs(plane - plane.mean()) + abs(slot - slot.mean())
-    towards_seam = abs(plane - (constellation.planes - 1) / 2)
-    return int(members[np.lexsort((towards_seam, off_centre))[0]])

@@ -1,6 +1,7 @@
 """Where the satellites are, and which of them are wired together."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Constellation(ABC):
     """
 
     period_s: float
+    _link_rule: Any = None  # of a single shell: the `Asker` of the rule that has made its links
 
     def __init__(self, plane: Ints, slot: Ints, neighbours: Ints, *, has_seam: bool) -> None:
         self.has_seam = has_seam

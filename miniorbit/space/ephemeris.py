@@ -1,6 +1,7 @@
 """What anyone can work out from the clock: positions, delays, and which links are on."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,14 +11,10 @@ import numpy as np
 
 from miniorbit.arrays import Bools, Floats
 from miniorbit.scenario import Scenario
+from miniorbit.space._switching import Switching
 from miniorbit.space.assembly import constellation_of
-from miniorbit.space.constellation import (
-    ATMOSPHERE_KM,
-    EARTH_RADIUS_KM,
-    LIGHT_KM_PER_MS,
-    NOBODY,
-    Constellation,
-)
+from miniorbit.space.constellation import ATMOSPHERE_KM as ATMOSPHERE_KM
+from miniorbit.space.constellation import LIGHT_KM_PER_MS, NOBODY, Constellation
 from miniorbit.space.graph import Search, scipy_search
 
 
@@ -45,8 +42,11 @@ class Ephemeris:
         self.constellation: Constellation = constellation_of(scenario)
         self.step_s = motion.step_s
         self._speed = motion.orbit_speed
-        self._start_s = motion.start_s + scenario.random("start").uniform(0, motion.start_jitter_s)
-        self._sin_shutdown = math.sin(math.radians(settings.shutdown_latitude_deg))
+        self._start_s = scenario._start_orbit_s
+        self._switching = [
+            Switching(part, settings.shutdown_latitude_deg, self.step_s, self.orbit_s)
+            for part in self.constellation.parts
+        ]
         self._warning_steps = math.ceil(settings.shutdown_warning_s / self.step_s - 1e-9)
         self._make_caches()
 
@@ -72,6 +72,7 @@ class Ephemeris:
             return self
         other = copy.copy(self)
         other.constellation = self.constellation.parts[shell]
+        other._switching = [self._switching[shell]]
         other._make_caches()
         return other
 
@@ -127,16 +128,8 @@ class Ephemeris:
 
     def links_possible_at(self, time_s: float) -> Bools:
         """(satellites, 4): which links are wired, clear of the atmosphere and not shut down."""
-        neighbours, here = self.constellation.neighbours, self.positions_km(time_s)
-        radius2 = np.einsum("sx,sx->s", here, here)
-        near2, far2 = radius2[:, None], radius2[neighbours]
-        dot = np.einsum("sx,spx->sp", here, here[neighbours])
-        span2 = np.maximum(near2 + far2 - 2 * dot, 1e-9)
-        lowest = np.clip((near2 - dot) / span2, 0, 1)  # how far along the link its lowest point is
-        lowest2 = near2 - 2 * lowest * (near2 - dot) + lowest**2 * span2
-        possible: Bools = (neighbours != NOBODY) & (
-            lowest2 >= (EARTH_RADIUS_KM + ATMOSPHERE_KM) ** 2
+        here_km, firsts = self.positions_km(time_s), self.constellation.first_satellites
+        shells = zip(self._switching, itertools.pairwise(firsts), strict=True)
+        return np.concatenate(
+            [shell.on_at(time_s, here_km[slice(*rows)]) for shell, rows in shells]
         )
-        polar = here[:, 2] ** 2 > radius2 * self._sin_shutdown**2
-        possible &= ~(self.constellation.between_planes & (polar[:, None] | polar[neighbours]))
-        return possible

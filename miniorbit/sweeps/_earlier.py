@@ -99,7 +99,7 @@ class Earlier:
         scenario = tomllib.loads(files["scenario.toml"].decode())
         values = (_plain(value_at(scenario, key)) for key in self.keys)
         data = {name for name in files if not name.startswith("inputs/policy/")}  # named by a hash
-        return repr([hashlib.sha256(files[v]).digest() if str(v) in data else v for v in values])
+        return repr([_digest(v, files) if str(v) in data else v for v in values])
 
     def _compare(self, entry: Entry) -> tuple[Files, str | None]:
         """Return a finished run's inputs, and how today's command would differ at its values."""
@@ -120,6 +120,13 @@ class Earlier:
             return files, str(error).removeprefix("--set: ")
         job = Job(wanted | self._options, parts, self._engine)
         return files, difference(entry.folder, job, app)
+
+
+def _digest(name: str, files: Files) -> bytes:
+    """A hash of an input file, and of those that a plug-in keeps in the same folder."""
+    folder = name.rpartition("/")[0] + "/"
+    beside = sorted(other for other in files if other.startswith(folder) and other != name)
+    return hashlib.sha256(b"\0".join(files[file] for file in (name, *beside))).digest()
 
 
 def another_run(folder: Path, change: str) -> InputError:

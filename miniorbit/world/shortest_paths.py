@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario
+from miniorbit.space._placement import divide, place_controllers
 from miniorbit.space.constellation import LIGHT_KM_PER_MS
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.space.graph import link_matrix
@@ -47,6 +48,7 @@ class ShortestPaths:
         self.ephemeris = Ephemeris(scenario)
         self.terminals = Terminals(scenario, self.ephemeris)
         self.constellation, self._relays = self.ephemeris.constellation, scenario.relays
+        self._scenario = scenario
 
     def routes_from(self, terminals: Sequence[int] | Ints, time_s: float) -> tuple[Floats, Ints]:
         """Finds the least-delay paths from these terminals to every satellite.
@@ -105,11 +107,15 @@ class ShortestPaths:
         row, satellite, delay_ms = self._in_view(
             np.arange(terminals.nodes - len(terminals.pops)), time_s
         )
+        cluster_of = divide(constellation, self._scenario.clusters)
+        controllers = set(place_controllers(self._scenario, constellation, cluster_of).tolist())
         for number, position in enumerate(self.ephemeris.positions_km(time_s).tolist()):
             place = {
                 "plane": constellation.plane.item(number),
                 "slot": constellation.slot.item(number),
                 "shell": constellation.shell.item(number),
+                "cluster": cluster_of.item(number),
+                "has_controller": number in controllers,
             }
             graph.add_node(
                 number, kind="satellite", position_km=tuple(position), forwards=True, **place

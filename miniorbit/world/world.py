@@ -2,9 +2,13 @@
 
 import warnings
 
+import numpy as np
+
 from miniorbit.errors import InputWarning
+from miniorbit.ground.handover import HandoverPlanner
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario
+from miniorbit.scenario._plugin_files import is_plugin
 from miniorbit.scenario.rates import Rates
 from miniorbit.space.clusters import Clusters
 from miniorbit.space.ephemeris import Ephemeris
@@ -23,7 +27,7 @@ class World:
         self.rates = Rates.of(scenario.links)
         self.ephemeris = Ephemeris(scenario)
         self.constellation = self.ephemeris.constellation
-        self.clusters = Clusters(self.constellation, scenario.clusters)
+        self.clusters = Clusters(self.constellation, scenario.clusters, scenario)
         self.terminals = Terminals(scenario, self.ephemeris)
         self.sessions = draw_sessions(scenario, self.terminals, self.rates)
         self.flows = scenario.flows()
@@ -37,6 +41,16 @@ class World:
             if caveat:
                 warnings.warn(f"link_changes: {caveat}", InputWarning, stacklevel=2)
         self.timed_shapes += self.weather.timed_shapes(self.rates)
+        self._try_plugins()
+
+    def _try_plugins(self) -> None:
+        """Works out step 0 under a user's rules, so that most mistakes show before a run starts."""
+        if any(part._link_rule.has("is_on") for part in self.constellation.parts):
+            self.ephemeris.links(0)
+        if is_plugin(self.scenario.ground.handover):
+            demand = self.sessions.downlink_demand
+            planner = HandoverPlanner(self.scenario, self.ephemeris, self.terminals, demand)
+            planner.plan(0, np.ones(self.constellation.size, bool))
 
     @property
     def _traffic_ends_s(self) -> float | None:

@@ -4,6 +4,7 @@ The satellites are few and fly high. That covers most of the Earth, and keeps a 
 """
 
 import math
+from pathlib import Path
 
 import numpy as np
 import tifffile
@@ -13,6 +14,12 @@ ELEMENTS = (
     "OBJECT_NAME EPOCH MEAN_MOTION ECCENTRICITY INCLINATION RA_OF_ASC_NODE ARG_OF_PERICENTER "
     "MEAN_ANOMALY NORAD_CAT_ID BSTAR"
 )
+EXAMPLES = Path(__file__).parents[2] / "examples"
+NORTHERN_SHUTDOWN = """from miniorbit.plugins import LinkRule
+class NorthernShutdown(LinkRule):
+    def is_on(self, links):
+        return ~links.between_planes | (links.latitude_deg.max(axis=1) < 40)
+"""
 
 
 def constellation(dice):
@@ -114,6 +121,21 @@ def idlb_additions(dice):
     return dice.some(
         0.15, connection_counters=[False], sideways_exits=[False], announce_moves=[False]
     )
+
+
+def plugins(dice, values):
+    """Puts a user's rules into a scenario. The link rule keeps the grid, which events may name."""
+
+    def write(name, code=None):
+        (dice.folder / name).write_text(code or (EXAMPLES / name).read_text())
+        return name
+
+    if dice.chance(0.15):
+        values["ground"]["handover"] = write("early_handover.py")
+    if dice.chance(0.2):
+        values["clusters"]["placement"] = write("border_controllers.py")
+    if dice.chance(0.15) and not values["constellation"].keys() & {"isls", "isls_file"}:
+        values["constellation"]["isls"] = write("northern_shutdown.py", NORTHERN_SHUTDOWN)
 
 
 def ground(dice, needs_gateways):

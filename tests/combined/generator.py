@@ -45,6 +45,7 @@ def write_scenario(seed, folder):
         dice.choice(encounters.ENCOUNTERS)(dice, stage, values)
     draw_events.steady_state(seed, values)
     values["routing"] |= draw_network.idlb_additions(dice)
+    draw_network.plugins(dice, values)
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
     return file
 

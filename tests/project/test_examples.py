@@ -26,6 +26,9 @@ def test_no_example_is_left_untested():
         "cubic_and_bbr.py",
         "cut_a_link.py",
         "own_mininet.py",
+        "border_controllers.py",  # these three in plugins/
+        "early_handover.py",
+        "short_lasers.py",
         "shortest_path.py",  # in ryu_apps/test_discovery.py
         "stay_in_space.py",  # in world/test_gateways.py
     }

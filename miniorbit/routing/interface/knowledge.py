@@ -37,7 +37,7 @@ class Knowledge:
         self.rates = Rates.of(scenario.links)
         self.ephemeris = ephemeris or Ephemeris(scenario)
         self.constellation = self.ephemeris.constellation
-        self.clusters = Clusters(self.constellation, scenario.clusters)
+        self.clusters = Clusters(self.constellation, scenario.clusters, scenario)
         self.cluster_of: list[int] = self.clusters.of.tolist()
         self.max_label = VLAN_LABELS - 1 if labels_fit_a_vlan_tag(self.clusters) else 2**16 - 1
         """A VLAN tag has 15 bits for a label. Only the simulator has more."""
