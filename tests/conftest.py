@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from support import cannot_run
 
 from miniorbit.topology.sandbox import machine
 
+gc.set_threshold(20_000)  # as the command does; frequent collections slow the tests
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )

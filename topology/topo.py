@@ -16,12 +16,9 @@ from miniorbit.world import World
 from miniorbit.world.hosts import default_hosts
 from miniorbit.world.motion import Motion
 
+from ._names import switch_name as switch_name
+
 RESERVED = re.compile(r"(sat|c|site)\d+|medium|.{31,}|")
-
-
-def switch_name(satellite: int) -> str:
-    """The name of a satellite's Mininet switch and OVS bridge."""
-    return f"sat{satellite}"
 
 
 def port_name(satellite: int, port: int) -> str:

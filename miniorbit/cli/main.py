@@ -1,5 +1,6 @@
 """The command line's entry point. Exit status: 0 done, 2 bad input, 1 the run failed."""
 
+import gc
 import io
 import logging
 import os
@@ -69,6 +70,7 @@ def _show_notes() -> None:
 
 def main() -> None:
     """Run the command in `sys.argv`, and turn errors into messages and exit statuses."""
+    gc.freeze()  # the imported modules last to the end, so no collection need search them
     end_runs_gently()
     _show_warnings_plainly()
     _show_notes()

@@ -44,6 +44,15 @@ def test_present_names_load_nothing_former_but_the_hook_and_its_table():
     assert printed_by(script) == ["miniorbit._former.hook", "miniorbit._former.moves"]
 
 
+def test_the_control_proxy_starts_without_the_large_libraries():
+    """They would add a second to the start of every emulation."""
+    script = """
+        import sys, miniorbit.topology.control.relay
+        print(*sorted({"asyncio", "mininet", "pydantic", "scipy", "skyfield"} & set(sys.modules)))
+    """
+    assert printed_by(script) == ["asyncio"]
+
+
 def test_a_module_that_was_imported_before_the_hook_gets_its_former_names():
     script = """
         import sys

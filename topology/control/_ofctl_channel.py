@@ -11,9 +11,9 @@ from functools import partial
 
 from miniorbit.ipc.openflow import RawMessage, Splitter
 
+from .._names import switch_name
 from ..sandbox._ofctl_detour import DOOR
 from ..sandbox.namespaces import RUN_DIR
-from ..topo import switch_name
 from .channel import ChannelState
 
 Reader = asyncio.StreamReader
