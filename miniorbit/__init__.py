@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from miniorbit.report import write_report
     from miniorbit.results.reading import load_run
     from miniorbit.scenario import load_scenario
+    from miniorbit.scenario._schema import scenario_schema
     from miniorbit.sweeps.sweep import load_sweep, sweep
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "path",
     "repeat",
     "run_program",
+    "scenario_schema",
     "simulate",
     "snapshot",
     "sweep",
@@ -49,6 +51,7 @@ _HOMES = {
     "load_scenario": "scenario",
     "load_sweep": "sweeps.sweep",
     "path": "api.geometry",
+    "scenario_schema": "scenario._schema",
     "snapshot": "api.geometry",
     "sweep": "sweeps.sweep",
     "write_report": "report",

@@ -164,6 +164,15 @@ class FlowResult:
     tcp_samples: list[tuple[float, int, float, int]] = field(default_factory=list)
     """At a TCP sender: time_s, the congestion window in bytes, the smoothed RTT in ms, and the
     retransmissions since the previous sample."""
+    _sending_s: float = 0
+    """In the simulator: the seconds over which `received_mbps` is the mean."""
+    _counts: bool = True
+
+    def _end_in_warm_up(self) -> None:
+        """Leaves a flow that ended in the warm-up without figures."""
+        self.received_mbps = self.datagrams = self.datagrams_lost = None
+        self.out_of_order = self.retransmits = None
+        self._counts = False
 
 
 @dataclass
@@ -179,7 +188,11 @@ class PingResult:
 
 @dataclass
 class Measurements:
-    """Everything that the emulator or the simulator measured in one run."""
+    """Everything that the emulator or the simulator measured in one run.
+
+    The totals and the flows' figures leave the warm-up out. The bursts, and all that has a time,
+    cover the whole run: `miniorbit.results` picks what counts.
+    """
 
     engine: str
     complete: bool

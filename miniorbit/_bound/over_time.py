@@ -22,7 +22,7 @@ class Losses:
 
     def __init__(self, world: World, resolution_s: float) -> None:
         self._world, self._resolution_s = world, resolution_s
-        self._from_s = 0.0
+        self._from_s = world.scenario.warmup_s
         self.traffic = OfferedTraffic(world, self._from_s)
         self.network = Network(world)
         self._solver, self._access = Solver(self.network), AccessLimits(world)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from miniorbit.api._load import offered_load, scaled_packets
 from miniorbit.arrays import Floats
 from miniorbit.ground.areas import AREAS
 from miniorbit.ground.coverage import by_name, uncovered_by_name
@@ -24,13 +25,14 @@ SHOWN_PLACES = 5
 
 
 def describe_world(world: World) -> dict[str, Any]:
-    """Return a world's sizes, delays, signalling and coverage, as a dictionary fit for JSON.
+    """Return a world's sizes, load, delays, signalling and coverage, as a dictionary for JSON.
 
     Delays and coverage are surveyed over at most the first SURVEY_STEPS steps of the scenario.
     """
     scenario, clusters, constellation = world.scenario, world.clusters, world.constellation
     survey_s = min(scenario.run_s, SURVEY_STEPS * scenario.motion.step_s)
     motion, control_ms = Motion(world), 0.0
+    motion._islands.from_s = 0  # the survey covers the warm-up too
     delays: dict[int, list[Floats]] = {FORE: [], LEFT: []}
     while motion.next_s < survey_s:
         if motion.advance():
@@ -53,12 +55,14 @@ def describe_world(world: World) -> dict[str, Any]:
         "gateways": len(world.terminals.gateways),
         "sites": len(world.terminals.sites),
         "sessions": scenario._session_count + (int((~table.is_tcp).sum()) if table else 0),
+        **offered_load(world),
         "duration_s": scenario.run_s,
         "mean_controller_hops": signalling.mean_controller_hops(clusters),
         "signalling_packets_per_update": signalling.idlb_packets_per_update(clusters),
         "signalling_formula": signalling.formula(constellation, clusters),
         "in_plane_delay_ms": _min_and_max(np.concatenate(delays[FORE])),
         "inter_plane_delay_ms": _min_and_max(np.concatenate(delays[LEFT])),
+        **scaled_packets(world, motion),
         "max_controller_delay_ms": round(control_ms, 2),
         "in_plane_links_blocked_by_earth": int(blocked[:, FORE - 1].sum()),
         "surveyed_s": survey_s,

@@ -169,6 +169,8 @@ def show_facts(facts: Mapping[str, Any]) -> None:
             value = "; ".join(shown) + (f" and {len(value) - 8} more" if len(value) > 8 else "")
         elif isinstance(value, list):
             value = f"{min(value)} to {max(value)}"
+        elif key.endswith("_gbps"):
+            value = f"{float(f'{value:.4g}'):,g}"
         elif isinstance(value, int | float):
             value = f"{round(value, 2):,}".removesuffix(".0")
         print(f"{key:{width}}  {value or 'none'}")

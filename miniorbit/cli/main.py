@@ -11,6 +11,7 @@ import typer
 
 from miniorbit.cli import questions, running
 from miniorbit.cli._bound import bound
+from miniorbit.cli._schema import schema
 from miniorbit.cli._signals import end_runs_gently
 from miniorbit.cli.display import warn
 from miniorbit.errors import InputError, InputWarning, RunError
@@ -25,7 +26,7 @@ commands = typer.Typer(
 for command in (
     *(running.emulate, running.simulate, running.compare, running.sweep, running.repeat),
     bound,
-    *(questions.report, questions.describe, questions.doctor),
+    *(questions.report, questions.describe, schema, questions.doctor),
 ):
     commands.command()(command)
 # A place such as -33.9,18.4 begins with a minus sign, and must not be taken for an option.

@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 import miniorbit
 from miniorbit._cores import usable_cores
+from miniorbit.api._load import scaled_packets_warning
 from miniorbit.cli import options as shared
 from miniorbit.cli.display import show_facts, warn
 from miniorbit.results.comparison import _on_islands
@@ -39,7 +40,7 @@ def describe(
         Path | None, Option(metavar="FILE.html", help="Draw node against phase for each shell.")
     ] = None,
 ) -> None:
-    """Print a scenario's sizes, delays, signalling and coverage."""
+    """Print a scenario's sizes, load, delays, signalling and coverage."""
     facts = miniorbit.describe(shared.scenario_from(scenario, settings), plot=plot)
     if as_json:
         print(json.dumps(facts, indent=2))
@@ -47,6 +48,8 @@ def describe(
         show_facts(facts)
     if apart_s := facts.get("on_different_islands_s"):
         warn(_on_islands(facts["islands"], apart_s))
+    if warning := scaled_packets_warning(facts):
+        warn(warning)
 
 
 def path(

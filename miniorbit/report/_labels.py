@@ -33,6 +33,7 @@ NAMES = {  # for the keys whose own words would not do
     "routing.overload": "overload threshold",
     "routing.takeover_s": "takeover time",
     "stop_s": "time of the stop",
+    "warmup_s": "warm-up",
     "traffic.offered_gbps": "offered load",
     "traffic.off_s": "off time of a session",
     "traffic.on_s": "on time of a session",

@@ -26,6 +26,11 @@ KINDS = (
     ("tcp", "flow", "rtt_ms", "TCP round trip", "Smoothed round trip (ms)"),
     ("tcp", "flow", "retransmits", "Retransmissions", "Segments since the last sample"),
 )
+_WARM_UP = {
+    **{"type": "rect", "x0": 0, "yref": "paper", "y0": 0, "y1": 1, "layer": "below"},
+    **{"fillcolor": "#eaeef2", "line": {"width": 0}},
+    "label": {"text": "warm-up", "textposition": "top center", "font": {"color": "#57606a"}},
+}
 
 
 class Transfer(NamedTuple):
@@ -58,7 +63,7 @@ def pair_charts(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
                 x, y = ([cells[name][n] for n in found] for name in ("time_s", column))
                 if key == "ping":
                     data += _ping_traces(study, app, x, y)
-                    notes += [f"{app} lost {y.count(None):,} of {_counted(len(y), 'ping')}."]
+                    notes += [_lost_pings(app, runs[app], x, y)]
                 else:
                     data += [style_of(study, app) | _points(x, y) | {"mode": "lines"}]
                     error = runs[app].tables["flows"]["error"][numbers[app]]
@@ -69,6 +74,9 @@ def pair_charts(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
             if key == "ping":
                 layout["yaxis2"] = {"overlaying": "y", "range": [0, 1], "visible": False}
             layout["shapes"], marks = _marks(runs[next(iter(numbers))], set(transfer[:2]))
+            if warmup_s := runs[next(iter(numbers))].summary.get("warmup_s"):
+                layout["shapes"].append(_WARM_UP | {"x1": warmup_s})
+                marks += " The shaded warm-up is left out of the figures."
             yield Chart(
                 f"{column if table == 'tcp' else key}{place}",
                 f"{title}: {_name(transfer)}",
@@ -77,6 +85,12 @@ def pair_charts(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
                 layout,
                 " and ".join(sorted(transfer[:2])),
             )
+
+
+def _lost_pings(app: str, run: Run, x: list[float], y: list[float | None]) -> str:
+    from_s = run.summary.get("warmup_s", 0)
+    rtts = [rtt for at_s, rtt in zip(x, y, strict=True) if at_s >= from_s]
+    return f"{app} lost {rtts.count(None):,} of {_counted(len(rtts), 'ping')}."
 
 
 def left_out(runs: dict[str, Run]) -> str:

@@ -58,6 +58,7 @@ def atlas(runs: dict[str, Run]) -> dict[str, Any] | None:
     return {
         **backdrop(world),
         "times": times.round(3).tolist(),
+        "warmup": first.summary.get("warmup_s", 0),
         "orbits": [_orbits(world, moments) for moments in orbits.values()],
         "ground": _ground(world, next(iter(orbits.values())), shown),
         "flows": flows,

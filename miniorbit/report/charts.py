@@ -46,7 +46,9 @@ def latency_shares(run: Run, bin_ms: float = BIN_MS) -> Floats:
     It counts the sessions' mean latencies, as the IDLB paper does. In a run without such means, it
     counts the packets' latencies.
     """
-    means = [ms for ms in run.tables["sessions"]["latency_ms"] if ms is not None]
+    sessions = run.tables["sessions"]
+    rows = zip(sessions["latency_ms"], sessions.get("in_warmup", itertools.repeat(0)), strict=False)
+    means = [ms for ms, in_warm_up in rows if ms is not None and not in_warm_up]
     table = run.tables["latency"]
     values, weights = (means, None) if means else (table["latency_ms"], table["packets"])
     counts = np.bincount((np.array(values) / bin_ms).astype(np.int64), weights, minlength=1)

@@ -17,7 +17,7 @@
   // Redraws every app's map at the time that the slider shows.
   function draw() {
     const frame = Number($("time").value), time = atlas.times[frame], flow = chosenFlow();
-    $("clock").textContent = `${time.toFixed(atlas.times.at(-1) < 200 ? 1 : 0)} s`;
+    $("clock").textContent = `${time.toFixed(atlas.times.at(-1) < 200 ? 1 : 0)} s${time < atlas.warmup ? ", warm-up" : ""}`;
     for (const app of atlas.apps.filter((app) => app.map)) {
       const { positions, seam } = atlas.orbits[app.orbits], first = frame * size;
       const stops = app.paths[atlas.flows.indexOf(flow)]?.findLast(([since]) => since <= frame)?.[1];

@@ -30,11 +30,13 @@ def setting(study: Study) -> str:
     summaries = [run.summary for group in study.groups for run in group.runs]
     sizes, durations_s = (_range_of(summaries, key) for key in ("satellites", "duration_s"))
     engines = " and ".join(sorted({ENGINE_WORDS[summary["engine"]] for summary in summaries}))
+    warm_ups_s = _range_of([{"warmup_s": 0} | summary for summary in summaries], "warmup_s")
     seeds = sorted({summary["seed"] for summary in summaries})
     return (
         f"{sizes} satellite{'s' * (sizes != '1')} for {durations_s} s {engines}, "
         + (f"seed {seeds[0]}" if len(seeds) == 1 else f"{len(seeds)} seeds")
         + (f", varying {_join(study.keys)}" if study.keys else "")
+        + (f"; a warm-up of {warm_ups_s} s is left out" if warm_ups_s != "0" else "")
     )
 
 

@@ -15,10 +15,11 @@ def rows(_: World, measured: Measurements) -> Iterator[tuple[object, ...]]:
     return iter(measured._convergence or ())
 
 
-def summary(measured: Measurements) -> dict[str, Any] | None:
-    """The figures of all changes, and of each kind. None if the app is not a policy."""
-    if (changes := measured._convergence) is None:
+def summary(measured: Measurements, from_s: float = 0) -> dict[str, Any] | None:
+    """The figures of the changes from this time on, also by kind. None without a policy."""
+    if measured._convergence is None:
         return None
+    changes = [row for row in measured._convergence if not from_s or row[0] >= from_s]
     by_kind = {kind: [row[-1] for row in changes if row[1] == kind] for kind in KINDS}
     return {
         **_figures([row[-1] for row in changes]),

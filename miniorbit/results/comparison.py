@@ -10,6 +10,7 @@ Summary = Mapping[str, Any]
 # Each row is a label, a key in the summary and a style. A style is a format string, "%" for a
 # percentage, or "count" for a row that is left out when it is 0 in every run.
 ROWS = (
+    ("Warm-up, left out", "warmup_s", "{:g} s"),
     ("UDP lost{by}", "iperf.udp_loss_rate", "%"),
     ("UDP received{by}", "iperf.udp_mbps", "{:.2f} Mbit/s"),
     ("TCP received{by}", "iperf.tcp_mbps", "{:.2f} Mbit/s"),
@@ -102,6 +103,8 @@ def caveats(summary: Summary) -> list[str]:
         notes.append(f"incomplete: it stopped after {summary['duration_s']:g} s")
     elif not summary["packets_sent"] and not summary.get("arp_unanswered"):
         notes.append("no packets were sent; the scenario has no traffic in this time")
+    if summary["duration_s"] < summary.get("warmup_s", 0):
+        notes.append("it ended within its warm-up, so no figure has anything to count")
     if skipped_s := summary.get("skipped_s"):
         notes.append(
             f"skipped {skipped_s:,.0f} s without traffic, so handovers and signalling cover only "

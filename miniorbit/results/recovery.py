@@ -50,11 +50,13 @@ def recoveries(world: World, measured: Measurements) -> list[Recovery]:
     return _recoveries(world, measured)[0]
 
 
-def _recoveries(world: World, measured: Measurements) -> tuple[list[Recovery], set[Pair]]:
-    """Return the rows of `recoveries`, and the flows that never recovered from some failure."""
+def _recoveries(
+    world: World, measured: Measurements, from_s: float = 0
+) -> tuple[list[Recovery], set[Pair]]:
+    """Return the rows of `recoveries` from this time on, and the flows that never recovered."""
     unrecovered: set[Pair] = set()
     history: dict[tuple[int, int], list[PathChange]] = {}
-    begun = _begun_outages(world, measured)
+    begun = [outage for outage in _begun_outages(world, measured) if outage.from_s >= from_s]
     for change in sorted(measured.paths) if begun else ():
         history.setdefault(change[1:3], []).append(change)
     spans = _spans(world, measured)
@@ -64,6 +66,7 @@ def _recoveries(world: World, measured: Measurements) -> tuple[list[Recovery], s
     rows = [
         Recovery("controller", str(cluster), lost_s, resumed_s, None, None, resumed_s - lost_s)
         for cluster, lost_s, resumed_s in measured.takeovers
+        if lost_s >= from_s or not from_s
     ]
     for outage in begun:
         subject = "-".join(map(str, outage.subject))

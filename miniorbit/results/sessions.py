@@ -16,8 +16,11 @@ def session_columns(world: World, measured: Measurements) -> dict[str, Any]:
     Delays and hops are means over the delivered packets, and NaN if there were none.
     """
     plan, classes = world.sessions, world.scenario.traffic.classes
+    warmup_s, in_warm_up = world.scenario.warmup_s, np.broadcast_to(plan._in_warm_up, len(plan))
+    # A session that is left out of the figures keeps its own, so that its row tells its fate.
+    own = (plan.bursts.start_s >= warmup_s) | in_warm_up[plan.bursts.session]
     total = {
-        name: np.bincount(plan.bursts.session, values, len(plan))
+        name: np.bincount(plan.bursts.session, None if values is None else values * own, len(plan))
         for name, values in vars(measured.bursts).items()
     }
     total["control_ms"] = np.maximum(total["latency_ms"] - sum(total[part] for part in PARTS), 0)
@@ -37,16 +40,19 @@ def session_columns(world: World, measured: Measurements) -> dict[str, Any]:
         "lost": lost.astype(np.int64),
         **means,
         "within_budget": kept.astype(np.int64),
+        **({"in_warmup": in_warm_up.astype(np.int64)} if warmup_s else {}),
     }
 
 
 def session_summary(world: World, measured: Measurements) -> dict[str, Any] | None:
     """Return the number of sessions and the share within budget, overall and by QoS class.
 
-    A session counts once it has a delivered or lost packet. Returns None if no session counts.
+    A session counts once it has a delivered or lost packet, unless it belongs to the warm-up.
+    Returns None if no session counts.
     """
     columns = session_columns(world, measured)
     begun = columns["delivered"] + columns["lost"] > 0
+    begun &= np.logical_not(world.sessions._in_warm_up)
     if not begun.any():
         return None
     kept, classes = columns["within_budget"][begun], columns["qos_class"][begun]

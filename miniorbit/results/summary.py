@@ -10,11 +10,13 @@ from miniorbit.measurements import (
     LATENCY_BIN_MS,
     FlowResult,
     Measurements,
+    PathChange,
     PingResult,
     RelayedPath,
     quantile,
 )
 from miniorbit.results import _convergence
+from miniorbit.results._timeline import sendings
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.results.recovery import _recoveries, lost_after_healing
 from miniorbit.results.sessions import session_summary
@@ -43,6 +45,7 @@ def opening_summary(world: World, engine: str, app: str) -> dict[str, Any]:
         "controllers": world.clusters.count,
         "rate_scale": world.rates.scale,
         "duration_s": 0,
+        **({"warmup_s": world.scenario.warmup_s} if world.scenario.warmup_s else {}),
         "packets_sent": 0,
         "packets_delivered": 0,
         "packets_in_flight": 0,
@@ -69,10 +72,13 @@ def summarise(
     `policy` is the app's routing policy. The signalling of an app without one is not counted.
     """
     histogram = measured.latency_histogram
-    run_s, handovers = measured.without_skips(measured.duration_s), measured.handovers
-    if measured.skipped:
-        moved = {time_s: measured.without_skips(time_s) for time_s in {c.time_s for c in handovers}}
-        handovers = [change._replace(time_s=moved[change.time_s]) for change in handovers]
+    from_s, run_s = _warm_up_s(world, measured), measured.without_skips(measured.duration_s)
+    # For the gaps in coverage, time is counted from the warm-up's end, without the skips.
+    moved = {c.time_s: c.time_s for c in measured.handovers}
+    if measured.skipped or from_s:
+        moved = {time_s: _counted_s(measured, from_s, time_s) for time_s in moved}
+    handovers = [change._replace(time_s=moved[change.time_s]) for change in measured.handovers]
+    counted_s = _counted_s(measured, from_s, measured.duration_s)
     return {
         **opening_summary(world, measured.engine, app),
         "complete": measured.complete,
@@ -90,21 +96,32 @@ def summarise(
             "p99": quantile(histogram, LATENCY_BIN_MS, 0.99),
         },
         "packet_hops": measured.packet_hops,
-        "handovers": sum(NOBODY not in (c.old, c.new) for c in measured.handovers),
+        "handovers": sum(
+            NOBODY not in (c.old, c.new) for c in measured.handovers if c.time_s >= from_s
+        ),
         "setup_s": round(measured.setup_s, 3),
         "wall_s": round(wall_s, 3),
-        "uncovered_s": uncovered_by_name(handovers, world.terminals, run_s),
+        "uncovered_s": uncovered_by_name(handovers, world.terminals, counted_s),
         "out_of_reach_s": by_name(measured.out_of_reach_s, world.terminals),
         "islands": measured._islands,
         "sessions": session_summary(world, measured),
         "failures": _failures(world, measured),
-        "convergence_ms": _convergence.summary(measured),
-        "signalling": _signalling(world, measured) | _overhead(measured, policy),
+        "convergence_ms": _convergence.summary(measured, from_s),
+        "signalling": _signalling(world, measured, counted_s) | _overhead(measured, policy),
         "relayed_paths": _relayed_paths(world, measured),
         "iperf": _iperf(measured.flows),
-        "ping": _ping(measured.pings),
+        "ping": _ping(measured.pings, from_s),
         **measured.details,
     }
+
+
+def _warm_up_s(world: World, measured: Measurements) -> float:
+    return min(world.scenario.warmup_s, measured.duration_s)
+
+
+def _counted_s(measured: Measurements, from_s: float, until_s: float) -> float:
+    """How much of the time between the two was really run."""
+    return max(0, measured.without_skips(until_s) - measured.without_skips(from_s))
 
 
 def _ratio(part: float, whole: float) -> float | None:
@@ -112,7 +129,7 @@ def _ratio(part: float, whole: float) -> float | None:
 
 
 def _failures(world: World, measured: Measurements) -> dict[str, Any] | None:
-    rows, unrecovered = _recoveries(world, measured)
+    rows, unrecovered = _recoveries(world, measured, world.scenario.warmup_s)
     if not rows:
         return None
     names = world.terminals.names
@@ -127,8 +144,8 @@ def _failures(world: World, measured: Measurements) -> dict[str, Any] | None:
     }
 
 
-def _signalling(world: World, measured: Measurements) -> dict[str, Any]:
-    updates = measured.without_skips(measured.duration_s) / world.scenario.routing.update_interval_s
+def _signalling(world: World, measured: Measurements, counted_s: float) -> dict[str, Any]:
+    updates = counted_s / world.scenario.routing.update_interval_s
     return {
         "counted": measured.signalling,
         "counted_per_update": _ratio(sum(measured.signalling.values()), updates),
@@ -151,10 +168,24 @@ def _overhead(measured: Measurements, policy: type[Policy] | None) -> dict[str, 
 
 def _relayed_paths(world: World, measured: Measurements) -> dict[str, float] | None:
     """How many of the recorded paths pass a gateway, if the scenario's gateways relay."""
-    if not (world.scenario.relays and measured.paths):
+    if not world.scenario.relays or not (paths := _counted_paths(world, measured)):
         return None
-    count = sum(isinstance(path, RelayedPath) for path in measured.paths)
-    return {"count": count, "of": len(measured.paths), "share": count / len(measured.paths)}
+    count = sum(isinstance(path, RelayedPath) for path in paths)
+    return {"count": count, "of": len(paths), "share": count / len(paths)}
+
+
+def _counted_paths(world: World, measured: Measurements) -> list[PathChange]:
+    """The paths that were taken after the warm-up, and those still in use when it ended."""
+    if not (from_s := world.scenario.warmup_s):
+        return measured.paths
+    last = {path[1:3]: path for path in sorted(measured.paths) if path.time_s < from_s}
+    plan = world.sessions
+    runs_on = (plan.start_s < from_s) & (from_s < plan.end_s)
+    pairs = set(zip(plan.source[runs_on].tolist(), plan.destination[runs_on].tolist(), strict=True))
+    for sending in sendings(world, measured._actions, measured.engine):
+        pairs.update(sending.directions if sending.start_s < from_s < sending.end_s else ())
+    in_use = [last[pair] for pair in pairs if pair in last]
+    return in_use + [path for path in measured.paths if path.time_s >= from_s]
 
 
 def _iperf(flows: list[FlowResult]) -> dict[str, Any] | None:
@@ -163,7 +194,7 @@ def _iperf(flows: list[FlowResult]) -> dict[str, Any] | None:
     datagrams = sum(flow.datagrams or 0 for flow in flows)
     lost = sum(flow.datagrams_lost or 0 for flow in flows)
     summary: dict[str, Any] = {
-        "flows": len(flows),
+        "flows": sum(flow._counts for flow in flows),
         "errors": [f"{f.source} to {f.destination}: {f.error}" for f in flows if f.error],
         "udp_datagrams": datagrams,
         "udp_lost": lost,
@@ -179,11 +210,12 @@ def _iperf(flows: list[FlowResult]) -> dict[str, Any] | None:
     return summary
 
 
-def _ping(pings: list[PingResult]) -> dict[str, Any] | None:
+def _ping(pings: list[PingResult], from_s: float) -> dict[str, Any] | None:
     if not pings:
         return None
-    sent = sum(len(ping.samples) for ping in pings)
-    rtts = [rtt for ping in pings for _, rtt in ping.samples if rtt is not None]
+    # The margin keeps a ping that is due just as the warm-up ends, in spite of rounding.
+    counted = [rtt for ping in pings for at_s, rtt in ping.samples if at_s > from_s - 1e-9]
+    sent, rtts = len(counted), [rtt for rtt in counted if rtt is not None]
     return {
         "sent": sent,
         "lost": sent - len(rtts),

@@ -69,8 +69,9 @@ def _terminals(world: World, _: Measurements) -> Rows:
 
 
 def _links(world: World, measured: Measurements) -> Rows:
-    links, duration_s = measured.links, max(measured.duration_s, 1e-9)
-    capacities = mean_capacities_bps(world, measured, 0, duration_s)
+    links, from_s = measured.links, min(world.scenario.warmup_s, measured.duration_s)
+    duration_s = max(measured.duration_s - from_s, 1e-6)
+    capacities = mean_capacities_bps(world, measured, from_s, from_s + duration_s)
     for satellite, column in np.argwhere(links.packets + links.drops).tolist():
         totals = [int(t[satellite, column]) for t in (links.packets, links.bytes, links.drops)]
         load = 8 * totals[1] / capacities.item(satellite, column) / duration_s

@@ -374,6 +374,7 @@ class Scenario(Table):
     seed: int = Field(default=1, ge=0, lt=2**63)
     duration_s: float = Field(default=60, gt=0, le=YEAR_S)
     stop_s: float | None = Field(default=None, gt=0, le=YEAR_S)
+    warmup_s: float = Field(default=0, ge=0, le=YEAR_S)
     encoding: str | None = None
     constellation: Constellation = Constellation()
     motion: Motion = Motion()
@@ -503,6 +504,12 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         check_names(self, MAX_FLOWS)
+        return self
+
+    @model_validator(mode="after")
+    def _check_warm_up(self) -> Self:
+        if self.warmup_s >= self.run_s:
+            raise Conflict(("warmup_s",), f"leaves nothing of a run of {self.run_s:g} s")
         return self
 
     @model_validator(mode="after")

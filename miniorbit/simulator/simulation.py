@@ -10,6 +10,7 @@ from miniorbit.arrays import Ints
 from miniorbit.measurements import CAUSES, ROUTING_CAUSES, Measurements, load_interval_s
 from miniorbit.routing import Policy
 from miniorbit.routing.control.notices import warm_up_s
+from miniorbit.simulator._warm_up import leave_out
 from miniorbit.simulator.control_plane import ControlPlane, Timeline
 from miniorbit.simulator.idle import idle_stretches
 from miniorbit.simulator.network import Network
@@ -34,6 +35,9 @@ class Simulation:
             (round(from_s * 1e9), round(until_s * 1e9)) for from_s, until_s in self._skipped
         ]
         self.timeline = Timeline(-round(warm_up_s(world) * 1e9), skipped_ns)
+        self._warm_up: Measurements | None = None
+        if world.scenario.warmup_s:
+            self.timeline.at(round(world.scenario.warmup_s * 1e9), self._end_warm_up)
         self.motion = Motion(world, policy.gateway_choice(), hosts or ())
         self.streams = Streams(world)
         self.network = Network(
@@ -94,8 +98,21 @@ class Simulation:
         self.streams.sample(now_ns / 1e9)
         self.timeline.at(now_ns + self._sample_every_ns, self._sample)
 
+    def _end_warm_up(self) -> None:
+        self._warm_up = self._totals()
+        self._warm_up.latency_histogram = self._warm_up.latency_histogram.copy()
+        # Otherwise a later overflow could count these drops of the warm-up anew, as congestion.
+        self.network.state.links["setup_drops"] = 0
+
     def measure(self, error: str | None = None) -> Measurements:
         """Collects the measurements so far. An `error` marks the run as incomplete."""
+        measured = self._totals(error)
+        if self.world.scenario.warmup_s:  # a run may be stopped before its warm-up has ended
+            leave_out(measured, self._warm_up or self._totals())
+        return measured
+
+    def _totals(self, error: str | None = None) -> Measurements:
+        """The measurements from time 0 on."""
         network, streams, end_s = self.network, self.streams, max(0, self.timeline.now_ns / 1e9)
         header, in_flight = network.header, network.in_flight()
         return Measurements(
@@ -124,7 +141,7 @@ class Simulation:
             pings=streams.pings(end_s, events=network.state.events),
             link_changes=[c for c in self.motion.shapes.history if c.time_s < end_s],
             details={"loops": network.loops()},
-            out_of_reach_s=self.motion.out_of_reach_s(end_s),
+            out_of_reach_s=self.motion.out_of_reach_s(end_s, self.world.scenario.warmup_s),
             _islands=self.motion._islands.findings(end_s),
             _actions=self._actions,
             _convergence=self.control_plane._ledger.rows(end_s),

@@ -158,6 +158,7 @@ class Streams:
             result.datagrams = int(self.table["sent"][index] - in_flight[index])
             result.datagrams_lost = result.datagrams - delivered
             result.received_mbps = delivered * megabits / max(stop_s - flow.start_s, 1e-9)
+            result._sending_s = stop_s - flow.start_s
             result.throughput = [
                 (later_s, (later[number] - earlier[number]) * megabits / (later_s - earlier_s))
                 for (earlier_s, earlier), (later_s, later) in zip(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from miniorbit.arrays import Floats, Ints
+from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.load import complaint
@@ -44,6 +44,9 @@ class Sessions:
     downlink_share: Floats
     """Each session's average rate, as a share of a downlink's rate."""
     terminals: int
+    _in_warm_up: Bools | bool = False
+    """Which sessions are left out of the figures: those that begin in the warm-up, unless they last
+    until the run ends. Such a long session counts with its bursts after the warm-up."""
 
     def __len__(self) -> int:
         return len(self.source)
@@ -81,6 +84,8 @@ def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Ses
     interval_s = 8 * rates.packet_bytes / (mbps * rates.bps(1))
     end_s, begun = np.minimum(start_s + duration_s, scenario.run_s), start_s < scenario.run_s
     duty = traffic.on_s / (traffic.on_s + traffic.off_s)
+    bursts = _bursts(scenario, start_s[begun], end_s[begun], interval_s[begun])
+    spans_run = ((start_s < scenario.warmup_s) & (end_s >= scenario.run_s))[begun]
     return Sessions(
         source=source[begun].astype(np.int64),
         destination=destination[begun].astype(np.int64),
@@ -88,9 +93,10 @@ def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Ses
         end_s=end_s[begun],
         interval_s=interval_s[begun],
         qos_class=qos_class[begun],
-        bursts=_bursts(scenario, start_s[begun], end_s[begun], interval_s[begun]),
+        bursts=_split(bursts, spans_run, interval_s[begun], scenario.warmup_s),
         downlink_share=mbps[begun] * duty / scenario.links.downlink_mbps,
         terminals=terminals.size,
+        _in_warm_up=(start_s[begun] < scenario.warmup_s) & ~spans_run,
     )
 
 
@@ -148,3 +154,21 @@ def _bursts(scenario: Scenario, start_s: Floats, end_s: Floats, interval_s: Floa
     packets = np.maximum(np.ceil((end_s - start_s) / interval_s[session] - 1e-9), 1)
     order = np.argsort(start_s, kind="stable")
     return Bursts(session[order], start_s[order], packets[order].astype(np.int64))
+
+
+def _split(bursts: Bursts, sessions: Bools, interval_s: Floats, at_s: float) -> Bursts:
+    """Cuts these sessions' bursts at a time, so that the engines count the two parts apart."""
+    # Whole nanoseconds, as in the engines, so that each packet leaves when it would have.
+    start_ns, every_ns = np.rint(bursts.start_s * 1e9), np.rint(interval_s[bursts.session] * 1e9)
+    before = np.ceil((np.rint(at_s * 1e9) - start_ns) / every_ns.clip(1)).astype(np.int64)
+    cut = sessions[bursts.session] & (before > 0) & (before < bursts.packets)
+    if not cut.any():
+        return bursts
+    resumed_s = np.maximum((start_ns + before * every_ns)[cut] / 1e9, at_s)
+    session = np.concatenate([bursts.session, bursts.session[cut]])
+    start_s = np.concatenate([bursts.start_s, resumed_s])
+    packets = np.concatenate(
+        [np.where(cut, before, bursts.packets), (bursts.packets - before)[cut]]
+    )
+    order = np.argsort(start_s, kind="stable")
+    return Bursts(session[order], start_s[order], packets[order])

@@ -35,6 +35,8 @@ class IslandWatch:
         self._apart: Ints = np.zeros(0, np.int64)  # the traffic whose ends are apart at present
         self._since_s = self._packets = self._last_s = 0.0
         self._seconds = np.zeros(self._pairs.shape[1])
+        self.from_s = world.scenario.warmup_s
+        """What happens before this time is left out."""
         self.most = 1
         """The largest number of islands so far."""
 
@@ -46,7 +48,8 @@ class IslandWatch:
             links = link_matrix(self._world.constellation, np.where(link_up, 1.0, np.inf))
             self._link_up, self._island = link_up, connected_components(links)[1]
         islands = np.count_nonzero(np.bincount(self._island[alive]))
-        self.most, self._apart = max(self.most, int(islands)), self._apart[:0]
+        earlier = 1 if now < self.from_s else self.most
+        self.most, self._apart = max(earlier, int(islands)), self._apart[:0]
         if islands > 1:
             near, far = self._parts(serving)[self._ends]
             self._apart = np.flatnonzero((near != far) & (near != NOBODY) & (far != NOBODY))
@@ -86,7 +89,8 @@ class IslandWatch:
         if not len(apart := self._apart):
             return self._seconds, self._packets, self._last_s
         until_s = np.minimum(self._end_s[apart], now)
-        seconds = (until_s - np.maximum(self._start_s[apart], self._since_s)).clip(0)
+        since_s = max(self._since_s, self.from_s)
+        seconds = (until_s - np.maximum(self._start_s[apart], since_s)).clip(0)
         by_pair = np.zeros_like(self._seconds)
         np.maximum.at(by_pair, self._pair_of[apart], seconds)
         packets = self._packets + float(seconds @ self._packets_per_s[apart])

@@ -87,15 +87,15 @@ class Legs:
         self.table = np.array(rows, np.int64).reshape(len(rows), terminals.nodes)
         self._note_cut_off(now, links)
 
-    def out_of_reach_s(self, end_s: float) -> dict[int, float]:
+    def out_of_reach_s(self, end_s: float, from_s: float = 0) -> dict[int, float]:
         """How long each terminal had a satellite, but no way from there to its home PoP.
 
         Without PoPs, a way to any gateway counts. Terminals that always had one are left out.
         """
         seconds = np.zeros(self._world.terminals.size)
         ends = [*(time_s for time_s, _ in self._cut_off[1:]), math.inf]
-        for (from_s, terminals), until_s in zip(self._cut_off, ends, strict=False):
-            seconds[terminals] += max(0, min(until_s, end_s) - from_s)
+        for (since_s, terminals), until_s in zip(self._cut_off, ends, strict=False):
+            seconds[terminals] += max(0, min(until_s, end_s) - max(since_s, from_s))
         return {terminal: total for terminal, total in enumerate(seconds.tolist()) if total}
 
     def _costs(self, links: PossibleLinks) -> Floats:

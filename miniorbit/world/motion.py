@@ -165,9 +165,9 @@ class Motion:
         self._update_legs(now, forced=damaged)
         return news
 
-    def out_of_reach_s(self, end_s: float) -> dict[int, float]:
+    def out_of_reach_s(self, end_s: float, from_s: float = 0) -> dict[int, float]:
         """See `Legs.out_of_reach_s`. It is empty unless gateways relay."""
-        return self.legs.out_of_reach_s(end_s) if self.legs else {}
+        return self.legs.out_of_reach_s(end_s, from_s) if self.legs else {}
 
     def skip_to(self, time_s: float) -> None:
         """Leaves out the steps before this time. Terminals then hand over without an overlap."""

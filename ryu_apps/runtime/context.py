@@ -18,6 +18,10 @@ from miniorbit.routing.control._convergence import Ledger
 from miniorbit.routing.interface.knowledge import Knowledge
 
 
+class _WarmUpEnds:
+    """The event of the alarm at the end of the scenario's `warmup_s`. No app gets it."""
+
+
 @dataclass
 class ControllerContext:
     """A controller's cluster, clock and connection to the control proxy. Its apps share it."""
@@ -43,6 +47,9 @@ class ControllerContext:
     _before_finish: list[Callable[[], None]] = field(default_factory=list)
     _run_s: float = math.inf
     _ledger: Ledger = field(default_factory=Ledger)
+    _warmup_s: float = 0
+    _in_warm_up: dict[str, int] | None = field(default_factory=dict)
+    """The signalling that is left out of the counts. It is None while the warm-up lasts."""
 
     def send(self, clusters: Sequence[int], event: object) -> None:
         """Sends an event to other controllers. Each gets it after the propagation delay."""
@@ -70,11 +77,15 @@ class ControllerContext:
     def listen(self) -> None:
         """Handles the control proxy's messages for as long as the process lives."""
         if self.is_successor:
+            self._await_end_of_warm_up(self.clock.now())
             self._spread(self.clock)
         for message in self._inbox:
             match message:
                 case messages.Deliver(event):
                     content = pickle.loads(event)
+                    if isinstance(content, _WarmUpEnds):
+                        self._in_warm_up = self.signalling()
+                        continue
                     while isinstance(content, messages.Settle) and self.before_start:
                         self.before_start.pop()()
                     self._spread(content)
@@ -82,6 +93,7 @@ class ControllerContext:
                     self.clock = clock
                 case messages.Start(clock):
                     self.clock = clock
+                    self._await_end_of_warm_up(0)
                     self._spread(clock)
                 case messages.OrbitTime():
                     self.orbit_time = message
@@ -94,8 +106,18 @@ class ControllerContext:
                     os.kill(os.getpid(), signal.SIGKILL)
 
     def _tell_counts(self, *, is_last: bool) -> None:
-        counts = {**self.counts, **self.signalling()}
+        counts = {**self.counts, **self._counted_signalling()}
         self.tell(messages.Counts(counts, is_last, pickle.dumps(Ledger(self._ledger))))
+
+    def _await_end_of_warm_up(self, now_s: float) -> None:
+        if self._warmup_s > max(now_s, 0):
+            self._in_warm_up = None
+            self.wake(self._warmup_s, _WarmUpEnds())
+
+    def _counted_signalling(self) -> dict[str, int]:
+        if (earlier := self._in_warm_up) is None:
+            return {}
+        return {kind: count - earlier.get(kind, 0) for kind, count in self.signalling().items()}
 
     def _spread(self, event: object) -> None:
         for listener in self.listeners:

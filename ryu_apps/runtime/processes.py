@@ -81,7 +81,7 @@ def control(
     here = context.ControllerContext(
         cluster, knowledge, orders.directory, orders.trailer_bytes, Wire(connection)
     )
-    here._run_s = orders.scenario.run_s
+    here._run_s, here._warmup_s = orders.scenario.run_s, orders.scenario.warmup_s
     if orders.log_rules:
         here.rule_log = log.with_suffix(".rules").open("a", buffering=1)
     context.set_current(here)

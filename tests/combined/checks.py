@@ -128,7 +128,8 @@ def every_packet_is_accounted_for(seen):
         yield Verdict(not drops["random_loss"], f"no link has any loss, but {drops}")
     lost = sum(tables["sessions"]["lost"]) + sum(filter(None, tables["flows"]["datagrams_lost"]))
     unanswered = sum(ping.rtt_ms is None for ping in seen.pings)
-    if not seen.is_emulated:  # iperf3's own packets are in no table
+    # iperf3's own packets are in no table, and the warm-up's losses are in no total.
+    if not seen.is_emulated and not seen.scenario.warmup_s:
         yield Verdict(
             lost <= sum(drops.values()) and lost + unanswered <= sent - delivered,
             f"the tables show {lost} lost packets and {unanswered} lost pings, but {drops}",

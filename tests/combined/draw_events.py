@@ -65,6 +65,8 @@ def traffic(dice, stage):
 def steady_state(seed, values):
     """Depends on the seed alone, so that the other draws stay as they are."""
     traffic = values["traffic"]
+    if seed % 4 == 1:
+        values["warmup_s"] = 1.5 if seed % 8 == 1 else 3
     if seed % 3 == 0 and traffic.get("sessions"):  # about as many sessions, given as their load
         on_s, mean_s = traffic.get("on_s", 1), traffic.get("session_mean_s", 30)
         sending_s = mean_s * on_s / (on_s + traffic.get("off_s", 0))

@@ -70,7 +70,8 @@ class Load:
                 until_s = start_s + demand.duration_s
             else:
                 until_s = start_s + session["sent"] * self.packet_bits / bps
-                until_s = math.inf if traffic.off_s else until_s
+                spans_run = start_s < run.scenario.warmup_s and not session["in_warmup"]
+                until_s = math.inf if traffic.off_s or spans_run else until_s
             self.session_ends_s.append(min(until_s, run.scenario.run_s))
             self._add(session["qos_class"], self.packet_bits, bps, start_s, until_s)
 

@@ -1,10 +1,13 @@
 """`traffic.offered_gbps` sets the load of the random sessions."""
 
+import re
+
 import numpy as np
 import pytest
 from bench import small
 
 import miniorbit
+from miniorbit.cli.questions import describe
 from miniorbit.world import World
 
 
@@ -43,3 +46,26 @@ def test_a_later_way_to_set_the_load_replaces_an_earlier(tmp_path):
 def test_a_load_that_cannot_be_offered_is_refused(overrides, message):
     with pytest.raises(miniorbit.InputError, match=message):
         miniorbit.load_scenario("scn288", {"traffic.offered_gbps": 1} | overrides)
+
+
+def test_describe_gives_the_load_and_what_scaled_packets_add(tmp_path):
+    flow = {"source": "paris", "destination": "tokyo", "protocol": "udp", "rate_mbps": 2}
+    settings = {"duration_s": 2, "warmup_s": 1, "traffic.flows": [flow | {"start_s": 1.5}]}
+    plain, scaled = (small(**settings, **{"links.packet_bytes": size}) for size in (1500, 15_000))
+    facts = miniorbit.describe(scaled)
+    assert (facts["offered_gbps"], facts["mean_offered_gbps"]) == (0, 0.001)
+    assert "scaled_packets_add_ms" not in miniorbit.describe(plain)
+    medians_ms = [
+        miniorbit.simulate(scenario, "spf", out=tmp_path / str(n)).summary["latency_ms"]["p50"]
+        for n, scenario in enumerate(
+            miniorbit.load_scenario(s, {"duration_s": 4}) for s in (plain, scaled)
+        )
+    ]
+    assert facts["scaled_packets_add_ms"] == pytest.approx(np.diff(medians_ms)[0], abs=0.2)
+
+
+def test_describe_warns_of_a_presets_scaled_packets(capsys):
+    describe("scn288", settings=["stop_s=1"])
+    printed = capsys.readouterr()
+    assert re.search(r"^offered_gbps +8.333$", printed.out, re.M)  # 10,000 × 3 Gbit in 3,600 s
+    assert "warning: scaled packets add about" in printed.err

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from miniorbit._warm_up import Reading
 from miniorbit.arrays import Ints
 from miniorbit.errors import InputError
 from miniorbit.ipc.clock import Clock
@@ -17,6 +18,7 @@ from miniorbit.world.motion import Motion, News
 from ..engine._run_clock import ORBITS, SCHEDULE, SHORTEST_RETRY_S, RunClock, done_until
 from ..sandbox.namespaces import raise_priority
 from ..switches.backend import Backend
+from ._warm_up import read_counters
 from .control_plane import ControlPlane
 
 # An update is computed ahead of time, by a quarter of the gap between updates, within these limits.
@@ -48,6 +50,8 @@ class Orbits:
         """Real time that each update took, to work out and to apply."""
         self.failure: Exception | None = None
         self._calls: deque[tuple[float, Callable[[], None]]] = deque()
+        self._warm_up: tuple[Reading, int] | None = None
+        """What `read_counters` gave when the warm-up ended."""
         self._thread.start()
 
     @property
@@ -138,14 +142,17 @@ class Orbits:
 
     def _move(self) -> None:
         clock, every_s = self._clock, load_interval_s(self._world.scenario.run_s)
-        sample_s = every_s
+        sample_s, warmup_s = every_s, self._world.scenario.warmup_s or math.inf
         raise_priority(threading.get_native_id())
         try:
             while not self._stopping:
                 other_s = min(self._calls[0][0], sample_s) if self._calls else sample_s
+                other_s = min(other_s, warmup_s)
                 done_until(clock, ORBITS, min(self._next_update_s(), other_s))
                 self._wake.wait(self._real_s_until(min(self._update_begins_s(), other_s)))
                 self._wake.clear()
+                if warmup_s <= clock.now():
+                    self._warm_up, warmup_s = read_counters(self._backend, clock.slowdown), math.inf
                 while self._calls and self._calls[0][0] <= clock.now():
                     self._calls[0][1]()
                     self._calls.popleft()

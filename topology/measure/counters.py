@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from miniorbit._warm_up import subtract
 from miniorbit.measurements import CAUSES, BurstCounts, Measurements
 from miniorbit.routing.control.signalling import _HANDOVERS, KINDS
 
+from ..control._warm_up import read_counters
 from ..hosts import tcp_buffer_bytes
 from ..parts import EmulationParts
 from ..traffic.overload import HOPELESS_S
@@ -29,6 +31,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         # An ordinary Ryu app may drop or copy any packet. Copies sent on dead links are no losses.
         drops["no_route"] += max(0, lost - int(header["refused_by_hosts"]))
         drops["link_down"] -= min(drops["link_down"], surplus)
+    warmup_s = emulation.world.scenario.warmup_s
     ns_per_ms = 1e6 * emulation.options.slowdown
     known = 1 if backend.stamps_paths else np.nan  # the kernel's hops leave no trace in a frame
     kinds = [*KINDS, _HANDOVERS] if control.counts[_HANDOVERS] else KINDS
@@ -66,7 +69,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         signalling_bytes={kind: control.counts[f"{kind}_bytes"] for kind in kinds},
         takeovers=control.takeovers,
         _convergence=control._ledger.rows(duration_s) if control.has_policy else None,
-        out_of_reach_s=emulation.orbits.motion.out_of_reach_s(duration_s),
+        out_of_reach_s=emulation.orbits.motion.out_of_reach_s(duration_s, warmup_s),
         _islands=emulation.orbits.motion._islands.findings(duration_s),
         _actions=sorted(emulation._actions, key=lambda row: row["time_s"]),
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
@@ -93,6 +96,14 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         },
         **symptoms(emulation),
     }
+    if warmup_s:
+        # A run may be stopped before its warm-up has ended.
+        warm_up, unseen = emulation.orbits._warm_up or read_counters(
+            backend, emulation.clock.slowdown
+        )
+        # The shaper does not see the drops of an ordinary app, or at a failed controller.
+        warm_up.drops["no_route"] += min(unseen, drops["no_route"] - totals["no_route"])
+        subtract(measurements, warm_up)
     verdict = measurements.details["fidelity"]
     if traffic.needed_slowdown:
         suggested = max(traffic.needed_slowdown, verdict["suggested_slowdown"] or 0)

@@ -214,7 +214,41 @@ class IperfFlow(Transfer):
                 result.out_of_order = udp["out_of_order"]
         if flow.protocol == "tcp":
             _read_tcp_sender(_report_in(sender), result, self._connected_s, clock.slowdown)
+        if (warmup_s := self._world.scenario.warmup_s) >= self._end_s:
+            result._end_in_warm_up()
+        elif warmup_s > self._connected_s:
+            _leave_out(result, intervals, warmup_s, self._connected_s, sending_s, clock.slowdown)
         return result
+
+
+def _leave_out(
+    result: FlowResult,
+    intervals: list[dict[str, Any]],
+    warmup_s: float,
+    from_s: float,
+    sending_s: float,
+    slowdown: float,
+) -> None:
+    """Makes a flow's figures those of the receiver's intervals that lie mostly after the warm-up.
+
+    The flow began at `from_s`. The intervals and `sending_s` are in iperf3's own seconds.
+    """
+    border_s = (warmup_s - from_s) * slowdown
+    later = [part for part in intervals if part["start"] + part["end"] > 2 * border_s]
+    if not later:
+        result._end_in_warm_up()
+        return
+    # The receiver's last intervals outlast the sending, so they would lower the rate.
+    busy = [part for part in later if part["start"] + part["end"] < 2 * sending_s] or later
+    seconds = max(busy[-1]["end"] - busy[0]["start"], 1e-9)
+    result.received_mbps = 8e-6 * sum(part["bytes"] for part in busy) / seconds * slowdown
+    if result.datagrams is not None:
+        result.datagrams = sum(part["packets"] for part in later)
+        # An interval's loss is negative if datagrams that were missing have come late.
+        result.datagrams_lost = max(0, sum(part["lost_packets"] for part in later))
+        result.out_of_order = None if result.out_of_order else 0  # iperf3 has only the total
+    if result.retransmits is not None:
+        result.retransmits = sum(count for at_s, *_, count in result.tcp_samples if at_s > warmup_s)
 
 
 def _on_grid(
@@ -290,12 +324,12 @@ class PingSeries(Transfer):
         log = self._read(".log", most and most * LOG_BYTES_PER_PING)
         sent: dict[str, float] = {}
         rtts: dict[str, float] = {}
-        duplicates = 0
+        duplicates, from_s = 0, self._world.scenario.warmup_s
         for kind, number, value in re.findall(r"(sent|reply) (\d+) (\S+)\n", log):
             if kind == "sent":
                 sent[number] = clock.at(float(value))
             elif number in rtts:
-                duplicates += 1
+                duplicates += sent.get(number, math.inf) >= from_s
             else:
                 rtts[number] = float(value) / clock.slowdown
         samples = [(time_s, rtts.get(number)) for number, time_s in sent.items()]
