@@ -11,9 +11,20 @@ from support import ROOT, scenario, table
 
 import miniorbit
 from miniorbit.apps import BUILT_IN
-from miniorbit.routing import Alarm, Message, RemoveTableRule, TableRule, Tick, Wake
+from miniorbit.routing import (
+    Alarm,
+    FlowKey,
+    Message,
+    Pattern,
+    RemoveTableRule,
+    TableRule,
+    Tick,
+    Wake,
+)
 from miniorbit.routing.forecast import NO_FAILURES
 from miniorbit.routing.idlb._route_order import RouteOrder
+from miniorbit.routing.idlb._single_flows.flow_rules import FlowRules
+from miniorbit.routing.idlb._single_flows.flows import Flow
 from miniorbit.routing.idlb.borders import GridChange
 from miniorbit.routing.idlb.protocol import UpdateDue
 from miniorbit.routing.idlb.routes import Routes
@@ -21,7 +32,7 @@ from miniorbit.routing.idlb.tables import Labels
 from miniorbit.routing.idlb.weights import Weights
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.simulator.run import Simulation
-from miniorbit.space.ports import GROUND
+from miniorbit.space.ports import AFT, FORE, GROUND, link_id
 from miniorbit.world import World
 
 CASES = ROOT / "tests/routing/cases"
@@ -76,7 +87,9 @@ def test_no_packet_bounces_between_clusters_while_a_split_cluster_changes_shape(
 
 def test_no_packet_bounces_between_late_switches_when_a_route_turns_round(monkeypatch):
     def loops():
-        settings = scenario("demo", stop_s=6)
+        # Short sessions follow the cluster's routes, where long flows get rules of their own.
+        short = {"sessions": 200, "session_mbps": 1, "session_mean_s": 1}
+        settings = scenario("demo", stop_s=4, duration_s=4, traffic=short)
         return simulated(settings, with_late_switches(BUILT_IN["idlb-plain"])).details["loops"]
 
     assert loops() == 0
@@ -112,6 +125,47 @@ def test_in_each_round_the_switches_may_apply_their_new_routes_in_any_order():
             rules, now, later_rounds = [], order.next_round_s, later_rounds + 1
         assert installed == wanted
     assert later_rounds > 10
+
+
+@pytest.mark.parametrize("app", BOTH)
+def test_no_packet_loops_after_waiting_in_full_queues(app):
+    measured = simulated(miniorbit.load_scenario(CASES / "full_queues.toml"), BUILT_IN[app])
+    assert measured.drops["isl_buffer"] > 100
+    assert measured.details["loops"] == 0
+
+
+DEMO_QUEUE_S = 30 * 1500 * 8 / 10e6
+
+
+def test_a_round_lasts_longer_by_one_full_queue_for_each_overloaded_link():
+    knowledge = Knowledge(scenario("demo"))
+
+    def round_s(overloaded):
+        weights, pattern = Weights(knowledge, 0), Pattern()
+        weights.update(0, NO_FAILURES, set())
+        order = RouteOrder(knowledge, weights)
+        order.release([TableRule([0, 1, 2], pattern, FORE)], [], 0)
+        order.release([TableRule([1, 2], pattern, AFT)], [], 0, overloaded)
+        order.release([TableRule([0], pattern, GROUND)], [], 0, overloaded)
+        return order.next_round_s
+
+    two_links_and_a_downlink = [link_id(0, FORE), link_id(1, FORE), link_id(1, GROUND)]
+    assert round_s(two_links_and_a_downlink) - round_s([]) == pytest.approx(2 * DEMO_QUEUE_S)
+
+
+def test_the_rules_of_a_path_that_is_still_entered_are_removed_behind_the_last_packet():
+    knowledge = Knowledge(scenario("demo"))
+    rules, flow = FlowRules(knowledge), Flow(FlowKey(0, GROUND, 1, 2, 3), path=(0, 1, 2, 3))
+    list(rules.install(flow, 0))
+    rules.retire(flow, 0, hop_by_hop=True)
+    removed_s, now = {}, 0
+    while now is not None:
+        *removals, alarm = actions = list(rules.release(now))
+        is_last = not isinstance(alarm, Wake)
+        removed_s |= {s: now for r in (actions if is_last else removals) for s in r.satellites}
+        now = None if is_last else alarm.at_s
+    assert list(removed_s) == [0, 1, 2]
+    assert min(np.diff(list(removed_s.values()))) > DEMO_QUEUE_S + knowledge.ephemeris.long_hop_s
 
 
 def test_flows_that_were_moved_off_a_link_do_not_fill_it_again(tmp_path):

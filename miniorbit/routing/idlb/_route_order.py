@@ -6,15 +6,21 @@ changed, and until the packets that A sent the old way have passed. The idea is 
 updates of RFC 6976.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from miniorbit.routing.idlb.weights import CLOSING, Weights
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.interface.table_rules import Pattern, RemoveTableRule, TableRule
-from miniorbit.space.ports import GROUND
+from miniorbit.space.ports import GROUND, PORTS
 
 SWITCH_S = 0.03  # allowed for a real switch to apply a rule that has reached it
+LONGEST_QUEUE_S = 0.4  # the most allowed for one queue, or huge buffers would stall all changes
+
+
+def full_queue_s(knowledge: Knowledge) -> float:
+    """The time to allow for a packet's wait in the full queue of a link between satellites."""
+    return min(8 * knowledge.rates.buffer_bytes / knowledge.rates.isl_bps, LONGEST_QUEUE_S)
 
 
 @dataclass(slots=True)
@@ -33,18 +39,26 @@ class RouteOrder:
 
     def __init__(self, knowledge: Knowledge, weights: Weights) -> None:
         self._neighbours, self._weights = knowledge.constellation.neighbour_lists, weights
-        self._knowledge, self._round_s = knowledge, knowledge.cluster_delay_s + SWITCH_S
+        self._knowledge, self._round_s = knowledge, 0.0
         self._routes: dict[Pattern, Route] = {}
         self._changing: dict[Pattern, Route] = {}  # the routes with waiting rules
         self.next_round_s: float | None = None
         """When to call `release` again. None if no rule is held back."""
 
     def release(
-        self, rules: Sequence[TableRule], removals: Sequence[RemoveTableRule], now: float
+        self,
+        rules: Sequence[TableRule],
+        removals: Sequence[RemoveTableRule],
+        now: float,
+        overloaded: Iterable[int] = (),
     ) -> list[TableRule]:
-        """Takes in the routes' changes. Returns the rules, new or held back, that may go now."""
+        """Takes in the routes' changes. Returns the rules, new or held back, that may go now.
+
+        `overloaded` are the ids of the links on which packets may be waiting in a queue.
+        """
         if not (rules or removals or self._changing):
             return []
+        self._round_s = self._knowledge.cluster_delay_s + SWITCH_S + self._queues_s(overloaded)
         for satellites, pattern in removals:
             if route := self._routes.get(pattern):
                 for satellite in satellites:
@@ -61,9 +75,19 @@ class RouteOrder:
             route.waiting.update(dict.fromkeys(satellites, port))
         released = [r for item in self._changing.items() for r in self._round(*item, now)]
         self._changing = {p: route for p, route in self._changing.items() if route.waiting}
-        rounds_s = (r.replaced[0][0] if r.replaced else now for r in self._changing.values())
+        rounds_s = (
+            min((until_s for until_s, _ in route.replaced), default=now)
+            for route in self._changing.values()
+        )
         self.next_round_s = min(rounds_s, default=None)
         return released
+
+    def _queues_s(self, overloaded: Iterable[int]) -> float:
+        """The time that a packet may spend in queues, on as many hops as a round allows for."""
+        knowledge, own = self._knowledge, self._weights.links
+        queues = len({n for n in overloaded if n // PORTS in own and n % PORTS + 1 != GROUND})
+        hops = round(knowledge.cluster_delay_s / knowledge.ephemeris.long_hop_s)
+        return min(queues, hops) * full_queue_s(knowledge)
 
     def _round(self, pattern: Pattern, route: Route, now: float) -> Iterator[TableRule]:
         """Sends those of a route's waiting rules that are safe, or all if they cannot wait."""
@@ -82,7 +106,8 @@ class RouteOrder:
     def _can_wait(self, route: Route, now: float) -> bool:
         """Whether the links of the old rules are up, and will stay up through one more round."""
         ephemeris = self._knowledge.ephemeris
-        until_s = now + self._round_s + 2 * self._knowledge.cluster_delay_s
+        round_end_s = max([now + self._round_s, *(until_s for until_s, _ in route.replaced)])
+        until_s = round_end_s + 2 * self._knowledge.cluster_delay_s
         steps = range(self._weights.step + 1, int(until_s / ephemeris.step_s) + 1)
         for satellite in route.waiting.keys() & route.sent.keys():
             column = route.sent[satellite] - 1

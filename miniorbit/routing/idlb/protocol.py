@@ -126,7 +126,8 @@ class PlainIdlb(Policy):
 
         # Set instructions and distribute them. No rule is sent before the rules that it leads to,
         # and a route that turns round changes from its far end, in several rounds.
-        routes = self._route_order.release(routes, old_routes, now)
+        routes = self._route_order.release(routes, old_routes, now, self.status.overloaded)
+        self.adjustment.routes_are_in_place = self._route_order.next_round_s is None
         yield from (*flow_rules, *routes, *table_changes, *old_routes)
         if self.terminals.changed:
             yield from self._follow_terminals(now)

@@ -38,6 +38,8 @@ class Adjustment:
         self._flows, self._rules = flows, FlowRules(knowledge)
         self._unchecked: list[Flow] = []
         """New flows that must not be left to the cluster's routes."""
+        self.routes_are_in_place = True
+        """False while some of the routes' new rules are held back. The policy sets it."""
 
     def measure(self, rates_bps: Mapping[FlowKey, float], now: float) -> None:
         """Takes in the flows' counters. A new flow is taken to follow the cluster's routes."""
@@ -45,7 +47,7 @@ class Adjustment:
         for flow in ended:
             self._rules.retire(flow, now)
         for flow in arrived:
-            self._rules.retire(flow, now)
+            self._rules.retire(flow, now, hop_by_hop=True)
             target, path = self._default(flow)
             self._flows.move(flow, path, self._search.links_of(path))
             flow.exit = path[-2:]
@@ -84,7 +86,7 @@ class Adjustment:
         if self._must_have_rules(flow, self._default(flow)[0]):
             # A slow flow's first packet may be long in coming, and must still find its rules.
             flow.kept_until_s = counted_s + self._knowledge.settings.idle_timeout_s
-        self._rules.retire(flow, now)
+        self._rules.retire(flow, now, hop_by_hop=True)
         return self._adjust([flow], now)
 
     def follow_handovers(
@@ -125,9 +127,14 @@ class Adjustment:
                 wait_s = self._wait_s(flow, path, target)
                 self._flows.move(flow, path, self._search.links_of(path))
             is_default = path == default and not self._must_have_rules(flow, target)
-            if path and (path != old_path if flow in self._rules else not is_default):
+            if flow in self._rules:
+                needs_rules = path != old_path
+            else:  # retired rules would keep the flow on its old path until they are removed
+                is_diverted = bool(old_path) and path != old_path and now < flow.rules_until_s
+                needs_rules = is_diverted or not is_default
+            if path and needs_rules:
                 yield from self._rules.install(flow, now, wait_s, old_path)
-            if is_default:
+            if is_default and (self.routes_are_in_place or not path):
                 self._rules.retire(flow, now)
             yield from self._announce(flow, target, max(now + wait_s, flow.enters_s))
             flow.exit = path[-2:]

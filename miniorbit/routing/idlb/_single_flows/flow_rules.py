@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from miniorbit.routing.graphs.paths import Path
+from miniorbit.routing.idlb._route_order import SWITCH_S, full_queue_s
 from miniorbit.routing.idlb._single_flows.flows import Flow
 from miniorbit.routing.idlb.tables import DIRECTION, SINGLE_FLOW
 from miniorbit.routing.interface.actions import Action, Wake
@@ -41,7 +42,10 @@ class FlowRules:
     def __init__(self, knowledge: Knowledge) -> None:
         self._wiring = knowledge.constellation.wiring
         self._drain_s = 2 * knowledge.cluster_delay_s
-        self._held: dict[Flow, list[tuple[int, Pattern]]] = {}
+        self._queue_s = full_queue_s(knowledge)
+        # A removal may reach the next switch a hop sooner, and a packet gets there a hop later.
+        self._hop_s = 2 * knowledge.ephemeris.long_hop_s + self._queue_s + SWITCH_S
+        self._held: dict[Flow, list[tuple[int, Pattern]]] = {}  # in the order of the path
         self._switchovers: dict[Flow, Switchover] = {}
         self._retired: dict[tuple[int, Pattern], float] = {}  # when to remove each
         self._alarm_s = math.inf
@@ -65,20 +69,34 @@ class FlowRules:
         if earlier := self._switchovers.pop(flow, None):
             in_use |= earlier.in_use
             wait_s = max(wait_s, earlier.due_s - now)
-        self._held[flow], hops = [], self._hops(flow, flow.path)[::-1]
+        hops = self._hops(flow, flow.path)
+        self._held[flow] = [(hop[0], _pattern(flow, hop[1])) for hop in hops]
+        for rule in self._held[flow]:
+            self._retired.pop(rule, None)
+        hops.reverse()
         if wait_s:
             later = self._rules(flow, [hop for hop in hops if hop[:2] in in_use])
             self._switchovers[flow] = Switchover(now + wait_s, list(later), in_use)
             hops = [hop for hop in hops if hop[:2] not in in_use]
         yield from self._rules(flow, hops)
 
-    def retire(self, flow: Flow, now: float) -> None:
-        """Schedules the removal of the flow's rules, once the packets under way have passed."""
+    def retire(self, flow: Flow, now: float, *, hop_by_hop: bool = False) -> None:
+        """Schedules the removal of the flow's rules, once the packets under way have passed.
+
+        A packet that lost its rules halfway would follow the cluster's route, which may lead back.
+        So if packets may go on entering the path, use `hop_by_hop`: the first rule is removed
+        first, and each later rule when the last packet from the rule before it has passed.
+        """
         if flow in self._held:
             if switchover := self._switchovers.get(flow):
                 now = max(now, switchover.due_s)
             due_s = max(now, flow.expected_until_s) + self._drain_s
-            self._retired |= dict.fromkeys(self._held.pop(flow), due_s)
+            rules = self._held.pop(flow)
+            if not hop_by_hop:
+                due_s += len(rules) * self._queue_s
+            for place, rule in enumerate(rules):
+                self._retired[rule] = at_s = due_s + place * self._hop_s * hop_by_hop
+                flow.rules_until_s = max(flow.rules_until_s, at_s)
 
     def release(self, now: float) -> Iterator[Action]:
         """The installations and removals that are due, and an alarm for the next ones."""
@@ -113,13 +131,12 @@ class FlowRules:
         return hops
 
     def _rules(self, flow: Flow, hops: list[Hop]) -> Iterator[TableRule]:
-        """The flow's rules for these hops, which are recorded as held."""
-        _, _, source, destination, label, connection = flow.entry
+        """The flow's rules for these hops. Satellites in a straight line share one rule."""
         for (in_port, out_port), straight in itertools.groupby(hops, lambda hop: hop[1:]):
-            fields = in_port, source, destination, None, label, None, None, connection or None
-            pattern = Pattern(DIRECTION, SINGLE_FLOW, *fields)
-            satellites = [satellite for satellite, *_ in straight]
-            for satellite in satellites:
-                self._held[flow].append((satellite, pattern))
-                self._retired.pop((satellite, pattern), None)
-            yield TableRule(satellites, pattern, out_port)
+            yield TableRule([hop[0] for hop in straight], _pattern(flow, in_port), out_port)
+
+
+def _pattern(flow: Flow, in_port: int) -> Pattern:
+    _, _, source, destination, label, connection = flow.entry
+    fields = in_port, source, destination, None, label, None, None, connection or None
+    return Pattern(DIRECTION, SINGLE_FLOW, *fields)

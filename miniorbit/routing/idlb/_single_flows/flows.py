@@ -41,6 +41,8 @@ class Flow:
     """Until this time the counters do not yet show the announced entry, and are ignored."""
     kept_until_s: float = 0.0
     """Until this time the flow has not ended, even if no counter shows it."""
+    rules_until_s: float = 0.0
+    """Until this time the switches hold some of its retired rules."""
 
     def is_flagged(self, overloaded: Set[int]) -> bool:
         """Whether the flow crosses an overloaded link, or ends at a node that has one."""
