@@ -66,6 +66,8 @@ def _against_key(study: Study, figure: str, title: str, label: str) -> Chart:
     note += " An open mark means no drops, and is drawn where one drop would be." * any_zero
     note += f" {NOTE}" * bool(bounds)
     axis = _percent_axis(data) if logarithmic and data else {"rangemode": "tozero"}
+    if figure == "sessions.within_budget":
+        axis = {"range": [0, 1.05], "tickformat": ".0%"}
     layout = axes(_labels.heading(study.keys[0]), label, **axis)
     layout["meta"] = "sweep"  # charts.js puts it beside the table of means
     if not all(isinstance(x, int | float) for trace in data for x in trace["x"]):

@@ -119,8 +119,10 @@ def _page(study: Study, measured: Pings | None) -> str:
 def _sweep(study: Study) -> str:
     """Return the part that leads a sweep's page: its means, and the place for their charts."""
     has_seeds = any(len(group.runs) > 1 for group in study.groups)
+    biased = " A search tries most values with only some seeds, whose mean is biased."
     return Template(_read("sweep.html")).substitute(
         method="Means over the seeds, ± their 95% confidence intervals."
+        + biased * bool(study._found)
         if has_seeds
         else "Each row is a single run, so there are no confidence intervals.",
         means=_table(words.sweep_table(study), "sweep"),

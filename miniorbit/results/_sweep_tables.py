@@ -80,8 +80,8 @@ def found_in_words(found: Mapping[str, Any]) -> str:
     figure, target, note = found["figure"], f"{found['target']:g}", found["note"]
     if found["value"] is None:
         return f"Under {who}, no {found['key']} was found at which {figure} is {target}. {note}"
-    # Enough decimals to tell the ends of the interval apart.
-    width = found["high"] - found["low"] or 1
+    # Enough decimals to tell the ends of the interval apart, and to give the value three digits.
+    width = min(found["high"] - found["low"], abs(found["value"]) / 10 or math.inf) or 1
     decimals = max(0, 1 - math.floor(math.log10(width)))
     value, low, high = (f"{found[name]:,.{decimals}f}" for name in ("value", "low", "high"))
     interval = f"95% confidence interval {low} to {high}, {found['seeds']} seeds"
