@@ -26,11 +26,6 @@ KINDS = (
     ("tcp", "flow", "rtt_ms", "TCP round trip", "Smoothed round trip (ms)"),
     ("tcp", "flow", "retransmits", "Retransmissions", "Segments since the last sample"),
 )
-_WARM_UP = {
-    **{"type": "rect", "x0": 0, "yref": "paper", "y0": 0, "y1": 1, "layer": "below"},
-    **{"fillcolor": "#eaeef2", "line": {"width": 0}},
-    "label": {"text": "warm-up", "textposition": "top center", "font": {"color": "#57606a"}},
-}
 
 
 class Transfer(NamedTuple):
@@ -74,9 +69,6 @@ def pair_charts(study: Study, runs: dict[str, Run]) -> Iterator[Chart]:
             if key == "ping":
                 layout["yaxis2"] = {"overlaying": "y", "range": [0, 1], "visible": False}
             layout["shapes"], marks = _marks(runs[next(iter(numbers))], set(transfer[:2]))
-            if warmup_s := runs[next(iter(numbers))].summary.get("warmup_s"):
-                layout["shapes"].append(_WARM_UP | {"x1": warmup_s})
-                marks += " The shaded warm-up is left out of the figures."
             yield Chart(
                 f"{column if table == 'tcp' else key}{place}",
                 f"{title}: {_name(transfer)}",

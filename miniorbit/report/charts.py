@@ -12,6 +12,7 @@ from miniorbit.report._bound_charts import bound_chart
 from miniorbit.report._figures import Chart, Trace, axes, style_of
 from miniorbit.report._pair_charts import lay_over, pair_charts
 from miniorbit.report._sweep_charts import sweep_charts
+from miniorbit.report._warm_up import with_warm_up
 from miniorbit.report.study import Study
 from miniorbit.results.comparison import lookup, percent
 from miniorbit.results.reading import Run
@@ -37,7 +38,7 @@ def charts(study: Study, measured: Pings | None = None) -> list[Chart]:
     ]
     if measured is not None:
         lay_over(measured, found, runs)
-    return [chart for chart in found if chart.data]
+    return [with_warm_up(chart, runs.values()) for chart in found if chart.data]
 
 
 def latency_shares(run: Run, bin_ms: float = BIN_MS) -> Floats:
