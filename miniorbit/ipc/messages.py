@@ -8,6 +8,7 @@ proxy need not import the class of the event.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from miniorbit._control_channel import ChannelSettings, Retransmissions
 from miniorbit.ipc.clock import Clock
 
 # From the emulation to the control proxy.
@@ -51,6 +52,10 @@ class Configure(NamedTuple):
     """Whether to delete the app's rules for a host that has moved."""
     meter_factors: tuple[float, float] = (1.0, 1.0)
     """How much larger the trailer makes a frame, and the slowdown: see control/_meters.py."""
+    channel: ChannelSettings | None = None
+    """In real time. None if control messages only have their propagation delay."""
+    message_bytes: dict[int, int] | None = None
+    """By OpenFlow type: the size that the channel takes a message to have, if not its own."""
 
 
 class Delays(NamedTuple):
@@ -175,6 +180,10 @@ class SendToPeers(NamedTuple):
 
     clusters: list[int]
     event: bytes
+    size: int | None = None
+    """The bytes that it takes on the control channel, if not those of the pickled event."""
+    deadline_s: float | None = None
+    """Given for interface nodes' reports, which are of no use after this time."""
 
 
 class WakeAt(NamedTuple):
@@ -203,6 +212,8 @@ class CounterReplies(NamedTuple):
     replies: list[tuple[int, float, bytes]]
     idle: Sequence[tuple[int, float]] = ()
     """The satellites that were not asked, each with the time at which its reply would arrive."""
+    late: Sequence[int] = ()
+    """The satellites whose replies the control channel did not deliver in time."""
 
 
 # To the emulation. The control proxy forwards a controller's messages at once, in `FromCluster`.
@@ -242,6 +253,7 @@ class _ChannelTotals(NamedTuple):
 
     last_rules_s: dict[bytes, float]
     """By pickled causes: when the last rule that followed from them was due at its switch."""
+    retransmissions: Retransmissions
 
 
 class Connected(NamedTuple):

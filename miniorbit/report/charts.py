@@ -132,15 +132,17 @@ def _causes(study: Study) -> Chart:
 def _signalling(study: Study) -> Chart:
     data: list[Trace] = []
     formula: dict[str, int] = {}
+    counts = (lookup(run.summary, "signalling.counted") or {} for run in study.shown.values())
+    kinds = list(dict.fromkeys([*KINDS, *(kind for counted in counts for kind in counted)]))
     for app, run in study.shown.items():
         if total := sum((counted := lookup(run.summary, "signalling.counted") or {}).values()):
             per_update = (lookup(run.summary, "signalling.counted_per_update") or 0) / total
-            values = [round(counted.get(kind, 0) * per_update, 1) for kind in KINDS]
+            values = [round(counted.get(kind, 0) * per_update, 1) for kind in kinds]
             data.append(
                 _bars(
                     study,
                     app,
-                    [kind.replace("_", "<br>", 1).replace("_", " ") for kind in KINDS],
+                    [kind.replace("_", "<br>", 1).replace("_", " ") for kind in kinds],
                     values,
                 )
             )

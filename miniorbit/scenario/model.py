@@ -305,6 +305,10 @@ class Routing(Table):
     sideways_exits: bool = True
     announce_moves: bool = True
     control_delay: bool = True
+    control_rate_mbps: float | None = Field(default=None, ge=0.001, le=1e6)
+    control_loss: float = Field(default=0, ge=0, le=0.9)
+    control_timeout_ms: float = Field(default=200, ge=1, le=10_000)
+    compute_ms: float = Field(default=0, ge=0, le=2000)
     takeover_s: float = Field(default=1, ge=0.1, le=600)
     elb_fairly_busy: float = Field(default=0.6, gt=0, le=2)
     elb_busy: float = Field(default=0.8, gt=0, le=2)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from miniorbit._control_channel import ControlChannel
 from miniorbit.measurements import Succession
 from miniorbit.routing import (
     Alarm,
@@ -26,12 +27,15 @@ from miniorbit.routing import (
     TableRule,
     Wake,
 )
+from miniorbit.routing.control import message_sizes as sizes
 from miniorbit.routing.control._convergence import Ledger, Tracer
+from miniorbit.routing.control._impairments import RETRANSMISSIONS, channel_settings, times_hops
 from miniorbit.routing.control.controller import SHORTEST_COUNT, SHORTEST_SAMPLE, Controller
 from miniorbit.routing.control.notices import briefing, notices
 from miniorbit.routing.interface._causes import Cause
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.simple_policies.bent_pipe import policy_for
+from miniorbit.simulator._impaired_control import ImpairedOrders, impaired_reports
 from miniorbit.simulator.network import Network
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
@@ -73,6 +77,7 @@ class ClusterOutlet:
 
     def __init__(self, plane: "ControlPlane", policy: Policy) -> None:
         self._plane, self._timeline, self._network = plane, plane.timeline, plane.network
+        self._orders = plane._impaired or plane.network
         self._last_ns: dict[int, int] = {}  # by cluster: when the last message sent there arrives
         self._tracer = Tracer(plane._ledger, self._arrival_s)
         self.controller: Controller[int] = Controller(policy, self, self._tracer)
@@ -103,20 +108,23 @@ class ClusterOutlet:
             self.controller.table_rule_expired(satellite, pattern, serial, now)
 
     def install(self, rule: Rule, serial: int, idle_timeout_s: int) -> None:
-        self._network.install(self._timeline.now_ns, rule, serial, idle_timeout_s * 10**9)
+        self._orders.install(self._timeline.now_ns, rule, serial, idle_timeout_s * 10**9)
 
     def remove(self, match: Match) -> None:
-        self._network.remove(self._timeline.now_ns, match)
+        self._orders.remove(self._timeline.now_ns, match)
 
     def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None:
         now_ns = self._timeline.now_ns
-        self._network.install_table_rule(now_ns, rule, serial, idle_timeout_s * 10**9)
+        self._orders.install_table_rule(now_ns, rule, serial, idle_timeout_s * 10**9)
 
     def remove_table_rule(self, removal: RemoveTableRule) -> None:
-        self._network.remove_table_rule(self._timeline.now_ns, removal)
+        self._orders.remove_table_rule(self._timeline.now_ns, removal)
 
     def resubmit(self, match: Match, packet: int) -> None:
-        self._network.resubmit(self._timeline.now_ns, packet)
+        if impaired := self._plane._impaired:
+            impaired.resubmit(self._timeline.now_ns, packet, match.satellite)
+        else:
+            self._network.resubmit(self._timeline.now_ns, packet)
 
     def discard(self, match: Match, packet: int) -> None:
         self._network.discard(packet)
@@ -128,6 +136,13 @@ class ClusterOutlet:
             Message(self._cluster, message.content, _causes=self._tracer.causes),
         )
         delays_ns, last_ns = plane.peer_delays_ns[self._cluster], self._last_ns
+        if plane._channel and timeline.now_ns >= 0:
+            now, size = timeline.now_ns / 1e9, sizes.HEADER + sizes.packed(message.content)
+            delays_ns = delays_ns.copy()
+            for cluster in message.clusters:
+                delay_s = delays_ns[cluster] / 1e9
+                arrival_s = plane._channel.to_peer(self._cluster, cluster, now, delay_s, size)
+                delays_ns[cluster] = round((arrival_s - now) * 1e9)
         for cluster in message.clusters:
             due_ns = max(
                 timeline.now_ns + delays_ns[cluster], last_ns.get(cluster, timeline.now_ns)
@@ -142,6 +157,8 @@ class ClusterOutlet:
     def _arrival_s(self, satellites: Sequence[int]) -> float:
         """When the rules that were just sent will all be in their switches. See `orders.py`."""
         distinct = list(set(satellites))
+        if impaired := self._plane._impaired:
+            return max(map(impaired.last_rule_s.__getitem__, distinct))
         due_ns = self._timeline.now_ns + max(map(self._plane.delays_ns.__getitem__, distinct))
         earlier_ns: int = self._network.state.switches["last_due"][distinct].max().item()
         return max(due_ns, earlier_ns) / 1e9
@@ -163,6 +180,9 @@ class ControlPlane:
         self._cluster_of = knowledge.cluster_of
         self._new_policy = partial(policy_for, policy, knowledge)
         self._ledger = Ledger()
+        settings = channel_settings(world)
+        self._channel = ControlChannel(settings, "all") if settings else None
+        self._impaired = ImpairedOrders(network, self._channel) if self._channel else None
         self.outlets = [ClusterOutlet(self, self._new_policy(c)) for c in range(clusters.count)]
         self.takeovers: list[Succession] = []
         self._vacant: dict[int, tuple[float, float]] = {}  # by cluster: an outage's start and end
@@ -186,6 +206,8 @@ class ControlPlane:
         np.maximum.at(farthest, clusters.of, own)
         self.delays_ns: list[int] = own.tolist()
         self.network.state.switches["control_delay"] = own
+        if self._impaired:
+            self._impaired.delays_ns = self.delays_ns
         self.peer_delays_ns: list[list[int]] = peers.tolist()
         # As in the emulator, a controller polls its switches and then shares with its neighbours.
         self._report_delays_ns = (self._waits_for * (2 * farthest + peers)).max(axis=1).tolist()
@@ -194,16 +216,24 @@ class ControlPlane:
                 self.timeline.at(0, self._lose, cluster, 0.0, until_s)
             else:
                 self._lose(cluster, news.time_s, until_s)
-        for due_s, cluster, event in notices(self._world, motion, news):
+        for due_s, cluster, event in notices(self._world, motion, news, self._channel):
             self.timeline.at(round(due_s * 1e9), self.outlets[cluster].handle, event)
 
     def signalling(self) -> dict[str, int]:
         """The control traffic so far, by kind, in messages times hops."""
-        return self._total(lambda controller: controller.signalling())
+        return self._total(lambda controller: controller.signalling()) | self._retransmitted()[0]
 
     def signalling_bytes(self) -> dict[str, int]:
         """The control traffic so far, by kind, in bytes times hops."""
-        return self._total(lambda controller: controller.signalling_bytes())
+        return (
+            self._total(lambda controller: controller.signalling_bytes()) | self._retransmitted()[1]
+        )
+
+    def _retransmitted(self) -> list[dict[str, int]]:
+        """What retransmissions add to `signalling`, and to `signalling_bytes`."""
+        counted = [self._channel.retransmissions] if self._channel else []
+        totals = times_hops(self._world.clusters, counted)
+        return [{RETRANSMISSIONS: total} if total else {} for total in totals]
 
     def _total(self, counts: Callable[[Controller[int]], dict[str, int]]) -> dict[str, int]:
         total: Counter[str] = Counter()
@@ -242,7 +272,16 @@ class ControlPlane:
             self.network.discard(packet)
             return
         outlet = self.outlets[self._cluster_of[match.satellite]]
-        self.timeline.at(at_ns + self.delays_ns[match.satellite], outlet.packet_in, match, packet)
+        due_ns = self._heard_ns(match.satellite, at_ns, sizes.HELD_PACKET)
+        self.timeline.at(due_ns, outlet.packet_in, match, packet)
+
+    def _heard_ns(self, satellite: int, sent_ns: int, size: int) -> int:
+        """When a switch's message reaches its controller."""
+        if self._channel is None:
+            return sent_ns + self.delays_ns[satellite]
+        delay_s = self.delays_ns[satellite] / 1e9
+        arrival_s = self._channel.from_switch(satellite, sent_ns / 1e9, delay_s, size)
+        return max(sent_ns, round(1e9 * arrival_s))
 
     def _poll(self) -> None:
         """Reads the counters, and schedules a report of loads and rates for each controller."""
@@ -257,7 +296,7 @@ class ControlPlane:
         for flow, bps in self.network.flow_rates_bps(now_ns, int(SHORTEST_COUNT * interval_ns)):
             flows[self._cluster_of[flow[0]]][flow] = bps
         answers = self._motion.alive & ~np.isin(self._world.clusters.of, list(self._vacant))
-        all_answer = answers.all()
+        all_answer, rounds = answers.all(), []
         for outlet, satellites, rates_bps, flows_bps, delay_ns in zip(
             self.outlets, self._monitored, rates, flows, self._report_delays_ns, strict=True
         ):
@@ -265,17 +304,22 @@ class ControlPlane:
             loads = load.take(satellites, axis=0)
             causes = (Cause(now_ns / 1e9, "report", outlet._cluster),)
             reports = Reports(satellites, loads, rates_bps, flows_bps, _causes=causes)
-            self.timeline.at(now_ns + delay_ns, outlet.handle, reports)
+            rounds.append((now_ns + delay_ns, reports))
+        if self._channel:
+            complete, delays_ns = [r for _, r in rounds], (self.delays_ns, self.peer_delays_ns)
+            times_s = now_ns / 1e9, interval_ns / 1e9
+            rounds = impaired_reports(self._channel, complete, *delays_ns, *times_s)
+        for outlet, (due_ns, reports) in zip(self.outlets, rounds, strict=True):
+            self.timeline.at(max(due_ns, now_ns), outlet.handle, reports)
 
     def _expire(self) -> None:
         now_ns = self.timeline.now_ns
         self.timeline.at(self.timeline.after(EXPIRY_CHECK_NS), self._expire)
         for match, serial in self.network.expire_idle_rules(now_ns):
             outlet = self.outlets[self._cluster_of[match[0]]]
-            self.timeline.at(now_ns + self.delays_ns[match[0]], outlet.rule_expired, match, serial)
+            due_ns = self._heard_ns(match[0], now_ns, sizes.RULE_EXPIRY)
+            self.timeline.at(due_ns, outlet.rule_expired, match, serial)
         for satellite, pattern, serial in self.network.expire_idle_table_rules(now_ns):
-            outlet, due_ns = (
-                self.outlets[self._cluster_of[satellite]],
-                now_ns + self.delays_ns[satellite],
-            )
+            outlet = self.outlets[self._cluster_of[satellite]]
+            due_ns = self._heard_ns(satellite, now_ns, sizes.RULE_EXPIRY)
             self.timeline.at(due_ns, outlet.table_rule_expired, satellite, pattern, serial)

@@ -51,9 +51,16 @@ class ControllerContext:
     _in_warm_up: dict[str, int] | None = field(default_factory=dict)
     """The signalling that is left out of the counts. It is None while the warm-up lasts."""
 
-    def send(self, clusters: Sequence[int], event: object) -> None:
+    def send(
+        self,
+        clusters: Sequence[int],
+        event: object,
+        _size: int | None = None,
+        _deadline_s: float | None = None,
+    ) -> None:
         """Sends an event to other controllers. Each gets it after the propagation delay."""
-        self.wire.send_message(messages.SendToPeers(list(clusters), pickle.dumps(event)))
+        data = pickle.dumps(event)
+        self.wire.send_message(messages.SendToPeers(list(clusters), data, _size, _deadline_s))
 
     def wake(self, at_s: float, event: object) -> None:
         """Asks for the event to be passed to this controller's listeners at that scenario time."""

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from os_ken.ofproto import ofproto_v1_3 as of
 
+from miniorbit._control_channel import DEADLINE, PATIENCE
 from miniorbit.ipc._waiting import COUNTERS_LEAD_S, clock_waits
 from miniorbit.ipc.messages import CounterReplies, PollCounters
 from miniorbit.routing import CapacityChange, FlowKey, Match, Policy, Reports, Rule, TableRule
+from miniorbit.routing.control import message_sizes as sizes
 from miniorbit.routing.control.controller import SHORTEST_COUNT, SHORTEST_SAMPLE
 from miniorbit.routing.interface._causes import Cause
 from miniorbit.space.ports import GROUND, PORTS
@@ -21,8 +23,6 @@ from .counters import PORTS_REQUEST, REQUESTS_FOR_RULES, Reply
 STALE_S = 0.15  # OVS updates its counters every 100 ms, and replies take uneven times
 UNCOUNTED_S = 0.04  # OVS has not yet credited this much of a new counter's life, at the median
 SHORTEST_SPAN_S = 0.1  # OVS credits up to this much traffic at once, even to a younger counter
-PATIENCE = 0.7  # of an interval, after which the control proxy hands over the replies that it has
-DEADLINE = 0.9  # of an interval; whoever has not answered by then is left out
 
 
 class Poll(NamedTuple):
@@ -190,6 +190,8 @@ class Monitor:
             self._loads[satellite] = [0.0] * PORTS
             self._idle_at_s[satellite] = self._counted_s(self._context.clock.at(monotonic))
             self._awaited_replies -= {(satellite, of.OFPMP_FLOW), (satellite, of.OFPMP_PORT_STATS)}
+        if late := set(answer.late):
+            self._awaited_replies = {r for r in self._awaited_replies if r[0] not in late}
         return self.all_replied()
 
     def receive(self, switch: pipeline.Switch, message: bytes, at_s: float | None = None) -> bool:
@@ -296,7 +298,9 @@ class Monitor:
             self._shared = True
             for cluster, satellites in self._audience.items():
                 loads = {s: self._loads[s] for s in satellites if s in self._loads}
-                self._context.send([cluster], SharedLoads(self._context.cluster, loads))
+                size = sizes.HEADER + len(loads) * sizes.PORT_REPORT
+                shared = SharedLoads(self._context.cluster, loads)
+                self._context.send([cluster], shared, size, self._time_s(self._round + DEADLINE))
 
     def _finish(self) -> Reports:
         self._share()

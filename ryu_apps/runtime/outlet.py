@@ -10,6 +10,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from miniorbit.ipc._marks import causes_mark
 from miniorbit.routing import Alarm, Match, Message, RemoveTableRule, Rule, Send, TableRule, Wake
+from miniorbit.routing.control import message_sizes as sizes
 from miniorbit.routing.control._convergence import Tracer
 from miniorbit.routing.interface._header_routes import HeaderRoute
 
@@ -122,7 +123,7 @@ class OpenFlowOutlet:
         """Sends a message to other controllers, by way of the control proxy."""
         self.flush()  # the message may refer to a rule, which must be sent first
         event = Message(self._context.cluster, message.content, _causes=self._tracer.causes)
-        self._context.send(message.clusters, event)
+        self._context.send(message.clusters, event, sizes.HEADER + sizes.packed(message.content))
         self.has_acted = True
 
     def wake(self, wake: Wake) -> None:

@@ -1,11 +1,13 @@
 """Runs beside every app. It says when the switches are ready, and how slow the machine is."""
 
+import itertools
 from typing import Any, NamedTuple
 
 from os_ken.base import app_manager
 from os_ken.controller import ofp_event
 from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER
 
+from miniorbit.ipc._marks import FIRST_PROBE_XID, PROBE_XIDS
 from miniorbit.ipc._probes import FEWEST_PER_S, ProbeSchedule
 from miniorbit.ipc.clock import Clock
 from miniorbit.ipc.messages import BriefMe, Connected, Lag, Resumed, Settle, Settled
@@ -37,6 +39,7 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
         self._own_id, self._own_switch = int(clusters.controller[here.cluster]) + 1, None
         self._schedule = ProbeSchedule(here.cluster, clusters.count, here._run_s)
         self._probes = self._schedule.pending
+        self._numbers = itertools.count()
         here._before_finish.append(self._report_unanswered)
         here.listeners += [self._on_relay, notices.note]
 
@@ -78,7 +81,8 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
             self._here.tell(Settled(has_acted=False))
         if isinstance(content, Probe) and (switch := self._own_switch):
             barrier = switch.ofproto_parser.OFPBarrierRequest(switch)
-            self._probes[switch.set_xid(barrier)] = content.due_s
+            barrier.set_xid(FIRST_PROBE_XID + next(self._numbers) % PROBE_XIDS)
+            self._probes[barrier.xid] = content.due_s
             switch.send_msg(barrier)
         if isinstance(content, Clock | Probe):
             last_s = content.due_s if isinstance(content, Probe) else max(self._here.clock.now(), 0)

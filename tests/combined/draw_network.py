@@ -117,6 +117,13 @@ def routing(dice):
     )
 
 
+def control_channel(dice):
+    """Mild enough for routing to settle in the times that the checks allow."""
+    lossy = dice.chance(0.15)
+    keys = dice.some(0.1, control_rate_mbps=[10, 100], compute_ms=[2, 10])
+    return keys | dice.some(lossy, control_loss=[0.02, 0.1], control_timeout_ms=[2, 5])
+
+
 def idlb_additions(dice):
     return dice.some(
         0.15, connection_counters=[False], sideways_exits=[False], announce_moves=[False]

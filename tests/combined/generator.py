@@ -46,6 +46,7 @@ def write_scenario(seed, folder):
     draw_events.steady_state(seed, values)
     values["routing"] |= draw_network.idlb_additions(dice)
     draw_network.plugins(dice, values)
+    values["routing"] |= draw_network.control_channel(dice)
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
     return file
 

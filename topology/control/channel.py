@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import cast
 
-from miniorbit.ipc._marks import CAUSES_MARK
+from miniorbit._control_channel import ControlChannel
+from miniorbit.ipc._marks import CAUSES_MARK, is_probe
 from miniorbit.ipc.messages import Configure, ControllerClosed, Delays, PortState
 from miniorbit.ipc.openflow import OPENFLOW_HEADER, POLL_XID, RawMessage, Splitter
 
@@ -53,6 +54,8 @@ class ChannelState:
     _announcements: Announcements = field(default_factory=Announcements)
     _counters: PortCounters | None = None
     _meters: Meters = field(default_factory=Meters)
+    _channel: ControlChannel | None = None
+    """Set from the start of the run, if the scenario makes the control channel slow or lossy."""
     _last_rules_due: dict[bytes, float] = field(default_factory=dict)
     """By pickled causes: when the last rule that followed from them is due at its switch."""
     _connecting: defaultdict[tuple[str, int], asyncio.Lock] = field(
@@ -118,6 +121,8 @@ class Endpoint(asyncio.BufferedProtocol):
 class OpenFlowEnd(Endpoint):
     """One side of a proxied OpenFlow connection. It passes messages to the other side, delayed."""
 
+    _faces_controller = False
+
     def __init__(self, relay: ChannelState, satellite: int) -> None:
         self.relay, self.satellite = relay, satellite
         self.other: OpenFlowEnd | None = None
@@ -136,29 +141,41 @@ class OpenFlowEnd(Endpoint):
         if self.other is None:
             self._early += data
             return
-        now, delay_s = time.monotonic(), self.delay_s
+        now = time.monotonic()
         trailer, usual = self.relay.settings.trailer, self._sent_at(now)
-        passed: dict[float, bytearray] = {}  # by the time of sending, in the order of the messages
+        passed: dict[float, bytearray] = {}  # by the time of arrival, in the order of the messages
         latest = -math.inf
         for message in self._splitter.feed(data):
             self.version, kind, _, body = message
             if kind == CAUSES_MARK:
                 self._note_causes(bytes(body[OPENFLOW_HEADER.size :]))
                 continue
-            sent = usual
+            if self.relay._channel and is_probe(message):
+                self.other.write(bytes(body))
+                continue
+            sent, due = usual, None
             if kind == PACKET_IN and body.endswith(trailer.magic):
                 due_ns = STAMP.unpack_from(body, len(body) - trailer.due_at)[0]
                 sent = self.relay._causes.backdated(due_ns / 1e9, now)
                 self._record_detour(message, -sent)
             elif kind == PACKET_OUT and body.endswith(trailer.magic):
-                self._record_detour(message, sent + delay_s)
+                due = self._arrival(sent, kind, len(body))
+                self._record_detour(message, due)
             if onward := self.pass_on(message):
-                latest = max(latest, sent)
+                latest = max(latest, self._arrival(sent, kind, len(body)) if due is None else due)
                 passed.setdefault(latest, bytearray()).extend(onward)
                 if kind == _FLOW_MOD:
-                    self._last_rule_due = max(self._last_rule_due, latest + delay_s)
-        for sent, together in passed.items():
-            self.other.line.put(sent + delay_s, bytes(together))
+                    self._last_rule_due = max(self._last_rule_due, latest)
+        for due, together in passed.items():
+            self.other.line.put(due, bytes(together))
+
+    def _arrival(self, sent: float, kind: int, size: int) -> float:
+        """When a message that this side has received is due at the other side."""
+        if (channel := self.relay._channel) is None:
+            return sent + self.delay_s
+        carry = channel.to_switch if self._faces_controller else channel.from_switch
+        size = (self.relay.settings.message_bytes or {}).get(kind, size)
+        return carry(self.satellite, sent, self.delay_s, size)
 
     def _note_causes(self, causes: bytes) -> None:
         """Records that the rules so far on this connection follow from these causes."""
@@ -197,6 +214,8 @@ class OpenFlowEnd(Endpoint):
 
 class ControllerEnd(OpenFlowEnd):
     """The side that faces the controller."""
+
+    _faces_controller = True
 
     def __init__(self, switch: "SwitchEnd") -> None:
         super().__init__(switch.relay, switch.satellite)

@@ -13,6 +13,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from miniorbit._control_channel import ControlChannel
 from miniorbit.apps import App
 from miniorbit.errors import RunError, some_of
 from miniorbit.ipc import messages
@@ -21,7 +22,9 @@ from miniorbit.ipc.orders import ControllerOrders
 from miniorbit.ipc.wire import Wire
 from miniorbit.measurements import Succession
 from miniorbit.routing import Event, Handover
+from miniorbit.routing.control import message_sizes as sizes
 from miniorbit.routing.control._convergence import Ledger, Progress
+from miniorbit.routing.control._impairments import RETRANSMISSIONS, channel_settings, times_hops
 from miniorbit.routing.control.notices import Briefing, briefing, notices, warm_up_s
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
@@ -43,6 +46,13 @@ SETTLING_ROUNDS = 5  # after these the run starts, even if the controllers are s
 HANDSHAKE_S = 15
 WIRE_SOCKET = RUN_DIR / "controllers.wire"
 ORDERS = RUN_DIR / "controllers.orders"
+# By OpenFlow type: packet-in, flow-removed, packet-out and flow-mod, as the simulator sizes them.
+_POLICY_BYTES = {
+    10: sizes.HELD_PACKET,
+    11: sizes.RULE_EXPIRY,
+    13: sizes.HELD_PACKET,
+    14: sizes.RULE,
+}
 
 
 class NoAnswerError(RunError):
@@ -91,6 +101,8 @@ class ControlPlane:
         self.counts: Counter[str] = Counter()
         """What the controllers have counted, once `collect` has returned."""
         self._ledger = Ledger()
+        channel = channel_settings(world)
+        self._channel = ControlChannel(channel, "notices") if channel else None
         self.lag_ms: list[float] = []
         """Samples of what the machine adds to a controller's round trip to a switch."""
         self.takeovers: list[Succession] = []
@@ -139,6 +151,8 @@ class ControlPlane:
                 counter_tables=counter_tables.arguments if counter_tables else None,
                 follows_hosts=self._follows_hosts,
                 meter_factors=(1 + TRAILER_BYTES / frame_bytes, options.slowdown),
+                channel=channel.slowed(options.slowdown) if channel else None,
+                message_bytes=_POLICY_BYTES if self.runs_only_a_policy else None,
             )
         )
         orders = ControllerOrders(
@@ -248,7 +262,7 @@ class ControlPlane:
         self.set_delays(motion)
         self.fail_controllers(news, behind_s)
         packed = []
-        for due_s, cluster, event in notices(self._world, motion, news):
+        for due_s, cluster, event in notices(self._world, motion, news, self._channel):
             packed.append((due_s + behind_s, cluster, pickle.dumps(_put_off(event, behind_s))))
         self._send(messages.Notices(packed))
         if not self.runs_only_a_policy:
@@ -307,12 +321,19 @@ class ControlPlane:
         if isinstance(message, messages.Returned):
             self.returned = message.packets
         elif isinstance(message, messages._ChannelTotals):
-            for causes, time_s in message.last_rules_s.items():
-                self._ledger.add(dict.fromkeys(pickle.loads(causes), Progress(last_rule_s=time_s)))
+            self._take_totals(message)
         elif isinstance(message, messages.PortEnabled):
             self.port_requests.append(message)
         elif isinstance(message, messages.ControllerClosed):
             self.closed_at.setdefault(message.satellite, message.monotonic)
+
+    def _take_totals(self, totals: messages._ChannelTotals) -> None:
+        for causes, time_s in totals.last_rules_s.items():
+            self._ledger.add(dict.fromkeys(pickle.loads(causes), Progress(last_rule_s=time_s)))
+        if self._channel and self.has_policy:  # an ordinary app's signalling is not counted
+            counted = totals.retransmissions, self._channel.retransmissions
+            count, in_bytes = times_hops(self._world.clusters, counted)
+            self.counts.update({RETRANSMISSIONS: count, f"{RETRANSMISSIONS}_bytes": in_bytes})
 
     def _hear_from(self, cluster: int, report: messages.ControllerReport) -> None:
         match report:

@@ -12,7 +12,7 @@ from miniorbit.ipc.openflow import RawMessage
 
 from . import local_port
 from .channel import PACKET_IN, PACKET_OUT, ChannelState, SwitchEnd
-from .ports import PortReporter
+from .ports import PORT_STATUS, PortReporter
 
 
 class OrdinarySwitchEnd(SwitchEnd):
@@ -27,7 +27,7 @@ class OrdinarySwitchEnd(SwitchEnd):
     def report_port(self, port: int, up: bool) -> None:
         if self.other and self._agreed_version:
             status = self._ports.status(self._agreed_version, port)
-            self.other.line.put(time.monotonic() + self.delay_s, status)
+            self.other.line.put(self._arrival(time.monotonic(), PORT_STATUS, len(status)), status)
 
     def update_local_rule(self) -> None:
         """Adds or removes the local port's rule, as the satellite's hosts require."""

@@ -9,8 +9,10 @@ import asyncio
 import math
 import pickle
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 
+from miniorbit._control_channel import ControlChannel
 from miniorbit.ipc import messages
 
 from ..engine.tables import Tables
@@ -60,6 +62,7 @@ class PollRound:
         answer: Callable[[object], None],
         idle: set[int],
         _sent_at: float | None = None,
+        _channel: ControlChannel | None = None,
     ) -> None:
         """`_sent_at` is the model's time of the poll, if the round trips are to count from then."""
         self._answer, self._loop = answer, asyncio.get_running_loop()
@@ -67,6 +70,7 @@ class PollRound:
         self._due = -math.inf  # of the answer
         self._replies: list[tuple[int, float, bytes]] = []
         now = time.monotonic()
+        self._channel, self._began, self._patience_s = _channel, now, poll.patience_s
         self._idle = [(satellite, now + 2 * switches[satellite].delay_s) for satellite in idle]
         self._missing = 0
         for satellite, requests in poll.requests.items():
@@ -90,11 +94,27 @@ class PollRound:
     def _hand_over(self) -> None:
         replies, idle, self._replies, self._idle = self._replies, self._idle, [], []
         if replies or idle:
-            message = messages.Deliver(pickle.dumps(messages.CounterReplies(replies, idle)))
+            answer = messages.CounterReplies(replies, idle)
             heard = [(satellite, at) for satellite, at, _ in replies] + idle
-            if self._sent_at is None:
+            if self._channel:
+                answer, self._due = self._through(self._channel, answer)
+            elif self._sent_at is None:
                 self._due = max(at for _, at in heard)
             else:
                 farthest_s = max(self._switches[satellite].delay_s for satellite, _ in heard)
                 self._due = self._sent_at + 2 * farthest_s
-            self._loop.call_at(self._due, self._answer, message)
+            self._loop.call_at(self._due, self._answer, messages.Deliver(pickle.dumps(answer)))
+
+    def _through(
+        self, channel: ControlChannel, answer: messages.CounterReplies
+    ) -> tuple[messages.CounterReplies, float]:
+        """The replies that a slow or lossy channel delivers in time, and when the round ends."""
+        sizes = Counter({satellite: channel.settings.report_bytes for satellite, _ in answer.idle})
+        for satellite, _, reply in answer.replies:
+            sizes[satellite] += len(reply)
+        asked = {s: (self._switches[s].delay_s, size) for s, size in sizes.items()}
+        sent = self._began if self._sent_at is None else self._sent_at
+        late, end = channel.poll(asked, sent, self._patience_s)
+        replies = [reply for reply in answer.replies if reply[0] not in late]
+        idle = [entry for entry in answer.idle if entry[0] not in late]
+        return messages.CounterReplies(replies, idle, sorted(late)), end

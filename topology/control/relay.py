@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, get_args
 
+from miniorbit._control_channel import ControlChannel, Retransmissions
 from miniorbit.ipc import messages
 from miniorbit.ipc._named_messages import from_name
 from miniorbit.ipc._waiting import clock_waits, make_clock_wait_for_this_thread
@@ -72,6 +73,7 @@ class Relay:
         self._vacant_until: dict[int, float] = {}  # by cluster: no successor starts before this
         self._switches: dict[int, SwitchEnd] = {}
         self._lines: dict[tuple[int, int], DelayLine] = {}  # by sending and receiving cluster
+        self._report_lines: dict[tuple[int, int], DelayLine] = {}  # these wait for no computing
         self._clock: Clock | None = None
         self._early_wakes: list[tuple[WireEnd, messages.WakeAt]] = []  # asked for before the start
         self._orbit_time = messages.OrbitTime()
@@ -159,6 +161,8 @@ class Relay:
     def on_start(self, sender: WireEnd, message: messages.Start) -> None:
         """Adopts the running clock, sets the timers that waited, and tells the controllers."""
         self._clock = message.clock
+        if settings := self.channels.settings.channel:
+            self.channels._channel = ControlChannel(settings, "proxy")
         self.channels._announcements.start_ns = round(1e9 * message.clock.zero)
         while self._early_wakes:
             self.on_wake(*self._early_wakes.pop(0))
@@ -173,7 +177,9 @@ class Relay:
     def _on_finish(self, sender: WireEnd, message: messages.Finish) -> None:
         clock, due = self._clock, self.channels._last_rules_due
         last_rules_s = {causes: clock.at(at) for causes, at in due.items()} if clock else {}
-        self.emulation.send(messages._ChannelTotals(last_rules_s))
+        channel = self.channels._channel
+        retransmissions = channel.retransmissions if channel else Retransmissions()
+        self.emulation.send(messages._ChannelTotals(last_rules_s, retransmissions))
         if self._outside_probes:
             self._outside_probes.finish()
         self.on_broadcast(sender, message)
@@ -243,13 +249,27 @@ class Relay:
         """Forwards an event to other controllers, each after its propagation delay."""
         sent = self.channels._causes.sent_at(sender.cluster, time.monotonic())
         data = pack(messages.Deliver(message.event))
+        is_apart = self.channels._channel and message.deadline_s is not None
+        lines = self._report_lines if is_apart else self._lines
         for cluster in message.clusters:
             pair = (sender.cluster, cluster)
-            if pair not in self._lines:
-                self._lines[pair] = self._line_to(cluster)
-            self._lines[pair].put(
-                sent + self.channels.delays.peers_s[sender.cluster][cluster], data
-            )
+            if pair not in lines:
+                lines[pair] = self._line_to(cluster)
+            if (due := self._arrival(pair, sent, message)) is not None:
+                lines[pair].put(due, data)
+
+    def _arrival(
+        self, pair: tuple[int, int], sent: float, message: messages.SendToPeers
+    ) -> float | None:
+        """When one controller's message reaches another. None for reports that come too late."""
+        channel, delay_s = self.channels._channel, self.channels.delays.peers_s[pair[0]][pair[1]]
+        if channel is None:
+            return sent + delay_s
+        size = len(message.event) if message.size is None else message.size
+        if message.deadline_s is None:
+            return channel.to_peer(*pair, sent, delay_s, size)
+        due = channel.pass_on_reports(*pair, sent, delay_s, size)
+        return due if due <= max(self._monotonic(message.deadline_s), sent + delay_s) else None
 
     def on_wake(self, sender: WireEnd, wake: messages.WakeAt) -> None:
         """Sets a timer that hands an event back to the controller that asked for it."""
@@ -269,6 +289,7 @@ class Relay:
             lambda answer: sender._send_due(answer, this_round._due),
             idle - self.channels.delays.dead,
             sent_at if clock_waits() else None,
+            self.channels._channel,
         )
 
     def on_tell(self, sender: WireEnd, report: messages.ControllerReport) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from miniorbit._warm_up import subtract
 from miniorbit.measurements import CAUSES, BurstCounts, Measurements
+from miniorbit.routing.control._impairments import RETRANSMISSIONS
 from miniorbit.routing.control.signalling import _HANDOVERS, KINDS
 
 from ..control._warm_up import read_counters
@@ -34,7 +35,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
     warmup_s = emulation.world.scenario.warmup_s
     ns_per_ms = 1e6 * emulation.options.slowdown
     known = 1 if backend.stamps_paths else np.nan  # the kernel's hops leave no trace in a frame
-    kinds = [*KINDS, _HANDOVERS] if control.counts[_HANDOVERS] else KINDS
+    kinds = [*KINDS, *(kind for kind in (_HANDOVERS, RETRANSMISSIONS) if control.counts[kind])]
     measurements = Measurements(
         engine="emulate",
         complete=traffic.error is None,

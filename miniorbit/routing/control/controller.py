@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from miniorbit.errors import RunError
 from miniorbit.routing.control._convergence import Ledger, Tracer
+from miniorbit.routing.control._impairments import allowance_s
 from miniorbit.routing.control._pacing import NextTurn, Pacer
 from miniorbit.routing.control.flow_tables import FlowTables, Installation
 from miniorbit.routing.control.rule_checks import RuleChecks
@@ -80,7 +81,7 @@ class Controller(Generic[Packet]):
         if policy._writes_paths_into_packets:
             self._pacer = Pacer(knowledge.rates)
         self._idle_timeout_s = knowledge.settings.idle_timeout_s
-        self._patience_s = patience_s(knowledge.ephemeris)
+        self._patience_s = patience_s(knowledge.ephemeris) + 2 * allowance_s(knowledge.settings)
         self._checks = RuleChecks(
             set(knowledge.clusters.members[policy.cluster].tolist()),
             knowledge.max_label,

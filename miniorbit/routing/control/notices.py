@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from miniorbit._control_channel import ControlChannel
 from miniorbit.ground.handover import SWITCH_SHARE
+from miniorbit.routing.control.message_sizes import NOTICE
 from miniorbit.routing.interface._causes import UNPLANNED, WHOLE_NETWORK, Cause, Causes
 from miniorbit.routing.interface.events import (
     CapacityChange,
@@ -44,7 +46,9 @@ def warm_up_s(world: World) -> float:
     return max(0.5, 3 * world.ephemeris.crossing_s)
 
 
-def notices(world: World, motion: Motion, news: News) -> Iterator[Notice]:
+def notices(
+    world: World, motion: Motion, news: News, _channel: ControlChannel | None = None
+) -> Iterator[Notice]:
     """The notices that tell the controllers of a change in the world.
 
     A failed satellite sends nothing. Its neighbours report their links to it.
@@ -58,9 +62,11 @@ def notices(world: World, motion: Motion, news: News) -> Iterator[Notice]:
     for satellite, event in _events(world, motion, news, sent_s):
         if motion.alive[satellite]:
             cluster = world.clusters.of.item(satellite)
-            yield Notice(
-                sent_s + motion.control_delay_ms.item(cluster, satellite) / 1000, cluster, event
-            )
+            delay_s = motion.control_delay_ms.item(cluster, satellite) / 1000
+            if _channel and sent_s > 0:
+                yield Notice(_channel.notice(satellite, sent_s, delay_s, NOTICE), cluster, event)
+            else:
+                yield Notice(sent_s + delay_s, cluster, event)
 
 
 def briefing(
