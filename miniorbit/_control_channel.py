@@ -32,6 +32,8 @@ class ChannelSettings(NamedTuple):
     """By cluster: the satellite that the controller starts on."""
     poll_bytes: int
     report_bytes: int
+    warmup_s: float = 0
+    """In scenario time, also in `slowed` settings."""
 
     def slowed(self, slowdown: float) -> "ChannelSettings":
         """The settings in real time, for a run that takes this many times as long."""
@@ -65,6 +67,8 @@ class ControlChannel:
         """Channels with different names lose different messages."""
         self.settings = settings
         self.retransmissions = Retransmissions()
+        self.counts_from_s, self.counts_until_s = -math.inf, math.inf
+        """The emulator narrows these, to leave out the warm-up and the time after the run's end."""
         self._random = random.Random(f"{settings.seed} {name}")
         self._connections: dict[tuple[str, Way], _Connection] = {}
 
@@ -127,7 +131,7 @@ class ControlChannel:
             losses = 0
             while self._random.random() < settings.loss:
                 losses += 1
-            if losses:
+            if losses and self.counts_from_s <= sent_s < self.counts_until_s:
                 self.retransmissions.messages[way] += losses * count
                 self.retransmissions.bytes[way] += losses * size
             sending_s = (1 + losses) * 8 * size / settings.rate_bps

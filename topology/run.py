@@ -184,9 +184,9 @@ def _running(
             with probe.watched_by(watcher) if watcher else nullcontext():
                 yield emulation, traffic, probe
         finally:
-            now = emulation.clock.now()
-            traffic.finish()
-            outcome.append(measure(emulation, traffic, min(now, probe.ends_s)))
+            end_s = min(emulation.clock.now(), probe.ends_s)
+            traffic.finish(end_s)
+            outcome.append(measure(emulation, traffic, end_s))
 
 
 def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options, Choice]:

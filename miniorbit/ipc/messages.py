@@ -141,6 +141,17 @@ class Settle(NamedTuple):
     """Asks a controller to answer `Settled` once its switches hold all the rules that it sent."""
 
 
+class _RunEnds(NamedTuple):
+    """From now on the run only waits for its last packets, and signalling no longer counts.
+
+    A controller gets this as an event in `Deliver`, and does not pass it to its apps.
+    """
+
+    at_s: float
+    is_certain: bool = True
+    """False for a controller's own alarm at the scenario's end, since a run may go on."""
+
+
 class Finish(NamedTuple):
     """Ends the run. A controller answers with its last `Counts`."""
 

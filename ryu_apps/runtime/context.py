@@ -50,6 +50,8 @@ class ControllerContext:
     _warmup_s: float = 0
     _in_warm_up: dict[str, int] | None = field(default_factory=dict)
     """The signalling that is left out of the counts. It is None while the warm-up lasts."""
+    _at_end: tuple[float, dict[str, int]] | None = None
+    """The time at which the run ended, and the signalling until then."""
 
     def send(
         self,
@@ -84,7 +86,7 @@ class ControllerContext:
     def listen(self) -> None:
         """Handles the control proxy's messages for as long as the process lives."""
         if self.is_successor:
-            self._await_end_of_warm_up(self.clock.now())
+            self._set_alarms_for_counting(self.clock.now())
             self._spread(self.clock)
         for message in self._inbox:
             match message:
@@ -93,6 +95,9 @@ class ControllerContext:
                     if isinstance(content, _WarmUpEnds):
                         self._in_warm_up = self.signalling()
                         continue
+                    if isinstance(content, messages._RunEnds):
+                        self._note_end(content)
+                        continue
                     while isinstance(content, messages.Settle) and self.before_start:
                         self.before_start.pop()()
                     self._spread(content)
@@ -100,7 +105,7 @@ class ControllerContext:
                     self.clock = clock
                 case messages.Start(clock):
                     self.clock = clock
-                    self._await_end_of_warm_up(0)
+                    self._set_alarms_for_counting(0)
                     self._spread(clock)
                 case messages.OrbitTime():
                     self.orbit_time = message
@@ -113,18 +118,28 @@ class ControllerContext:
                     os.kill(os.getpid(), signal.SIGKILL)
 
     def _tell_counts(self, *, is_last: bool) -> None:
-        counts = {**self.counts, **self._counted_signalling()}
+        counts = {**self.counts, **self._counted_signalling(is_last)}
         self.tell(messages.Counts(counts, is_last, pickle.dumps(Ledger(self._ledger))))
 
-    def _await_end_of_warm_up(self, now_s: float) -> None:
+    def _set_alarms_for_counting(self, now_s: float) -> None:
         if self._warmup_s > max(now_s, 0):
             self._in_warm_up = None
             self.wake(self._warmup_s, _WarmUpEnds())
+        if math.isfinite(self._run_s):  # just ahead of an update that is due at the very end
+            self.wake(self._run_s - 1e-6, messages._RunEnds(self._run_s, is_certain=False))
 
-    def _counted_signalling(self) -> dict[str, int]:
+    def _note_end(self, end: messages._RunEnds) -> None:
+        """The alarm marks the scenario's end exactly. The emulation's own word comes later, and
+        matters only if the run was ended early, or went on at the prompt."""
+        if self._at_end is None or (end.is_certain and end.at_s > self._at_end[0]):
+            self._at_end = end.at_s, self.signalling()
+
+    def _counted_signalling(self, is_last: bool) -> dict[str, int]:
         if (earlier := self._in_warm_up) is None:
             return {}
-        return {kind: count - earlier.get(kind, 0) for kind, count in self.signalling().items()}
+        # A controller that is killed cannot know whether the run goes on past the scenario's end.
+        counts = self._at_end[1] if self._at_end and is_last else self.signalling()
+        return {kind: count - earlier.get(kind, 0) for kind, count in counts.items()}
 
     def _spread(self, event: object) -> None:
         for listener in self.listeners:

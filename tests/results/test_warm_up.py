@@ -179,6 +179,7 @@ def test_real_switches_leave_out_the_same(tmp_path):
         "iperf.udp_lost",
         "sessions.count",
         "sessions.within_budget",
+        "signalling.counted.polls",
     ):
         assert figures[key] == expected[key], key
     assert figures["iperf.udp_mbps"] == pytest.approx(1, rel=0.1)

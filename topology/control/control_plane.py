@@ -103,6 +103,8 @@ class ControlPlane:
         self._ledger = Ledger()
         channel = channel_settings(world)
         self._channel = ControlChannel(channel, "notices") if channel else None
+        if self._channel and world.scenario.warmup_s:
+            self._channel.counts_from_s = world.scenario.warmup_s
         self.lag_ms: list[float] = []
         """Samples of what the machine adds to a controller's round trip to a switch."""
         self.takeovers: list[Succession] = []
@@ -273,6 +275,12 @@ class ControlPlane:
         """Sends a replacement controller the events that describe the present state."""
         events = Briefing(briefing(self._world, motion, cluster, now, self._lost_s.get(cluster)))
         self._send(messages.Notices([(now, cluster, pickle.dumps(events))]))
+
+    def _stop_counting(self, end_s: float) -> None:
+        """Tells the controllers when the run ended, so that they count no later signalling."""
+        if self._channel:
+            self._channel.counts_until_s = end_s
+        self._send(messages._RunEnds(end_s))
 
     def collect(self, patience_s: float = 5) -> None:
         """Asks the controllers for their final counts, and waits that many scenario seconds."""

@@ -7,6 +7,8 @@ and their alarms.
 
 import asyncio
 import gc
+import math
+import pickle
 import socket
 import sys
 import time
@@ -86,6 +88,7 @@ class Relay:
             messages.Start: self.on_start,
             messages.OrbitTime: self.on_orbit_time,
             messages.Deliver: self.on_broadcast,
+            messages._RunEnds: self._on_run_ends,
             messages.Finish: self._on_finish,
             messages.Notices: self.on_notices,
             messages.PortChanges: self.on_ports,
@@ -163,6 +166,7 @@ class Relay:
         self._clock = message.clock
         if settings := self.channels.settings.channel:
             self.channels._channel = ControlChannel(settings, "proxy")
+            self.channels._channel.counts_from_s = self._monotonic(settings.warmup_s)
         self.channels._announcements.start_ns = round(1e9 * message.clock.zero)
         while self._early_wakes:
             self.on_wake(*self._early_wakes.pop(0))
@@ -173,6 +177,11 @@ class Relay:
             self.channels._takes_echo_reply = self._outside_probes.answered
         gc.freeze()  # a full collection over all the connections would delay messages
         self.on_broadcast(sender, message)
+
+    def _on_run_ends(self, sender: WireEnd, end: messages._RunEnds) -> None:
+        if channel := self.channels._channel:
+            channel.counts_until_s = -math.inf
+        self.on_broadcast(sender, messages.Deliver(pickle.dumps(end)))
 
     def _on_finish(self, sender: WireEnd, message: messages.Finish) -> None:
         clock, due = self._clock, self.channels._last_rules_due

@@ -72,7 +72,7 @@ class Traffic:
         if flow._flow.protocol == "udp":
             self._emulation.engine.tables.header["is_control_port"][int(flow._port)] = True
 
-    def finish(self) -> None:
+    def finish(self, _end_s: float | None = None) -> None:
         """Ends the traffic and waits for packets in flight, so that missing packets are lost."""
         emulation = self._emulation
         self._stopping.set()
@@ -83,6 +83,8 @@ class Traffic:
         clock, quiet_s = emulation.clock, 1.5 * patience_s(emulation.world.ephemeris)
         quiet_since = began = clock.now()
         try:
+            emulation.check()  # a control proxy that hangs would take no message
+            emulation.control_plane._stop_counting(began if _end_s is None else _end_s)
             while clock.now() < min(quiet_since + quiet_s, began + DRAIN_S):
                 emulation.check()
                 if emulation.backend.totals()["held"]:

@@ -28,6 +28,7 @@ def channel_settings(world: World) -> ChannelSettings | None:
         controller_at=world.clusters.controller.tolist(),
         poll_bytes=sizes.POLL,
         report_bytes=sizes.PORT_REPORT,
+        warmup_s=world.scenario.warmup_s,
     )
 
 
