@@ -14,6 +14,7 @@ import numpy as np
 
 from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.handover import Change
+from miniorbit.routing.interface._records import Record
 from miniorbit.world.shaping import ShapeChange
 
 CAUSES = (
@@ -234,6 +235,10 @@ class Measurements:
     """The traffic whose ends were on satellites that no links join, as the summary gives it."""
     _actions: list[dict[str, Any]] = field(default_factory=list)
     """What was done by hand, from the live view, the prompt or a script: actions.csv's rows."""
+    _records: list[Record] = field(default_factory=list)
+    """The figures that the policy has recorded."""
+    _reads: list[tuple[str, str]] = field(default_factory=list)
+    """The files and variables that the policy has used in the emulator's controllers."""
     _convergence: list[tuple[float, str, int | None, int, float]] | None = None
     """The rows of convergence.csv. None if the app is not a policy."""
 

@@ -156,6 +156,8 @@ class Plan:
                         world, self.app.name, measured, time.monotonic() - began, self._policy
                     )
                 if reads:
+                    for kind, name in (read for measured in outcome for read in measured._reads):
+                        reads.note(kind, name)
                     self._keep_reads(folder, reads, files)
                 if actions := [row for measured in outcome for row in measured._actions]:
                     write_actions(folder, actions)

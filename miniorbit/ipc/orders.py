@@ -31,6 +31,10 @@ class ControllerOrders:
     rest_sockets: tuple[int, ...] = ()
     """For each cluster, an inherited socket that listens on the machine's loopback."""
     _follows_hosts: bool = False
+    _names: tuple[str, ...] = ()
+    """Each terminal's name."""
+    _flow_classes: tuple[int, ...] = ()
+    """The QoS class of each of the scenario's iperf3 flows."""
 
 
 NEEDS_RYU = 3

@@ -7,6 +7,7 @@ from typing import Any
 from miniorbit.report import _labels
 from miniorbit.report._bound_charts import FIGURE, NOTE, bound_lines
 from miniorbit.report._figures import DASHES, Chart, Trace, axes, style_of
+from miniorbit.report._record_charts import MOST_CHARTS
 from miniorbit.report._search_charts import search_charts
 from miniorbit.report.study import Group, Study
 
@@ -23,6 +24,10 @@ def sweep_charts(study: Study) -> list[Chart]:
         _against_key(study, "latency_ms.mean", "Latency", "Mean latency (ms)"),
         _against_key(
             study, "sessions.within_budget", "Sessions within budget", "Share of sessions"
+        ),
+        *(
+            _against_key(study, figure, f"Recorded {name}", f"Mean of {name}")
+            for figure, name in list(study._recorded.items())[:MOST_CHARTS]
         ),
     ]
 
@@ -54,6 +59,8 @@ def _against_key(study: Study, figure: str, title: str, label: str) -> Chart:
         ]
         margins = [estimate.margin or 0 for estimate in estimates]
         below = [min(m, y - f) for m, y, f in zip(margins, means, floors, strict=True)]
+        if figure in study._recorded:  # it may be below 0
+            means, below = [estimate.mean for estimate in estimates], margins
         any_zero |= logarithmic and not all(e.mean for e in estimates)
         symbol = trace["marker"]["symbol"]
         trace["marker"]["symbol"] = [symbol + "-open" * (not e.mean) for e in estimates]

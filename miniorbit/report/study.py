@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from miniorbit.apps import BUILT_IN
 from miniorbit.files.text import read_text
 from miniorbit.report._labels import name_plugins
+from miniorbit.results._records import recorded_figures
 from miniorbit.results._statistics import mean_and_margin
 from miniorbit.results._sweep_tables import Row, read_found
 from miniorbit.results.comparison import _passed_verdict, lookup
@@ -105,6 +106,12 @@ class Study:
             if row["key"] in self.keys and row["app"] in self.apps
         ]
         """The results of the searches that these runs were made for."""
+
+    @property
+    def _recorded(self) -> dict[str, str]:
+        """The names under which policies have recorded figures, by the keys of their means."""
+        figures = recorded_figures(*(run.summary for group in self.groups for run in group.runs))
+        return {figure: figure.split(".")[1] for figure in figures}
 
     @property
     def _with_tables(self) -> dict[str, Run]:

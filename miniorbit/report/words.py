@@ -156,6 +156,7 @@ def warnings(study: Study) -> list[str]:
 def sweep_table(study: Study) -> list[list[str]]:
     """Return a header row, then a row for each group of runs with its means over the seeds."""
     columns = [c for c in SWEEP_COLUMNS if any(group.estimate(c[1]) for group in study.groups)]
+    columns += [(name, figure, "{:.4g}") for figure, name in study._recorded.items()]
     units = {"Latency, mean": " (ms)", "Signalling per update": " (packet-hops)"}
     units |= {"TCP received": " (Mbit/s)", "Ping round trip": " (ms)"}
     units["Convergence time"] = " (ms)"

@@ -26,6 +26,9 @@ TEXT_COLUMNS = {
     "error",
     "subject",
     "congestion_control",
+    "terminal_name",
+    "source_name",
+    "destination_name",
 }
 NAMED_ENDS = {"flows", "pings"}  # their source and destination are names, not numbers
 REQUIRED = ("complete", "engine", "app", "seed", "drops", "latency_ms", "duration_s")

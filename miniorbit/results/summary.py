@@ -16,6 +16,7 @@ from miniorbit.measurements import (
     quantile,
 )
 from miniorbit.results import _convergence
+from miniorbit.results._records import record_summary
 from miniorbit.results._timeline import sendings
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.results.recovery import _recoveries, lost_after_healing
@@ -111,6 +112,7 @@ def summarise(
         "relayed_paths": _relayed_paths(world, measured),
         "iperf": _iperf(measured.flows),
         "ping": _ping(measured.pings, from_s),
+        **record_summary(measured._records, from_s),
         **measured.details,
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 from miniorbit.ground.addresses import ip, mac
 from miniorbit.measurements import LATENCY_BIN_MS, Measurements
 from miniorbit.results import _convergence
+from miniorbit.results._records import write_records
 from miniorbit.results.folder import write_table
 from miniorbit.results.link_changes import (
     LINK_CHANGE_COLUMNS,
@@ -40,17 +41,28 @@ def write_tables(folder: Path, world: World, measured: Measurements) -> None:
         ("link_changes", LINK_CHANGE_COLUMNS, link_change_rows),
         ("tcp", "flow time_s cwnd_bytes rtt_ms retransmits", _tcp),
         ("latency", "latency_ms packets", _latency),
-        ("handovers", "time_s terminal old_satellite new_satellite overlap_s", _handovers),
-        ("reconfigurations", f"time_s terminal {' '.join(Slots._fields)}", _reconfigurations),
-        ("paths", "time_s source destination path", _paths),
+        (
+            "handovers",
+            "time_s terminal old_satellite new_satellite overlap_s terminal_name",
+            _handovers,
+        ),
+        (
+            "reconfigurations",
+            f"time_s terminal {' '.join(Slots._fields)} terminal_name",
+            _reconfigurations,
+        ),
+        ("paths", "time_s source destination path source_name destination_name", _paths),
         ("flows", f"flow {FLOW_COLUMNS}", _flows),
         ("throughput", "flow time_s mbps", _throughput),
         ("pings", "ping source destination time_s rtt_ms", _pings),
     ):
         write_table(folder / f"{name}.csv", columns.split(), rows(world, measured))
     sessions = session_columns(world, measured)
+    for end in ("source", "destination"):
+        sessions[f"{end}_name"] = np.array(world.terminals.names, object)[sessions[end]]
     cells = zip(*(column.tolist() for column in sessions.values()), strict=True)
     write_table(folder / "sessions.csv", list(sessions), cells)
+    write_records(folder, measured._records)
 
 
 def _terminals(world: World, _: Measurements) -> Rows:
@@ -97,9 +109,10 @@ def _latency(_: World, measured: Measurements) -> Rows:
         yield (index + 0.5) * LATENCY_BIN_MS, measured.latency_histogram[index]
 
 
-def _handovers(_: World, measured: Measurements) -> Rows:
+def _handovers(world: World, measured: Measurements) -> Rows:
     for time_s, terminal, old, new, overlap_s in measured.handovers:
-        yield time_s, terminal, *(None if s == NOBODY else s for s in (old, new)), overlap_s
+        satellites = (None if s == NOBODY else s for s in (old, new))
+        yield time_s, terminal, *satellites, overlap_s, world.terminals.names[terminal]
 
 
 def _reconfigurations(world: World, measured: Measurements) -> Rows:
@@ -107,12 +120,15 @@ def _reconfigurations(world: World, measured: Measurements) -> Rows:
     for terminal in access.terminals.tolist() if world.scenario.access.reconfiguration_s else ():
         rows = np.column_stack([access.reconfigurations_s, *access.slots(terminal)]).round(3)
         for time_s, *drawn in rows[rows[:, 0] < measured.duration_s].tolist():
-            yield time_s, terminal, *(None if np.isnan(value) else value for value in drawn)
+            values = (None if np.isnan(value) else value for value in drawn)
+            yield time_s, terminal, *values, world.terminals.names[terminal]
 
 
-def _paths(_: World, measured: Measurements) -> Rows:
+def _paths(world: World, measured: Measurements) -> Rows:
+    names = world.terminals.names
     for path in sorted(measured.paths):
-        yield *path[:3], " ".join(str(stop) if stop >= 0 else f"g{~stop}" for stop in path.stops)
+        stops = " ".join(str(stop) if stop >= 0 else f"g{~stop}" for stop in path.stops)
+        yield *path[:3], stops, names[path.source], names[path.destination]
 
 
 def _flows(_: World, measured: Measurements) -> Rows:

@@ -1,5 +1,8 @@
 """Routing policies: events in, forwarding rules out. No I/O, no clock, no engine."""
 
+from miniorbit.routing.building_blocks._header_routing import HeaderRouting
+from miniorbit.routing.building_blocks._heard_loads import Loads
+from miniorbit.routing.building_blocks._informed import RoutedFlow
 from miniorbit.routing.building_blocks.source_routing import SourceRouting
 from miniorbit.routing.interface.actions import Action, Match, Remove, Rule, Send, Wake
 from miniorbit.routing.interface.events import (
@@ -39,7 +42,9 @@ __all__ = [
     "FlowKey",
     "GatewayChoice",
     "Handover",
+    "HeaderRouting",
     "LinkChange",
+    "Loads",
     "Match",
     "Message",
     "NewFlow",
@@ -49,6 +54,7 @@ __all__ = [
     "Remove",
     "RemoveTableRule",
     "Reports",
+    "RoutedFlow",
     "Rule",
     "RuleExpired",
     "Send",

@@ -92,7 +92,8 @@ class ClusterOutlet:
         """Passes the controller a packet that matched no rule. A failed controller drops it."""
         if self.alive:
             connection = self._network.connection_of(packet)
-            self.controller.packet_in(match, packet, self._timeline.now_ns / 1e9, connection)
+            now, qos_class = self._timeline.now_ns / 1e9, self._network._qos_class_of(packet)
+            self.controller.packet_in(match, packet, now, connection, qos_class)
         else:
             self._network.discard(packet)
 
@@ -176,7 +177,8 @@ class ControlPlane:
         timeline: Timeline,
     ) -> None:
         self._world, self._motion, self.network, self.timeline = world, motion, network, timeline
-        clusters, knowledge = world.clusters, Knowledge(world.scenario, world.ephemeris)
+        knowledge = Knowledge(world.scenario, world.ephemeris, world.terminals.names)
+        clusters, self._records = world.clusters, knowledge._recorder.records
         self._cluster_of = knowledge.cluster_of
         self._new_policy = partial(policy_for, policy, knowledge)
         self._ledger = Ledger()

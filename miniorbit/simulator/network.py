@@ -100,6 +100,7 @@ class Network(Switches):
         self._add_events(1024)
         self._addresses: list[int] = []
         self._call = loop.compiled(numba.typeof(self.state))
+        self._qos_classes = streams._qos_classes  # a list that grows with the streams
         if len(streams.table) and streams.table["packets"][0]:
             self._orders += (layout.SEND, int(streams.table["start"][0]), 0, 0)
 
@@ -211,6 +212,11 @@ class Network(Switches):
         """The connection (protocol and ports) of a packet that waits at a controller."""
         connection: int = self.state.flows.item(self._keys.item(packet) >> FLOW_SHIFT)[2]
         return connection
+
+    def _qos_class_of(self, packet: int) -> int:
+        """The QoS class of a packet that waits at a controller."""
+        stream: int = self.state.events["stream"].item(packet)
+        return self._qos_classes[stream]
 
     def loops(self) -> int:
         """Counts the packets that have crossed one link twice in the same direction."""

@@ -144,6 +144,7 @@ class Simulation:
             out_of_reach_s=self.motion.out_of_reach_s(end_s, self.world.scenario.warmup_s),
             _islands=self.motion._islands.findings(end_s),
             _actions=self._actions,
+            _records=self.control_plane._records,
             _convergence=self.control_plane._ledger.rows(end_s),
             skipped=[
                 (from_s, min(until_s, end_s)) for from_s, until_s in self._skipped if from_s < end_s

@@ -50,12 +50,14 @@ class Streams:
             self._fill_flow(table[first_flow + number], number, flow)
         self.rtts = np.zeros(0, np.int64)
         self._fill_pings(table[first_ping:first_reply], table[first_reply:], self._pings)
+        qos_classes = table["priority"] + 1
         table["priority"] *= world.scenario.links.priority_queues
 
         order = np.lexsort((table["start"], table["packets"] == 0))
         rows = np.argsort(order)
         table["reply"][first_ping:first_reply] = rows[first_reply:]
         self.table: Records = table[order]
+        self._qos_classes: list[int] = qos_classes[order].tolist()  # also without priority queues
         self._burst_rows = rows[:first_flow]
         self._flow_rows: list[int] = rows[first_flow:first_ping].tolist()
         self._ping_rows: list[int] = rows[first_ping:first_reply].tolist()
@@ -78,6 +80,7 @@ class Streams:
             rows["reply"][1] = row + 1
             self._pings.append(transfer)
             self._ping_rows.append(row)
+        self._qos_classes += (rows["priority"] + 1).tolist()
         rows["priority"] *= self._world.scenario.links.priority_queues
         self.table = np.concatenate([self.table, rows])
         return row

@@ -21,6 +21,7 @@ from miniorbit.measurements import CAUSES
 from miniorbit.report import write_report
 from miniorbit.results import folder as folders
 from miniorbit.results._frames import data_frame
+from miniorbit.results._records import figure_of, recorded_figures
 from miniorbit.results._sweep_tables import (
     FOUND_COLUMNS,
     FOUND_FILE,
@@ -104,7 +105,8 @@ class Sweep:
     @cached_property
     def means(self) -> list[dict[str, Any]]:
         """The rows of means.csv: each figure's mean over the seeds, and its 95% interval."""
-        return means_of(self.rows, FIGURES)
+        recorded = filter(None, map(figure_of, self.rows[0] if self.rows else ()))
+        return means_of(self.rows, [*FIGURES, *recorded])
 
     @property
     def runs(self) -> list[Run]:
@@ -218,6 +220,9 @@ def sweep(
         total = len({cell.folder for cell in work.cells})
         progress("writing the report", total, total)
         write_report(finished, folder / "report.html")
+    causes = {(run.app, c) for run in finished for c in run.summary.get("unrepeatable", ())}
+    for app, cause in sorted(causes):
+        caution(f"{app}: its policy {cause}")
     if failed := [row["folder"] for row in rows if not _passed_verdict(row["verdict"])]:
         caution(
             f"{len(failed)} of {len(rows)} runs failed their verdict, and are left out of the "
@@ -242,7 +247,9 @@ def _searches(
         if resolution is not None:
             raise InputError("--resolution is for --find")
         return []
-    targets = check_targets(find, [figure for figure in FIGURES if figure != "clock"])
+    names = [find.partition("=")[0].strip()] if isinstance(find, str) else find
+    recorded = filter(None, (figure_of(name.replace(".", "_")) for name in names))
+    targets = check_targets(find, [*(f for f in FIGURES if f != "clock"), *recorded])
     key, values = check_range(vary, resolution)
     app = next(app for app in apps if not is_for_others(key, app))
     ends = (with_own_keys(load_scenario(base, {key: value}), app) for value in values)
@@ -313,7 +320,13 @@ class _Work:
         kept = (e for e in self.earlier.entries if e.folder not in folders or self._is_baseline(e))
         others = [_row(entry, self.folder) for entry in kept]
         others = [row for row in others if (row["app"], setting_of(row), row["seed"]) not in asked]
-        return in_order(others + own) if sort or others else own
+        rows = in_order(others + own) if sort or others else own
+        recorded = sorted({column for row in rows for column in row if figure_of(column)})
+        return [
+            {column: value for column, value in row.items() if not figure_of(column)}
+            | {column: row.get(column) for column in recorded}
+            for row in rows
+        ]
 
     def _is_baseline(self, entry: Entry) -> bool:
         """Whether this is an app's row for a value of another app's parameter."""
@@ -477,4 +490,5 @@ def _row(entry: Entry, folder: Path) -> dict[str, Any]:
         "verdict": lookup(summary, "fidelity.verdict"),
         "error": None if complete else log.read_text("utf-8") if log.exists() else "not run yet",
         "folder": str(entry.folder.relative_to(folder)),
+        **{key.replace(".", "_"): lookup(summary, key) for key in recorded_figures(summary)},
     }

@@ -34,6 +34,7 @@ from miniorbit.routing.control.notices import Briefing
 from miniorbit.routing.simple_policies.bent_pipe import policy_for
 
 from . import aliases, context, pipeline, table_entries
+from ._qos import qos_class_of
 from .handlers import set_ev_cls
 from .monitor import Deadline, Monitor, Poll, SharedLoads
 from .outlet import OpenFlowOutlet
@@ -162,7 +163,8 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
             ):
                 by_connection = self.policy.tells_connections_apart
                 connection = pipeline.connection_of_frame(frame) if by_connection else 0
-                self._controller.packet_in(match, frame, here.clock.now(), connection)
+                qos_class = qos_class_of(frame, here._flow_classes)
+                self._controller.packet_in(match, frame, here.clock.now(), connection, qos_class)
             else:
                 self.discard(match, frame)
             self._flush_soon()

@@ -46,6 +46,7 @@ class ControllerContext:
     """Each is called before time 0, and may wait until the apps are ready for traffic."""
     _before_finish: list[Callable[[], None]] = field(default_factory=list)
     _run_s: float = math.inf
+    _flow_classes: tuple[int, ...] = ()
     _ledger: Ledger = field(default_factory=Ledger)
     _warmup_s: float = 0
     _in_warm_up: dict[str, int] | None = field(default_factory=dict)

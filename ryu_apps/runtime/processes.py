@@ -21,7 +21,10 @@ from typing import NoReturn
 from os_ken import cfg
 
 from miniorbit.apps import App
+from miniorbit.apps._isolation import seed_global_generators
+from miniorbit.apps._reads import Reads
 from miniorbit.errors import InputError, InputWarning
+from miniorbit.ipc._journal import Journal
 from miniorbit.ipc._waiting import make_clock_wait_for_this_thread
 from miniorbit.ipc.messages import Failed
 from miniorbit.ipc.orders import NEEDS_RYU, ControllerOrders
@@ -66,7 +69,11 @@ class StopOnException(logging.Handler):
 
 
 def control(
-    cluster: int, orders: ControllerOrders, knowledge: Knowledge, modules: list[str]
+    cluster: int,
+    orders: ControllerOrders,
+    knowledge: Knowledge,
+    modules: list[str],
+    _reads: Reads | None = None,
 ) -> NoReturn:
     """Runs one cluster's controller in this forked process, and never returns."""
     make_clock_wait_for_this_thread(f"the controller of cluster {cluster}")
@@ -82,6 +89,12 @@ def control(
         cluster, knowledge, orders.directory, orders.trailer_bytes, Wire(connection)
     )
     here._run_s, here._warmup_s = orders.scenario.run_s, orders.scenario.warmup_s
+    here._flow_classes = orders._flow_classes
+    journal = Journal(log)
+    knowledge._recorder.keep = journal.record
+    if _reads:  # a user's policy
+        _reads.on_news = journal.read
+        seed_global_generators(orders.scenario.seed, cluster)
     if orders.log_rules:
         here.rule_log = log.with_suffix(".rules").open("a", buffering=1)
     context.set_current(here)
@@ -120,7 +133,13 @@ def main(argument: str) -> None:
     importlib.import_module("os_ken.controller.ofp_handler")
     orders: ControllerOrders = pickle.loads(Path(argument).read_bytes())
     loading.read_options(orders.ryu_arguments)
-    knowledge, modules = Knowledge(orders.scenario), loading.app_modules(orders.app)
+    with orders.app._isolated(orders.scenario.seed) as reads:
+        _fork_controllers(orders, reads)
+
+
+def _fork_controllers(orders: ControllerOrders, reads: Reads | None) -> NoReturn:
+    knowledge = Knowledge(orders.scenario, _names=orders._names)
+    modules = loading.app_modules(orders.app)
     for shell in range(len(knowledge.constellation.parts)):
         knowledge.of_shell(shell)  # once, and not in each controller
     use_direct_connections()
@@ -130,7 +149,7 @@ def main(argument: str) -> None:
     while True:
         for cluster in wanted:
             if not (pid := os.fork()):
-                control(cluster, orders, knowledge, modules)
+                control(cluster, orders, knowledge, modules, reads)
             clusters[pid] = cluster
         pid, status = _wait()
         wanted = [clusters.pop(pid)]

@@ -80,10 +80,10 @@ def test_a_missing_or_faulty_default_is_named(tmp_path, entry, message):
 
 def test_parameters_are_inherited_and_each_instance_has_its_own():
     class Base(Policy):
-        parameters = {"alpha": 1.0, "sizes": [1], "file": Path("a.json")}  # noqa: RUF012
+        parameters = {"alpha": 1.0, "sizes": [1], "file": Path("a.json")}
 
     class Child(Base):
-        parameters = {"alpha": 2.0}  # noqa: RUF012
+        parameters = {"alpha": 2.0}
 
     in_force(Child, {})["sizes"].append(2)
     assert in_force(Child, {}) == {

@@ -170,6 +170,8 @@ class ControlPlane:
             keep_going=options.keep_going,
             rest_sockets=tuple(listener.fileno() for listener in rest),
             _follows_hosts=self._follows_hosts,
+            _names=tuple(world.terminals.names),
+            _flow_classes=tuple(flow.qos_class for flow in world.flows),
         )
         if not external:
             sandbox.path(ORDERS).write_bytes(pickle.dumps(orders))

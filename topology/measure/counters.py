@@ -3,6 +3,7 @@
 import numpy as np
 
 from miniorbit._warm_up import subtract
+from miniorbit.ipc._journal import take_journals
 from miniorbit.measurements import CAUSES, BurstCounts, Measurements
 from miniorbit.routing.control._impairments import RETRANSMISSIONS
 from miniorbit.routing.control.signalling import _HANDOVERS, KINDS
@@ -76,6 +77,7 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
         pings=[ping.result(emulation.clock) for ping in traffic.pings],
     )
+    measurements._records, measurements._reads = take_journals(emulation.sandbox.logs, duration_s)
     lost_by_machine = lost if control.counts_every_drop else None
     measurements.details = {
         "controllers": control.controllers or 1,

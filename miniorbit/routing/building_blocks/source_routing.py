@@ -7,14 +7,14 @@ finish on the old one. To know where paths end, every handover is announced to e
 
 import itertools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from miniorbit.errors import RunError
+from miniorbit.routing.building_blocks._informed import Informed
 from miniorbit.routing.building_blocks.failure_flags import FailureFlags, Flagged
 from miniorbit.routing.control.controller import GRACE_S, patience_s
-from miniorbit.routing.forecast import NO_FAILURES
 from miniorbit.routing.interface import events
 from miniorbit.routing.interface.actions import (
     MAX_LABEL,
@@ -28,7 +28,7 @@ from miniorbit.routing.interface.actions import (
     rules_along,
 )
 from miniorbit.routing.interface.knowledge import Knowledge
-from miniorbit.routing.interface.policy import Actions, Policy
+from miniorbit.routing.interface.policy import Actions
 from miniorbit.space.ports import GROUND
 
 BATCH_S = 0.05  # handovers of one step reach a controller within this time; they share a message
@@ -70,6 +70,12 @@ class Prepare(NamedTuple):
     entry: Match
 
 
+class _PrepareWithClass(Prepare):
+    """Also gives the flow's QoS class. Its two bits fit beside the port, so it adds no bytes."""
+
+    qos_class: int | None = None
+
+
 class AnnounceLocations(NamedTuple):
     """An alarm: send the handovers that have gathered to the other controllers."""
 
@@ -93,13 +99,11 @@ class Route:
     """Controllers that must confirm before the ingress switches to this route."""
 
 
-class SourceRouting(Policy):
+class SourceRouting(Informed):
     """The base of policies whose ingress chooses the whole path. Override `choose_path`."""
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         super().__init__(knowledge, cluster)
-        self.topology = knowledge.forecast.topology(0, NO_FAILURES)
-        """The predicted links for the current step, less those flagged as failed."""
         self._flags = FailureFlags(knowledge, cluster)
         self._places: dict[int, tuple[float, int | None]] = {}
         self._news: dict[int, tuple[float, int | None]] = {}
@@ -115,8 +119,9 @@ class SourceRouting(Policy):
     def choose_path(self, start: int, end: int, current: list[int] | None) -> list[int] | None:
         """The satellites from `start` to `end`, or None if there is no way.
 
-        Called for a new flow, after a handover, and at each step. `current` is the flow's path
-        if that still has the right ends.
+        Called for a new flow, after a handover, at each step, and after `reconsider`. `current` is
+        the flow's path if that still has the right ends. To decide, it can use `self.flow`,
+        `self.now_s`, `self.loads`, `self.best_paths` and `self.topology`.
         """
         raise RunError(f"{type(self).__name__} must define choose_path(self, start, end, current)")
 
@@ -158,12 +163,14 @@ class SourceRouting(Policy):
         match = event.match
         if match.in_port == GROUND:
             self._routes.pop(match, None)
+            self._qos_classes[match] = event.qos_class
             return self._route(match)
         lost = PathLost(match.source, match.destination, match.label)
         return [Send([(match.label - 1) // self._labels_each], lost)]
 
     def on_rule_expired(self, event: events.RuleExpired, now: float) -> Actions:
         self._routes.pop(event.match, None)
+        self._qos_classes.pop(event.match, None)
         return ()
 
     def on_handover(self, event: events.Handover, now: float) -> Actions:
@@ -177,7 +184,8 @@ class SourceRouting(Policy):
                 event.terminal,
                 event.old,
             ):
-                moved = Prepare(entry._replace(satellite=event.new))
+                moved = _PrepareWithClass(entry._replace(satellite=event.new))
+                moved.qos_class = self._qos_classes.get(entry)
                 yield Send([self.knowledge.cluster_of[event.new]], moved)
 
     def on_alarm(self, event: events.Alarm, now: float) -> Actions:
@@ -201,6 +209,7 @@ class SourceRouting(Policy):
         if isinstance(content, PathReady):
             return self._confirm(content, event.sender)
         if isinstance(content, Prepare):
+            self._qos_classes[content.entry] = getattr(content, "qos_class", None)
             return self._route(content.entry)
         if isinstance(content, PathLost):
             return self._repair(content, event.sender)
@@ -242,12 +251,20 @@ class SourceRouting(Policy):
             if sender in route.shares:
                 yield Send([sender], PathSetup(entry, route.label, route.shares[sender]))
 
+    def _routed_entries(self) -> Iterable[Match]:
+        return self._routes
+
+    def _path_of_entry(self, entry: Match) -> list[int] | None:
+        return route.path if (route := self._routes.get(entry)) else None
+
     def _route(self, entry: Match, *, running: bool = False) -> Actions:
         old = self._routes.get(entry)
         self._stranded.pop(entry, None)
         end = self._places.get(entry.destination, (0.0, None))[1]
         current = old.path if old and old.path[-1] == end else None
+        self._being_routed = entry
         path = None if end is None else self._ask_for_path(entry.satellite, end, current)
+        self._being_routed = None
         if path is None:
             self._routes.pop(entry, None)
             self._stranded[entry] = None

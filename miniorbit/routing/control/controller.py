@@ -58,6 +58,14 @@ class LastCall(NamedTuple):
     connection: int = 0
 
 
+class _LastCall(NamedTuple):
+    """A `LastCall` that also has the QoS class of the flow's first packet."""
+
+    match: Match
+    connection: int
+    qos_class: int | None = None
+
+
 class Controller(Generic[Packet]):
     """Runs one cluster's policy: checks and records its rules, and holds packets that lack one."""
 
@@ -94,8 +102,8 @@ class Controller(Generic[Packet]):
     def handle(self, event: Event, now: float) -> None:
         """Gives the event to the policy, and carries out what it asks for."""
         if type(event) is Alarm:
-            if type(event.reason) is LastCall:
-                self._last_call(*event.reason, now)
+            if type(event.reason) is _LastCall or type(event.reason) is LastCall:
+                self._last_call(*_LastCall(*event.reason), now)
                 return
             if type(event.reason) is NextTurn:
                 self._return_in_turn(event.reason.match, now, by_alarm=True)
@@ -166,7 +174,14 @@ class Controller(Generic[Packet]):
         for match, packet in self._pacer.give_up() if self._pacer else ():
             self._outlet.discard(match, packet)
 
-    def packet_in(self, match: Match, packet: Packet, now: float, connection: int = 0) -> None:
+    def packet_in(
+        self,
+        match: Match,
+        packet: Packet,
+        now: float,
+        connection: int = 0,
+        qos_class: int | None = None,
+    ) -> None:
         """Holds a packet that matched no rule, and asks the policy for a rule."""
         self._meter.packet_held(match.satellite)
         if self._pacer:
@@ -177,9 +192,10 @@ class Controller(Generic[Packet]):
             self._waiting[match][connection].append(packet)
         else:
             self._waiting.setdefault(match, {})[connection] = [packet]
-            self.handle(NewFlow(match, connection), now)
+            self._ask_for_rule(match, connection, qos_class, now)
             if self._is_waiting(match, connection):
-                self._outlet.wake(Wake(now + self._patience_s, LastCall(match, connection)))
+                last_call = _LastCall(match, connection, qos_class)
+                self._outlet.wake(Wake(now + self._patience_s, last_call))
 
     def rule_expired(self, match: Match, serial: int, now: float) -> None:
         """Handles a switch's notice that it has removed an idle rule."""
@@ -249,10 +265,16 @@ class Controller(Generic[Packet]):
                     for packet in self._stop_waiting(match, connection):
                         self._outlet.resubmit(match, packet)
 
-    def _last_call(self, match: Match, connection: int, now: float) -> None:
+    def _ask_for_rule(
+        self, match: Match, connection: int, qos_class: int | None, now: float
+    ) -> None:
+        names = map(self.policy.knowledge._name_of, (match.source, match.destination))
+        self.handle(NewFlow(match, connection, qos_class, *names), now)
+
+    def _last_call(self, match: Match, connection: int, qos_class: int | None, now: float) -> None:
         """Asks the policy once more for a rule, and discards the packets if there is still none."""
         if self._is_waiting(match, connection):
-            self.handle(NewFlow(match, connection), now)
+            self._ask_for_rule(match, connection, qos_class, now)
         if self._is_waiting(match, connection):
             for packet in self._stop_waiting(match, connection):
                 self._outlet.discard(match, packet)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from miniorbit._control_channel import ControlChannel
+from miniorbit.ground.addresses import terminal_of
 from miniorbit.ground.handover import SWITCH_SHARE
 from miniorbit.routing.control.message_sizes import NOTICE
 from miniorbit.routing.interface._causes import UNPLANNED, WHOLE_NETWORK, Cause, Causes
@@ -103,13 +104,16 @@ def _events(world: World, motion: Motion, news: News, sent_s: float) -> Iterator
         cluster = WHOLE_NETWORK if kind in UNPLANNED else cluster_of.item(satellite)
         return (Cause(news.time_s, kind, cluster),) if news.time_s else ()  # not the first state
 
+    def name(address: int) -> str:
+        return world.terminals.names[terminal_of(address)]
+
     switched = news.switched.copy()
     for satellite, lost in news.recovered.items():
         # A recovered satellite reports all its links, up or down, and the terminals that it lost.
         switched[satellite] = world.constellation.neighbours[satellite] != NOBODY
         for address, lost_s in lost.items():
             left = address, satellite, None, lost_s - JUST_BEFORE_S, 0.0, news.step
-            yield satellite, Handover(*left, _causes=cause("repair", satellite))
+            yield satellite, Handover(*left, name(address), _causes=cause("repair", satellite))
     failed = motion.link_failed
     for satellite, column in np.argwhere(switched).tolist():
         up = bool(motion.link_up[satellite, column])
@@ -136,7 +140,9 @@ def _events(world: World, motion: Motion, news: News, sent_s: float) -> Iterator
         ends = None if old == NOBODY else old, None if new == NOBODY else new
         kind = "handover" if old == NOBODY or motion.alive[old] else "failure"
         causes = cause(kind, old if new == NOBODY else new)
-        event = Handover(address, *ends, sent_s, overlap_s, news.step, _causes=causes)
+        event = Handover(
+            address, *ends, sent_s, overlap_s, news.step, name(address), _causes=causes
+        )
         if new != NOBODY:
             yield new, event
         if old != NOBODY and (new == NOBODY or cluster_of[old] != cluster_of[new]):

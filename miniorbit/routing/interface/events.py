@@ -26,6 +26,10 @@ class NewFlow(Caused):
     match: Match
     connection: int = 0
     """Its protocol and ports, if the policy sets `tells_connections_apart`."""
+    qos_class: int | None = field(default=None, compare=False)
+    """The QoS class that the packet is marked with: 1, 2 or 3."""
+    source_name: str = field(default="", compare=False)
+    destination_name: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +59,7 @@ class Handover(Caused):
     overlap_s: float
     """The old link lasts this long after `time_s`."""
     step: int
+    terminal_name: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,12 +2,15 @@
 
 import copy
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from miniorbit.ground.addresses import terminal_of
 from miniorbit.ground.handover import SWITCH_SHARE
 from miniorbit.routing.forecast import Forecast
 from miniorbit.routing.graphs.cluster_grid import GridForecast
+from miniorbit.routing.interface._records import Recorder
 from miniorbit.scenario import Scenario
 from miniorbit.scenario.rates import Rates
 from miniorbit.space.clusters import Clusters
@@ -26,10 +29,13 @@ def labels_fit_a_vlan_tag(clusters: Clusters) -> bool:
 class Knowledge:
     """What a controller knows in advance: the orbits, the clusters and the settings.
 
-    It holds nothing about terminals, traffic or failures.
+    Of terminals it has only the names, and it holds nothing about traffic or failures.
     """
 
-    def __init__(self, scenario: Scenario, ephemeris: Ephemeris | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, ephemeris: Ephemeris | None = None, _names: Sequence[str] = ()
+    ) -> None:
+        self._names, self._recorder = _names, Recorder()
         self.seed = scenario.seed
         self.settings = scenario.routing
         self._parameters = scenario.policy
@@ -65,6 +71,10 @@ class Knowledge:
             other.grids = GridForecast(other.ephemeris, self.clusters, self._unwarned_steps)
             other._look_at(shell)
         return self._shells[shell]
+
+    def _name_of(self, address: int) -> str:
+        number = terminal_of(address)
+        return self._names[number] if number < len(self._names) else f"terminal{number}"
 
     def _look_at(self, shell: int) -> None:
         part = self.constellation.parts[shell]

@@ -8,6 +8,7 @@ import numpy as np
 from miniorbit.arrays import Ints
 from miniorbit.routing.forecast import Failures
 from miniorbit.routing.interface import events
+from miniorbit.routing.interface._offered import offered
 from miniorbit.routing.interface._parameters import in_force
 from miniorbit.routing.interface.actions import Action, Remove
 from miniorbit.routing.interface.knowledge import Knowledge
@@ -45,6 +46,8 @@ class Policy:
 
     _writes_paths_into_packets: ClassVar[bool] = False
     """Whether its rules may be `HeaderRoute`s. The switches then get rules to follow a header."""
+
+    _event_s = 0.0  # the time of the event that is being handled
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
         self.knowledge = knowledge
@@ -90,6 +93,22 @@ class Policy:
         """Whether the satellite belongs to this controller's cluster."""
         return satellite is not None and self.knowledge.cluster_of[satellite] == self.cluster
 
+    @offered
+    def now_s(self) -> float:
+        """The scenario time of the event that is being handled."""
+        return self._event_s
+
+    def name_of(self, terminal: int) -> str:
+        """A terminal's name, for its address in an event, a `Match` or a `FlowKey`."""
+        return self.knowledge._name_of(terminal)
+
+    def record(self, name: str, value: float) -> None:
+        """Adds a figure of your own to the run's records.csv, with the time and the cluster.
+
+        The report draws it over time, and a sweep averages it.
+        """
+        self.knowledge._recorder.add(type(self).__name__, self._event_s, self.cluster, name, value)
+
     def look_ahead(self, step: int) -> None:
         """Works out early what the policy will need when that step begins. It changes no result.
 
@@ -99,6 +118,7 @@ class Policy:
 
     def handle(self, event: events.Event, now: float) -> Actions:
         """Passes the event to its handler, and returns the handler's actions."""
+        self._event_s = now
         return self._handlers[type(event)](event, now) or ()
 
     def on_tick(self, event: events.Tick, now: float) -> Actions:
