@@ -25,6 +25,7 @@ def test_no_example_is_left_untested():
         "plain_ryu_app.py",
         "cubic_and_bbr.py",
         "cut_a_link.py",
+        "least_loaded.py",  # in policies/test_deciding.py
         "own_mininet.py",
         "border_controllers.py",  # these three in plugins/
         "early_handover.py",
