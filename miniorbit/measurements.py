@@ -15,6 +15,7 @@ import numpy as np
 from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.handover import Change
 from miniorbit.routing.interface._records import Record
+from miniorbit.scenario._programs import ProgramResult
 from miniorbit.world.shaping import ShapeChange
 
 CAUSES = (
@@ -241,6 +242,8 @@ class Measurements:
     """The files and variables that the policy has used in the emulator's controllers."""
     _convergence: list[tuple[float, str, int | None, int, float]] | None = None
     """The rows of convergence.csv. None if the app is not a policy."""
+    _programs: list[ProgramResult] = field(default_factory=list)
+    """A result for each of the scenario's programs. The simulator runs none."""
 
     def without_skips(self, time_s: float) -> float:
         """Return how much of the run up to this time was really run."""

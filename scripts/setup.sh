@@ -7,7 +7,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 venv=${MINIORBIT_VENV:-$PWD/.venv}
-packages=(ca-certificates ethtool gcc iperf3 iproute2 iputils-ping kmod libc6-dev mininet mount
+packages=(ca-certificates curl ethtool gcc iperf3 iproute2 iputils-ping kmod libc6-dev mininet mount
     openvswitch-switch python3-venv tcpdump util-linux)
 vm_packages=(ca-certificates e2fsprogs git mmdebstrap openssh-client qemu-system-x86 qemu-utils)
 extra=test only=()

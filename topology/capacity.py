@@ -52,9 +52,14 @@ class Estimate:
         return min(max(1, math.ceil(2 * self.load) / 2), MAX_SLOWDOWN)
 
 
-def estimate(world: World, app: App, backend: type[Backend]) -> Estimate:
-    """Adds up the work of forwarding and of routing. Traffic started by hand is not known."""
-    size, (hops_per_s, on_paths) = world.constellation.size, _peaks(world)
+def estimate(
+    world: World, app: App, backend: type[Backend], switches: int | None = None
+) -> Estimate:
+    """Adds up the work of forwarding and of routing. The traffic of programs is not known.
+
+    `switches` is how many are started, if not all are.
+    """
+    size, (hops_per_s, on_paths) = switches or world.constellation.size, _peaks(world)
     satellites = min(size, on_paths + IDLE_SATELLITE * size)
     daemons = math.ceil(size / BRIDGES_PER_DAEMON)
     hop_s, engine_hop_s = SHARED_MEMORY_HOP_S if backend.trunk == VHOST_USER else KERNEL_HOP_S

@@ -5,11 +5,15 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+import numpy as np
+
 from miniorbit.apps import App
+from miniorbit.arrays import Bools
 from miniorbit.ground.addresses import FIRST_IP
 from miniorbit.ipc.clock import Clock
 from miniorbit.routing import Policy
@@ -18,6 +22,7 @@ from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
 from .control._following import HostFollower
+from .control._late_switches import LateSwitches
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
 from .engine._run_clock import RunClock
@@ -26,6 +31,7 @@ from .measure.capture import capturing
 from .network import ConstellationNet
 from .options import Options
 from .parts import EmulationParts
+from .sandbox._host_names import publish_names
 from .sandbox.namespaces import Sandbox
 from .sandbox.stolen_time import StealMeter
 from .switches import ovs
@@ -71,11 +77,14 @@ class Emulation(EmulationParts):
         hosts: Iterable[int] | None = None,
         *,
         backend_reason: str = "as asked",
+        _started: Bools | None = None,
     ) -> None:
+        """`_started` marks the satellites whose switches are started before time 0, if not all."""
         super().__init__()
         self._began = time.monotonic()
         self.world, self.options, self.backend_reason = world, options, backend_reason
         self._app, self._backend_class, self._logs = app, backend, logs
+        self._started = np.ones(world.constellation.size, bool) if _started is None else _started
         self.topo = ConstellationTopo(world, hosts)
 
     def __enter__(self) -> Self:
@@ -94,11 +103,13 @@ class Emulation(EmulationParts):
         world, slowdown = self.world, self.options.slowdown
         self.sandbox = sandbox = Sandbox(self._logs)
         stack.callback(sandbox.close)
+        publish_names(sandbox, self.topo.host_names)
         waits = self.options.clock == "waiting"
         self._run_clock = RunClock(sandbox, waits=waits, slowdown=slowdown)
         self.engine = LinkEngine(world, slowdown)
         stack.callback(self.engine.close)
         self.backend = self._backend_class(world, sandbox, self.engine)
+        self.backend._absent = absent = frozenset(np.flatnonzero(~self._started).tolist())
         sees_every_hop = self.backend.stamps_paths
         self.control_plane = control = ControlPlane(
             world,
@@ -108,6 +119,7 @@ class Emulation(EmulationParts):
             log_rules=not sees_every_hop,
             engine_tables=self.engine.tables if sees_every_hop else None,
             counter_tables=self.engine.tables,
+            _absent=absent,
         )
         stack.callback(control.close)
         choice = (self._app.policy() or Policy).gateway_choice() if world.scenario.relays else None
@@ -123,7 +135,7 @@ class Emulation(EmulationParts):
         if not control.runs_only_a_policy:
             local_ports = not control.has_policy and len(radios) > 1
             self.backend.fit_for_ordinary_apps(instances, local_ports=local_ports)
-        self.databases = {
+        self.databases = dict.fromkeys(absent, instances[0].socket) | {
             bridge.satellite: instance.socket
             for instance in instances
             for bridge in instance.bridges
@@ -167,6 +179,10 @@ class Emulation(EmulationParts):
         self.orbits = Orbits(world, motion, self.backend, control, self.clock)
         stack.callback(self.orbits.stop)
         stack.callback(control._hang_up)  # the orbits may be writing to a control proxy that hangs
+        if absent:
+            start = partial(self.backend._start_late, instances[0])
+            self._late = LateSwitches(world, self._started, lambda: self.orbits.time_s, start)
+            stack.callback(self._late.stop)
         while (left_s := -self.clock.now() * slowdown) > 0:
             self.check()
             time.sleep(min(max(left_s, 0.0005), 0.05))

@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+from miniorbit.arrays import Bools
 from miniorbit.errors import RunError
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
 from .control._following import HostFollower
+from .control._late_switches import LateSwitches
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
 from .engine._run_clock import RunClock, SharedClock
@@ -37,6 +39,8 @@ class EmulationParts:
     """The Mininet hosts, by terminal number."""
     databases: dict[int, Path]
     """By satellite: the socket of the OVS database that holds its bridge."""
+    _started: Bools
+    """The satellites whose switches have been started: see switches/_in_view.py."""
     clock: SharedClock
     _run_clock: RunClock
     orbits: Orbits
@@ -51,6 +55,7 @@ class EmulationParts:
     def __init__(self) -> None:
         self._copies = 0  # of broadcasts, at the last check
         self._follower: HostFollower | None = None
+        self._late: LateSwitches | None = None
         self._disabled: set[tuple[int, int]] = set()  # the near and far satellite of each such port
         self._actions: list[dict[str, Any]] = []  # what was done by hand: actions.csv's rows
 
@@ -69,6 +74,8 @@ class EmulationParts:
                     self._set_port(*self.control_plane.port_requests.pop(0))
         if self._follower:
             self._follower.check(self.clock.now())
+        if self._late:
+            self._late.check(self.engine.tables.terminals["satellite"])
         if failure := self.orbits.failure:
             raise RunError(f"the orbits stopped moving: {failure}") from failure
 

@@ -1,19 +1,20 @@
 """The emulator as an engine: runs a world's traffic and returns what was measured."""
 
 import shutil
-import subprocess
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from miniorbit.apps import App
-from miniorbit.errors import InputError, InputWarning, RunError, caution, suggest
+from miniorbit.arrays import Bools
+from miniorbit.errors import InputError, InputWarning, RunError, caution, note, suggest
 from miniorbit.measurements import Measurements, Progress, quiet
 from miniorbit.probe import Watcher
+from miniorbit.scenario._programs import listing
 from miniorbit.world import World
 from miniorbit.world.hosts import default_hosts, interactive_hosts
 
@@ -30,11 +31,15 @@ from .options import Options
 from .probe import EmulationProbe
 from .sandbox.exec_command import allow_exec
 from .sandbox.namespaces import search_path
+from .switches._in_view import first_switches, has_many_bent_pipes
+from .switches.backend import Backend
 from .switches.choice import Choice, _choose_clock, choose
 from .topo import host_names
+from .traffic._programs import check_programs
 from .traffic.schedule import Traffic
 
-SERVERS_START_S = 1
+_ATTACHED = "_attached"
+"""Among the settings: how many of the last programs are those of `miniorbit run`."""
 
 
 def check(world: World, app: App, **settings: Any) -> None:
@@ -49,6 +54,9 @@ def check(world: World, app: App, **settings: Any) -> None:
     check_open_files(world.constellation.size, world.clusters.count)
     _, facts = inspect_app(world, app, options)
     check_congestion_control(world)
+    check_programs(world.scenario, attached=(attached := settings.get(_ATTACHED, 0)))
+    if len(programs := world.scenario.traffic.programs) > attached:
+        note(listing(programs[: len(programs) - attached]))
     if facts.rest_port:
         for listener in open_rest_ports(facts.rest_port, world.clusters.count):
             listener.close()
@@ -61,9 +69,12 @@ def check(world: World, app: App, **settings: Any) -> None:
     can_wait = options.clock == "waiting" and not has_tcp and not options.controller
     if settings.get("slowdown") == "auto" or can_wait:
         return
-    if (expected := estimate(world, app, backend)).slowdown > options.slowdown:
+    size = world.constellation.size
+    if not isinstance(started := _first_switches(world, app, options, backend), str):
+        size = int(started.sum())
+    if (expected := estimate(world, app, backend, size)).slowdown > options.slowdown:
         warnings.warn(
-            f"this machine will probably fall behind: {app.name} on {world.constellation.size:,} "
+            f"this machine will probably fall behind: {app.name} on {size:,} "
             f"switches, with up to {round(expected.hops_per_s, -3):,.0f} hops a second, needs "
             f"about --slowdown {expected.slowdown:g}; --slowdown auto picks that",
             InputWarning,
@@ -73,7 +84,7 @@ def check(world: World, app: App, **settings: Any) -> None:
 
 def check_commands(world: World, commands: Sequence[Sequence[str]]) -> None:
     """Raises InputError unless each command is a host's name, and then a program that exists."""
-    hosts = host_names(world, _hosts(world, interactive=True)).values()
+    hosts = _hosts_by_name(world)
     for words in commands:
         if len(words) < 2:
             raise InputError(f"'{' '.join(words)}': give a host, and then a program")
@@ -83,27 +94,9 @@ def check_commands(world: World, commands: Sequence[Sequence[str]]) -> None:
             raise InputError(f"there is no program '{words[1]}'")
 
 
-def run_commands(
-    net: ConstellationNet, beside: Sequence[Sequence[str]], command: Sequence[str]
-) -> int:
-    """Starts the commands on their hosts, and returns the exit status of the last when it ends."""
-    addresses = {host.name: host.IP() for host in net.hosts}
-
-    def start(words: Sequence[str], **options: Any) -> Any:
-        arguments = [words[1], *(addresses.get(word, word) for word in words[2:])]
-        return net[words[0]].popen(arguments, stdout=None, stderr=None, **options)
-
-    for words in beside:
-        start(words)
-    net.sleep(SERVERS_START_S * bool(beside) / net.slowdown)
-    # In our own process group, it may read the terminal, and gets Ctrl-C.
-    program = start(command, stdin=None, process_group=None)
-    with suppress(KeyboardInterrupt):
-        program.wait()
-    try:
-        return int(program.wait(SERVERS_START_S))
-    except subprocess.TimeoutExpired:
-        raise RunError("interrupted") from None
+def _hosts_by_name(world: World) -> dict[str, int]:
+    """The terminal of each host that a command may name."""
+    return {name: n for n, name in host_names(world, _hosts(world, interactive=True)).items()}
 
 
 def run(
@@ -126,10 +119,15 @@ def run(
                 from .prompt import Prompt  # it changes the terminal's settings
 
                 Prompt(emulation.net, lambda: traffic.error is not None, world._traffic_ends_s)
-            while not options.cli and not probe._wait_for_end(0.25):
+            while not (
+                options.cli or traffic._programs_have_ended_run or probe._wait_for_end(0.25)
+            ):
                 progress(label, min(emulation.clock.now(), world.scenario.run_s))
         except KeyboardInterrupt:
-            traffic.error = "interrupted"
+            if settings.get(_ATTACHED):  # Ctrl-C is the usual way to end the user's program
+                traffic._interrupt_programs()
+            else:
+                traffic.error = "interrupted"
     return outcome[0]
 
 
@@ -172,14 +170,25 @@ def _running(
     options, (backend, why) = _options(world, app, settings)
     size, interactive = world.constellation.size, for_script or options.cli
     pace = f" at slowdown {options.slowdown:g}" * (options.slowdown != 1)
-    progress(f"starting {size} switches{pace} ({backend.name} back end: {why})", 0)
+    started = _first_switches(world, app, options, backend, by_hand=bool(for_script or watcher))
+    if isinstance(started, str) and has_many_bent_pipes(world):
+        note(f"all {size:,} switches are started, and not only those in view, because {started}")
+    some = None if isinstance(started, str) else started.copy()
+    count = size if some is None else f"{some.sum()} of {size}"
+    progress(f"starting {count} switches{pace} ({backend.name} back end: {why})", 0)
     hosts = _hosts(world, interactive=interactive or watcher is not None)
-    emulation = Emulation(world, app, backend, logs, options, hosts, backend_reason=why)
+    emulation = Emulation(
+        world, app, backend, logs, options, hosts, backend_reason=why, _started=some
+    )
     with emulation, allow_exec(emulation):
         for cluster, url in enumerate(emulation.net.rest_urls):
             print(f"REST interface of controller {cluster}: {url}", file=sys.stderr, flush=True)
-        traffic = Traffic(emulation, logs, may_give_up=not interactive)
+        attached = settings.get(_ATTACHED, 0)
+        traffic = Traffic(
+            emulation, logs, may_give_up=not (interactive or attached), _attached=attached
+        )
         probe = EmulationProbe(emulation, traffic, app.policy(), endless=interactive)
+        probe.ends_s = max([probe.ends_s, *(program.last_s for program in traffic._programs)])
         try:
             with probe.watched_by(watcher) if watcher else nullcontext():
                 yield emulation, traffic, probe
@@ -192,6 +201,7 @@ def _running(
 def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options, Choice]:
     """Makes the options, with `auto` settled for the slowdown and the clock, and picks the back
     end."""
+    settings = {key: value for key, value in settings.items() if key != _ATTACHED}
     is_auto = settings.get("slowdown") == "auto"
     options = Options(**{k: v for k, v in settings.items() if k != "slowdown" or not is_auto})
     if is_auto and options.clock == "auto":
@@ -204,4 +214,20 @@ def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options,
 
 
 def _hosts(world: World, *, interactive: bool) -> list[int]:
-    return interactive_hosts(world) if interactive else default_hosts(world)
+    is_open = interactive or world.scenario.traffic.programs  # a program may talk to any host
+    return interactive_hosts(world) if is_open else default_hosts(world)
+
+
+def _first_switches(
+    world: World, app: App, options: Options, backend: type[Backend], *, by_hand: bool = False
+) -> Bools | str:
+    """The satellites whose switches are started before time 0. Or why all are."""
+    if not has_many_bent_pipes(world):
+        return "the satellites have links, or are few"
+    if by_hand or options.cli:
+        return "a prompt, a script or a live view may use any"
+    if options.controller or app.ryu_parts or inspect_app(world, app, options)[1].observes_links:
+        return "an ordinary Ryu app may expect them"
+    if options.captures_links:
+        return "a link is captured"
+    return first_switches(world) if backend.stamps_paths else "the back end is kernel"

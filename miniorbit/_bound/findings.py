@@ -81,4 +81,5 @@ def _assumptions(world: World, resolution_s: float) -> list[str]:
 def _left_out(world: World) -> list[str]:
     """The traffic that has no set rate."""
     counts = {"TCP flow": sum(flow.protocol == "tcp" for flow in world.flows)}
+    counts["program"] = len(world.scenario.traffic.programs)
     return [_counted(count, noun) for noun, count in counts.items() if count]

@@ -55,8 +55,9 @@ class OfferedTraffic:
         """The streams that send in this interval. Intervals must be asked for in order."""
         begun = max(self._begun, int(np.searchsorted(self.start_s, until_s - 1e-9)))
         streams = np.concatenate([self._running, np.arange(self._begun, begun)])
-        self._begun, self._running = begun, streams[self.end_s[streams] > from_s + 1e-9]
-        return self._running
+        running: Ints = streams[self.end_s[streams] > from_s + 1e-9]
+        self._begun, self._running = begun, running
+        return running
 
     def mean_rates(self, streams: Ints, from_s: float, until_s: float) -> Floats:
         """The packets a second that these streams send, on average over the interval."""

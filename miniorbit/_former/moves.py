@@ -151,6 +151,8 @@ MOVES = {
     "topology.relay:*": "topology.control.relay:*",
     "topology.rule_log": "topology.switches.rule_log",
     "topology.run:INTERACTIVE_GATEWAYS": "world.hosts:INTERACTIVE_GATEWAYS",
+    "topology.run:SERVERS_START_S": "api._commands:SERVERS_START_S",
+    "topology.run:run_commands": "_former.commands:run_commands",
     "topology.sandbox:*": "topology.sandbox.namespaces:*",
     "topology.sandbox:hurry": "topology.sandbox.namespaces:raise_priority",
     "topology.steal": "topology.sandbox.stolen_time",

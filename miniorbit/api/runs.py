@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from miniorbit.api._bound import add_bound
+from miniorbit.api._commands import Recorder, with_commands
 from miniorbit.api.description import describe_world
-from miniorbit.api.plan import Plan, Source, find_apps
+from miniorbit.api.plan import Plan, Source, find_apps, find_engine
 from miniorbit.api.watching import Live, live_view
 from miniorbit.apps import App, AppName
-from miniorbit.errors import InputError, caution, note
+from miniorbit.errors import InputError, RunError, caution, note
 from miniorbit.live._replay import Replay
 from miniorbit.measurements import Progress, quiet
 from miniorbit.report import write_report
@@ -23,6 +24,7 @@ from miniorbit.results.folder import claim
 from miniorbit.results.inputs import located, stored_app_options
 from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario import load_scenario
+from miniorbit.scenario._programs import listing
 from miniorbit.world import World
 
 Folder = str | Path | None
@@ -109,6 +111,8 @@ def run_program(
 ) -> int:
     """Start an emulation, run one program on a host, and stop when it ends. This needs root.
 
+    The run folder keeps the commands as `traffic.programs`, with their output, for `repeat`.
+
     Args:
         scenario: A preset's name, the path of a TOML file, or a loaded `Scenario`.
         command: A host's name, a program and its arguments. A host's name among the arguments
@@ -121,18 +125,24 @@ def run_program(
     Returns:
         The program's exit status.
     """
-    plan = Plan(scenario, "emulate", _app_to_emulate(app, options), options)
-    plan.engine.check_commands(plan.world, [*beside, command])
-    folder = claim(out, plan.app.name)
-    with (
-        plan.recording(folder) as outcome,
-        plan.engine.live(plan.world, plan.app, folder / "logs", outcome, **options) as net,
-    ):
-        status: int = plan.engine.run_commands(net, beside, command)
-    for caveat in caveats(load_run(folder).summary):
+    world, engine = World(load_scenario(scenario)), find_engine("emulate")
+    engine.check_commands(world, [*beside, command])
+    whole = with_commands(world, engine._hosts_by_name(world), beside, command)
+    count, chosen = len(beside) + 1, _app_to_emulate(app, options)
+    plan = Plan(whole, "emulate", chosen, options | {"_attached": count})
+    recorder, folder = Recorder(plan, count), claim(out, plan.app.name)
+    with plan.recording(folder) as outcome:
+        recorder.write(folder)
+        outcome.append(engine.run(plan.world, plan.app, folder / "logs", quiet, **plan.options))
+    run = load_run(folder)
+    ending, status = (run.tables["programs"][column][-1] for column in ("outcome", "exit_status"))
+    recorder.limit(run, was_stopped=ending == "stopped")
+    for caveat in caveats(run.summary):
         caution(caveat)
     note(f"the emulation's results are in {folder}")
-    return status
+    if run.summary["error"]:
+        raise RunError(run.summary["error"])
+    return int(status)
 
 
 def simulate(
@@ -216,6 +226,7 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     """Repeat an earlier run, with the same scenario, engine, app, clock, slowdown and options.
 
     What was done to the run by hand, as its actions.csv lists, is done again at the same times.
+    An emulation's `traffic.programs` are run again, as root, so repeat only folders that you trust.
 
     Args:
         run: The earlier run's folder.
@@ -234,6 +245,8 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     replay = Replay(earlier)
     if summary.get("changes_by_hand") and not replay.changes:
         caution(f"{run}: its actions.csv is missing, so the changes by hand are not repeated")
+    if summary["engine"] == "emulate" and (programs := earlier.scenario.traffic.programs):
+        caution(f"{run}: repeat only folders that you trust; {listing(programs)}")
     options = {key: summary[key] for key in ("slowdown",) if key in summary}
     if summary["engine"] == "emulate":  # before there was a choice, every clock was steady
         options["clock"] = summary.get("clock", "steady" if "slowdown" in summary else "auto")

@@ -224,7 +224,7 @@ def sweep(
 
 
 def repeat(run: Annotated[Path, Argument(metavar="RUN")], out: shared.Out = None) -> None:
-    """Run again what a run folder holds."""
+    """Run again what a run folder holds. An emulation's programs run again too, as root."""
     with progress_display(load_run(run).scenario.run_s) as progress:
         again = miniorbit.repeat(run, out=out, progress=progress)
     _finish([again])

@@ -56,6 +56,8 @@ class Configure(NamedTuple):
     """In real time. None if control messages only have their propagation delay."""
     message_bytes: dict[int, int] | None = None
     """By OpenFlow type: the size that the channel takes a message to have, if not its own."""
+    absent_switches: int = 0
+    """How many switches are not started before time 0: see switches/_in_view.py."""
 
 
 class Delays(NamedTuple):

@@ -35,6 +35,8 @@ class ControllerOrders:
     """Each terminal's name."""
     _flow_classes: tuple[int, ...] = ()
     """The QoS class of each of the scenario's iperf3 flows."""
+    _absent: frozenset[int] = frozenset()
+    """The bent pipes whose switches are started only when they are about to rise, or never."""
 
 
 NEEDS_RYU = 3

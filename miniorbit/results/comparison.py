@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from miniorbit.errors import _counted
+from miniorbit.results._programs import program_caveats
 
 Summary = Mapping[str, Any]
 # Each row is a label, a key in the summary and a style. A style is a format string, "%" for a
@@ -14,6 +15,8 @@ ROWS = (
     ("UDP lost{by}", "iperf.udp_loss_rate", "%"),
     ("UDP received{by}", "iperf.udp_mbps", "{:.2f} Mbit/s"),
     ("TCP received{by}", "iperf.tcp_mbps", "{:.2f} Mbit/s"),
+    ("Fairness of the TCP flows", "fairness.tcp", "{:.3f}"),
+    ("Programs that went wrong", "programs.failed", "count"),
     ("Pings lost", "ping.loss_rate", "%"),
     ("Ping round trip, median", "ping.rtt_p50_ms", "{:.1f} ms"),
     ("Packets sent", "packets_sent", "{:,}"),
@@ -116,7 +119,7 @@ def caveats(summary: Summary) -> list[str]:
             "actions.csv has the list"
         )
     notes += [f"its policy {cause}" for cause in summary.get("unrepeatable", ())]
-    notes += _trace_caveats(summary) + _app_caveats(summary)
+    notes += _trace_caveats(summary) + _app_caveats(summary) + list(program_caveats(summary))
     for key, lack in (("uncovered_s", "no satellite in view"), ("out_of_reach_s", "out of reach")):
         if seconds := summary.get(key):
             worst = sorted(seconds, key=seconds.get, reverse=True)

@@ -14,6 +14,7 @@ from miniorbit.apps._policy_keys import files_in, paths_in, with_own_keys
 from miniorbit.apps._reads import Reads
 from miniorbit.apps._sources import named_files, own_modules
 from miniorbit.apps.importing import modules_beside
+from miniorbit.results._programs import keep_files
 from miniorbit.routing.interface._parameters import map_paths
 from miniorbit.routing.interface.knowledge import Knowledge
 from miniorbit.routing.simple_policies.bent_pipe import policy_for
@@ -47,6 +48,7 @@ def gather(
         if name := values[table].get(key):
             values[table][key] = f"inputs/{key}/{Path(name).name}"
             files[values[table][key]] = Path(name).read_bytes()
+    keep_files(scenario, values, files)
     for key, value in values.pop("policy").items():
         if paths_in(scenario.model_copy(update={"policy": {key: value}}), app):
             parsed = app._needs.parameters[key].parse(value)

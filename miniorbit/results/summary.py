@@ -16,6 +16,8 @@ from miniorbit.measurements import (
     quantile,
 )
 from miniorbit.results import _convergence
+from miniorbit.results._fairness import fairness
+from miniorbit.results._programs import program_summary
 from miniorbit.results._records import record_summary
 from miniorbit.results._timeline import sendings
 from miniorbit.results.folder import FORMAT_VERSION
@@ -113,6 +115,8 @@ def summarise(
         "iperf": _iperf(measured.flows),
         "ping": _ping(measured.pings, from_s),
         **record_summary(measured._records, from_s),
+        "fairness": fairness(world, measured),
+        **program_summary(world.scenario, measured),
         **measured.details,
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 from miniorbit.ground.addresses import ip, mac
 from miniorbit.measurements import LATENCY_BIN_MS, Measurements
 from miniorbit.results import _convergence
+from miniorbit.results._programs import write_programs
 from miniorbit.results._records import write_records
 from miniorbit.results.folder import write_table
 from miniorbit.results.link_changes import (
@@ -57,6 +58,7 @@ def write_tables(folder: Path, world: World, measured: Measurements) -> None:
         ("pings", "ping source destination time_s rtt_ms", _pings),
     ):
         write_table(folder / f"{name}.csv", columns.split(), rows(world, measured))
+    write_programs(folder, world.scenario, measured)
     sessions = session_columns(world, measured)
     for end in ("source", "destination"):
         sessions[f"{end}_name"] = np.array(world.terminals.names, object)[sessions[end]]

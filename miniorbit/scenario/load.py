@@ -91,8 +91,20 @@ def _anchor_files(values: dict[str, Any], folder: Path) -> None:
             and isinstance(keys.get(key), str)
             and keys[key]
         ):
-            name = os.path.expanduser(keys[key].replace("\0", ""))  # noqa: PTH111
-            values[table] = {**keys, key: str((folder / name).absolute())}
+            values[table] = {**keys, key: _anchored(keys[key], folder)}
+    traffic = values.get("traffic")
+    if isinstance(traffic, dict) and isinstance(programs := traffic.get("programs"), list):
+        programs = [item.copy() if isinstance(item, dict) else item for item in programs]
+        for item in programs:
+            if isinstance(item, dict) and isinstance(names := item.get("files"), list):
+                item["files"] = [
+                    _anchored(n, folder) if n and isinstance(n, str) else n for n in names
+                ]
+        values["traffic"] = {**traffic, "programs": programs}
+
+
+def _anchored(name: str, folder: Path) -> str:
+    return str((folder / os.path.expanduser(name.replace("\0", ""))).absolute())  # noqa: PTH111
 
 
 def parse_setting(setting: str) -> tuple[str, object]:

@@ -19,6 +19,7 @@ from miniorbit.files.selection import Selection, Value
 from miniorbit.files.text import is_printable
 from miniorbit.scenario._plugin_files import Files, PluginFile, check_choice, read_plugin
 from miniorbit.scenario._policy import checked
+from miniorbit.scenario._programs import MAX_PROGRAMS, Program
 from miniorbit.scenario.access import TRACE_KEYS, Access, Fade
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.scenario.constellation import Constellation as Constellation
@@ -247,6 +248,7 @@ class Traffic(Table):
 
     flows: list[Flow] = Field(default=[], max_length=MAX_FLOWS)
     pings: list[Ping] = Field(default=[], max_length=1000)
+    programs: list[Program] = Field(default=[], max_length=MAX_PROGRAMS)
     congestion_control: str = Field(default="cubic", pattern=ALGORITHM_NAME)
     sessions: int = Field(default=0, ge=0, le=_MAX_SESSIONS)
     offered_gbps: float | None = Field(default=None, ge=0, le=1e9)

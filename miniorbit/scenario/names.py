@@ -31,6 +31,9 @@ def check_names(scenario: Any, most_flows: int) -> None:
             raise Conflict(("link_changes", index, "host"), "is a PoP, whose fibre cannot change")
         if change.host is not None and (cause := unknown(change.host, names)):
             raise Conflict(("link_changes", index, "host"), cause)
+    for index, program in enumerate(scenario.traffic.programs):
+        if cause := unknown(program.host, names):
+            raise Conflict(("traffic", "programs", index, "host"), cause)
     for kind in ("flows", "pings"):
         for index, transfer in enumerate(getattr(scenario.traffic, kind)):
             for end in ("source", "destination"):

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from miniorbit.apps import App, app_traceback
-from miniorbit.errors import InputError, RunError
+from miniorbit.errors import InputError, RunError, caution
 from miniorbit.measurements import Measurements, Progress
 from miniorbit.probe import Watcher
 from miniorbit.simulator.probe import PacedRun
@@ -18,6 +18,8 @@ def check(world: World, app: App) -> None:
     """Raises InputError if this run cannot start."""
     if app.ryu_parts or not app.policy():
         raise InputError(f"{app.name}: an ordinary Ryu app needs real switches; use `emulate`")
+    if world.scenario.traffic.programs:
+        caution("traffic.programs: are left out, as the simulator runs no programs; use `emulate`")
 
 
 def run(

@@ -16,7 +16,7 @@ from miniorbit.api._bound import add_bound
 from miniorbit.api.plan import ONE_CLUSTER, Source, find_apps, find_engine
 from miniorbit.apps import App, AppName
 from miniorbit.apps._policy_keys import for_app, is_for_others, with_own_keys
-from miniorbit.errors import InputError, caution, some_of, suggest
+from miniorbit.errors import InputError, caution, note, some_of, suggest
 from miniorbit.measurements import CAUSES
 from miniorbit.report import write_report
 from miniorbit.results import folder as folders
@@ -35,6 +35,7 @@ from miniorbit.results.comparison import _passed_verdict, lookup
 from miniorbit.results.inputs import gather
 from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario import Scenario, load_scenario
+from miniorbit.scenario._programs import listing
 from miniorbit.sweeps._earlier import FINISHED, Earlier, Entry, another_run, difference, value_at
 from miniorbit.sweeps._emulation import OPTIONS_FILE, option_files
 from miniorbit.sweeps._means import MEAN_COLUMNS, in_order, means_of, setting_of
@@ -57,6 +58,7 @@ FIGURES = (
     "failures.longest_recover_s",
     *("convergence_ms.mean", "convergence_ms.max", "convergence_ms.count"),
     "least_drop_rate",
+    *("fairness.tcp", "fairness.udp", "fairness.sessions", "programs.failed"),
 )
 """The summary's figures that sweep.csv has. Those that are numbers are averaged, and `find` can
 search for them."""
@@ -228,6 +230,8 @@ def sweep(
             f"{len(failed)} of {len(rows)} runs failed their verdict, and are left out of the "
             f"means: {some_of(failed, 3)}; each one's summary.json has the reasons"
         )
+    if failed := [row["folder"] for row in rows if row["programs_failed"]]:
+        caution(f"programs went wrong in {some_of(failed, 3)}; see programs.csv there")
     return result
 
 
@@ -407,6 +411,8 @@ def _cells(
             world = World(load_scenario(varied, whole) if whole else varied)
         except InputError as error:
             raise InputError(str(error).replace("--set", "--vary")) from None
+        if how.engine == "emulate" and varied.traffic.programs:
+            note(listing(varied.traffic.programs))
         for app in apps:
             own, label = _for_app(varied, app, apps, values), _label(values, app)
             if check:

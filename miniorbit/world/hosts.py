@@ -6,9 +6,10 @@ INTERACTIVE_GATEWAYS = 50  # with at most this many gateways, a user gets them a
 
 
 def default_hosts(world: World) -> list[int]:
-    """The terminals that run programs: sites, PoPs, and the gateways that flows and pings name."""
+    """The terminals that run programs: sites, PoPs, and the gateways that the traffic names."""
     transfers = [*world.flows, *world.scenario.traffic.pings]
     named = [name for transfer in transfers for name in (transfer.source, transfer.destination)]
+    named += [program.host for program in world.scenario.traffic.programs]
     always = [*world.terminals.sites.tolist(), *world.terminals.pops.tolist()]
     return sorted({*always, *map(world.terminals.number, named)})
 

@@ -140,9 +140,10 @@ class PolicyApp(app_manager.OSKenApp):  # type: ignore[misc]
 
     @set_ev_cls(ofp_event.EventOFPStateChange, MAIN_DISPATCHER)
     def on_connected(self, event: Any) -> None:
-        """During a takeover, asks a newly connected switch for its rules."""
+        """Gives a late switch its rules. During a takeover, asks a switch for its rules."""
         if self._takeover:
             self._takeover.ask(event.datapath)
+        self._outlet._welcome(pipeline.satellite_of(event.datapath))
 
     @set_ev_cls(ofp_event.EventOFPPacketIn, MAIN_DISPATCHER)
     def on_packet(self, event: Any) -> None:

@@ -47,6 +47,8 @@ class ControllerContext:
     _before_finish: list[Callable[[], None]] = field(default_factory=list)
     _run_s: float = math.inf
     _flow_classes: tuple[int, ...] = ()
+    _absent: set[int] = field(default_factory=set)
+    """The cluster's bent pipes whose switches have not been started yet."""
     _ledger: Ledger = field(default_factory=Ledger)
     _warmup_s: float = 0
     _in_warm_up: dict[str, int] | None = field(default_factory=dict)

@@ -155,13 +155,14 @@ class Monitor:
         self._silent = overdue - self._answered
         self._answered.clear()
         in_use = {match.satellite for match in rules} | self._with_table_rules | self._silent
+        in_use -= self._context._absent
         with_rules = {match.satellite for match in self._rule_readings} & in_use
         watched = with_rules | self._counting
         self._awaited_replies = {(satellite, of.OFPMP_FLOW) for satellite in watched} | {
             (satellite, of.OFPMP_PORT_STATS) for satellite in in_use - self._silent
         }
         requests = {}
-        for satellite in self._switches:
+        for satellite in self._switches.keys() | self._context._absent:
             if satellite in in_use:
                 kinds = satellite in with_rules, satellite in self._counting
                 requests[satellite] = [PORTS_REQUEST, *REQUESTS_FOR_RULES[kinds]]

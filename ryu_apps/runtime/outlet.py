@@ -36,6 +36,7 @@ class OpenFlowOutlet:
         self._context, self._switches, self._monitor = context, switches, monitor
         self._connections = connections
         self._unsent: dict[int, list[bytes]] = {}
+        self._saved: dict[int, list[bytes]] = {}  # for the switches that have not been started
         self._tables = {1}  # the tables that have their table-miss rule
         self._counting = False
         self._written: set[int] = set()  # the satellites that were sent rules since their barrier
@@ -51,6 +52,12 @@ class OpenFlowOutlet:
             self._switches[satellite].send(b"".join(messages))
         self._written.update(unsent)
         self.has_acted |= bool(unsent)
+
+    def _welcome(self, satellite: int) -> None:
+        """Sends a switch that has been started late the rules that were meant for it."""
+        self._context._absent.discard(satellite)
+        if saved := self._saved.pop(satellite, None):
+            self._switches[satellite].send(b"".join(saved))
 
     def ask_for_confirmation(self) -> bool:
         """Sends a barrier after the rules so far. Returns True if there were none to confirm."""
@@ -88,7 +95,7 @@ class OpenFlowOutlet:
 
     def install_table_rule(self, rule: TableRule, serial: int, idle_timeout_s: int) -> None:
         """Queues a table rule, after any table-miss and flow counter rules that it needs."""
-        switch = self._switches[rule.satellites[0]]
+        switch = next(iter(self._switches.values()))  # any will do: it only builds the message
         for table in {rule.pattern.table, rule.next_table or 1} - self._tables:
             self._tables.add(table)
             self._post(self._switches, pipeline.table_miss(switch, table))
@@ -138,14 +145,15 @@ class OpenFlowOutlet:
     def _mark_rules(self, satellites: Sequence[int]) -> float:
         """Tells the control proxy the causes of the latest rules. It notes when they arrive."""
         mark = causes_mark(of.OFP_VERSION, pickle.dumps(self._tracer.causes))
-        for satellite in set(satellites):
+        for satellite in set(satellites) - self._context._absent:
             self._unsent.setdefault(satellite, []).append(mark)
         return -math.inf
 
     def _post(self, satellites: Iterable[int], message: pipeline.OpenFlowMessage) -> None:
         data = pipeline.to_bytes(message)
         for satellite in satellites:
-            self._unsent.setdefault(satellite, []).append(data)
+            queues = self._saved if satellite in self._context._absent else self._unsent
+            queues.setdefault(satellite, []).append(data)
 
     def _real_seconds(self, timeout_s: int) -> int:
         return min(math.ceil(timeout_s * self._context.clock.slowdown), 0xFFFF)

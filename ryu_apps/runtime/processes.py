@@ -95,6 +95,7 @@ def control(
     if _reads:  # a user's policy
         _reads.on_news = journal.read
         seed_global_generators(orders.scenario.seed, cluster)
+    here._absent = set(orders._absent.intersection(knowledge.clusters.members[cluster].tolist()))
     if orders.log_rules:
         here.rule_log = log.with_suffix(".rules").open("a", buffering=1)
     context.set_current(here)

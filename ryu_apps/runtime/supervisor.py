@@ -35,7 +35,9 @@ class Supervisor(app_manager.OSKenApp):  # type: ignore[misc]
         super().__init__(*args, **kwargs)
         self._here = here = context.current()
         clusters = here.knowledge.clusters
-        self._missing = {int(s) + 1 for s in clusters.members[here.cluster]}
+        self._missing = {
+            int(s) + 1 for s in clusters.members[here.cluster] if s not in here._absent
+        }
         self._own_id, self._own_switch = int(clusters.controller[here.cluster]) + 1, None
         self._schedule = ProbeSchedule(here.cluster, clusters.count, here._run_s)
         self._probes = self._schedule.pending

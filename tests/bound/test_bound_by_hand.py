@@ -72,6 +72,11 @@ def test_a_downlink_is_full_only_while_two_sessions_overlap(ring):
     ]
 
 
+def test_the_warm_up_is_left_out(ring):
+    rows = [("a", "b", 0, 6, 6), ("c", "b", 3.6, 6, 6)]
+    assert least(ring(rows, {"downlink_mbps": 10}, warmup_s=5)) == pytest.approx(2 / (6 + 6 * 4.6))
+
+
 def test_an_uplink_limits_its_terminal(ring):
     found = miniorbit.bound(ring([("a", "b", 0, 12, 6)], {"uplink_mbps": 3}))
     assert (found["least_drop_rate"], names(found)) == (pytest.approx(0.5), {"sat0 uplink"})

@@ -74,6 +74,17 @@ def steady_state(seed, values):
         traffic["offered_gbps"] = gbit / values["duration_s"]
 
 
+def programs(seed, dice, stage):
+    """Depends on the seed alone. The program sends nothing, so that it upsets no check."""
+    if seed % 10 != 7:
+        return []
+    how = {"shell": seed % 20 == 7, "server": False, "ends_run": False, "duration_s": 2}
+    files = [dice.write("note.txt", [["hello"]])]
+    return [
+        {"host": stage.main_pair[0], "command": "cat note.txt", "start_s": 1, "files": files, **how}
+    ]
+
+
 def _flow(dice, stage):
     flow = _ends(dice, stage, 0.9) | _span(dice, stage, 0.25) | dice.some(0.4, qos_class=[1, 2, 3])
     if dice.chance(0.08):

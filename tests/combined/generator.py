@@ -43,6 +43,7 @@ def write_scenario(seed, folder):
         values[table] = getattr(draw_events, table)(dice, stage)
     if dice.chance(0.4):
         dice.choice(encounters.ENCOUNTERS)(dice, stage, values)
+    values["traffic"]["programs"] = draw_events.programs(seed, dice, stage)
     draw_events.steady_state(seed, values)
     values["routing"] |= draw_network.idlb_additions(dice)
     draw_network.plugins(dice, values)

@@ -51,6 +51,15 @@ def test_cubic_and_bbr_are_compared_and_plotted(tmp_path):
     assert '"name":"bbr"' in next(tmp_path.rglob("cubic_and_bbr.html")).read_text()
 
 
+@pytest.mark.slow
+def test_the_dish_downloads_a_file_by_http(tmp_path):
+    patient = {"traffic.programs.1.duration_s": 200}  # a busy machine may need longer
+    example = miniorbit.load_scenario(EXAMPLES / "http_download.toml", patient)
+    run = miniorbit.emulate(example, out=tmp_path)
+    assert (tmp_path / "programs/1.stdout").read_text().startswith("20000000 bytes in")
+    assert run.summary["programs"]["problems"] == []
+
+
 def test_the_experiment_finds_a_way_round_its_cut(tmp_path):
     said = subprocess.check_output(
         [sys.executable, EXAMPLES / "cut_a_link.py"], cwd=tmp_path, text=True

@@ -85,9 +85,11 @@ class ControlPlane:
         log_rules: bool,
         engine_tables: Tables | None = None,
         counter_tables: Tables | None = None,
+        _absent: frozenset[int] = frozenset(),
     ) -> None:
         """`engine_tables` is given if the shaper sees every frame that a switch sends.
-        `counter_tables` are the same tables on any back end, for the ports' statistics."""
+        `counter_tables` are the same tables on any back end, for the ports' statistics.
+        The switches of the `_absent` satellites are started late, or never."""
         self._world, self._sandbox, self._slowdown = world, sandbox, options.slowdown
         self._heard: Counter[type] = Counter()  # how many messages of each type have come
         self._any_acted = False
@@ -152,6 +154,7 @@ class ControlPlane:
                 probes_over_s=world.scenario.run_s if external else None,
                 counter_tables=counter_tables.arguments if counter_tables else None,
                 follows_hosts=self._follows_hosts,
+                absent_switches=len(_absent),
                 meter_factors=(1 + TRAILER_BYTES / frame_bytes, options.slowdown),
                 channel=channel.slowed(options.slowdown) if channel else None,
                 message_bytes=_POLICY_BYTES if self.runs_only_a_policy else None,
@@ -172,6 +175,7 @@ class ControlPlane:
             _follows_hosts=self._follows_hosts,
             _names=tuple(world.terminals.names),
             _flow_classes=tuple(flow.qos_class for flow in world.flows),
+            _absent=_absent,
         )
         if not external:
             sandbox.path(ORDERS).write_bytes(pickle.dumps(orders))

@@ -117,7 +117,11 @@ class Relay:
         """Notes that a switch has reached its controller, and reports when all have."""
         first_time = switch.satellite not in self._switches
         self._switches[switch.satellite] = switch
-        if first_time and len(self._switches) == len(self.channels.settings.cluster_of):
+        settings = self.channels.settings
+        if (
+            first_time
+            and len(self._switches) == len(settings.cluster_of) - settings.absent_switches
+        ):
             self.emulation.send(messages.AllJoined())
 
     def lost(self, end: WireEnd) -> None:

@@ -76,11 +76,13 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         _actions=sorted(emulation._actions, key=lambda row: row["time_s"]),
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
         pings=[ping.result(emulation.clock) for ping in traffic.pings],
+        _programs=[program.result() for program in traffic._programs],
     )
     measurements._records, measurements._reads = take_journals(emulation.sandbox.logs, duration_s)
     lost_by_machine = lost if control.counts_every_drop else None
     measurements.details = {
         "controllers": control.controllers or 1,
+        "switches": int(emulation._started.sum()),
         "loops": int(header["loops"]) if backend.stamps_paths else None,
         "connected_s": round(emulation.connected_s, 3),
         "backend": backend.name,

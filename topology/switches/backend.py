@@ -34,6 +34,7 @@ class Backend(ABC):
     def __init__(self, world: World, sandbox: Sandbox, engine: LinkEngine) -> None:
         self.world, self.sandbox, self.engine = world, sandbox, engine
         self.fabrics: list[Fabric] = []
+        self._absent: frozenset[int] = frozenset()  # the satellites that `wire` leaves out
         self._watches_links = False
         self._liveness: list[Liveness] = []
 
@@ -74,6 +75,10 @@ class Backend(ABC):
         if self._watches_links:
             wired = self.world.constellation.neighbours >= 0
             self._liveness = [Liveness(self.sandbox, instance, wired) for instance in instances]
+
+    def _start_late(self, instance: Instance, satellite: int) -> None:
+        """Adds the switch of a satellite that `wire` left out to the first daemon."""
+        raise RunError(f"the {self.name} back end cannot start a switch during a run")
 
     def close(self) -> None:
         """Closes the connections to the switches."""

@@ -99,6 +99,23 @@ class Instance:
         """Runs ovs-vsctl on this daemon's database, and returns the output."""
         return sandbox.run(["ovs-vsctl", f"--db=unix:{self.socket}", *words])
 
+    def _add(self, sandbox: Sandbox, bridge: Bridge, fabric: str, fabric_ports: list[Port]) -> None:
+        """Adds a bridge to the running daemon, and the ports that lead there to a fabric bridge."""
+        rows = _Rows()
+        for table, where, column, added in (
+            ("Open_vSwitch", [], "bridges", [rows.insert_bridge(bridge)]),
+            (
+                "Bridge",
+                [["name", "==", fabric]],
+                "ports",
+                list(map(rows.insert_port, fabric_ports)),
+            ),
+        ):
+            mutations = [[column, "insert", ["set", added]]]
+            rows.append({"op": "mutate", "table": table, "where": where, "mutations": mutations})
+        sandbox.path(RUN_DIR / f"{bridge.name}.snoop").mkdir()
+        _transact(sandbox, self.socket, rows)
+
 
 def switch_socket(satellite: int) -> str:
     """Where the control proxy listens for this satellite."""
@@ -138,16 +155,16 @@ def start_switches(sandbox: Sandbox, instance: Instance, slowdown: float, daemon
     )
 
 
-def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] = []
+class _Rows(list[dict[str, Any]]):
+    """The operations of one transaction. Each method returns a reference to its new row."""
 
-    def insert(table: str, **row: object) -> list[str]:
-        name = f"row{len(rows)}"
-        rows.append({"op": "insert", "table": table, "row": row, "uuid-name": name})
+    def insert_row(self, table: str, **row: object) -> list[str]:
+        name = f"row{len(self)}"
+        self.append({"op": "insert", "table": table, "row": row, "uuid-name": name})
         return ["named-uuid", name]
 
-    def insert_port(port: Port) -> list[str]:
-        interface = insert(
+    def insert_port(self, port: Port) -> list[str]:
+        interface = self.insert_row(
             "Interface",
             name=port.name,
             type=port.type,
@@ -156,14 +173,14 @@ def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, 
             bfd=_map(port.bfd),
             mtu_request=["set", [port.mtu] if port.mtu else []],
         )
-        qos = [insert("QoS", type="linux-noop")] if port.keeps_qdisc else []
-        return insert("Port", name=port.name, interfaces=interface, qos=["set", qos])
+        qos = [self.insert_row("QoS", type="linux-noop")] if port.keeps_qdisc else []
+        return self.insert_row("Port", name=port.name, interfaces=interface, qos=["set", qos])
 
-    def insert_bridge(bridge: Bridge) -> list[str]:
+    def insert_bridge(self, bridge: Bridge) -> list[str]:
         controllers, local = [], Port(bridge.name, LOCAL_PORT, "internal")
         if bridge.satellite is not None:
             controllers.append(
-                insert(
+                self.insert_row(
                     "Controller",
                     target=f"unix:{switch_socket(bridge.satellite)}",
                     connection_mode="out-of-band",
@@ -172,18 +189,21 @@ def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, 
                     controller_queue_size=512,
                 )
             )
-        return insert(
+        return self.insert_row(
             "Bridge",
             name=bridge.name,
             datapath_type=bridge.datapath_type,
             fail_mode="secure",
             other_config=_map({"datapath-id": bridge.dpid, "disable-in-band": "true"}),
             controller=["set", controllers],
-            ports=["set", [insert_port(port) for port in [*bridge.ports, local]]],
+            ports=["set", [self.insert_port(port) for port in [*bridge.ports, local]]],
         )
 
-    inserted = list(map(insert_bridge, bridges))
-    insert("Open_vSwitch", bridges=["set", inserted], other_config=_map(settings))
+
+def _rows(bridges: list[Bridge], settings: Mapping[str, str]) -> list[dict[str, Any]]:
+    rows = _Rows()
+    inserted = list(map(rows.insert_bridge, bridges))
+    rows.insert_row("Open_vSwitch", bridges=["set", inserted], other_config=_map(settings))
     return rows
 
 

@@ -65,11 +65,12 @@ class Fabric:
         return Port(name, port or link % PORTS + 1, "patch", {"peer": peer})
 
     def program(self, sandbox: Sandbox) -> Process:
-        """Starts installing the fabric's rules, and returns the ovs-ofctl process.
+        """Starts installing the fabric's new rules, and returns the ovs-ofctl process.
 
         Call it when the switches are up. A bundle saves a round trip for each rule.
         """
         rules = RUN_DIR / f"{self.bridge.name}.rules"
         sandbox.path(rules).write_text("\n".join(self._flows))
+        self._flows = []
         command = ["ovs-ofctl", "-O", "OpenFlow14", "--no-names", "--bundle", "add-flows"]
         return sandbox.spawn([*command, self.bridge.name, str(rules)], stderr=subprocess.PIPE)

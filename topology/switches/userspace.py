@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from miniorbit.errors import RunError
 from miniorbit.space.ports import PORTS, link_id
 
 from ..sandbox.namespaces import HIGHEST_PRIORITY, raise_priority
@@ -47,7 +48,9 @@ class UserspaceBackend(Backend):
         if self.trunk == AFXDP and polling_problem():
             self.trunk = _PACKET_SOCKET
         clusters, cores = self.world.clusters, sorted(os.sched_getaffinity(0))
-        count = math.ceil(len(clusters.of) / BRIDGES_PER_DAEMON)
+        in_order = np.argsort(clusters.of, kind="stable")
+        in_order = in_order[~np.isin(in_order, list(self._absent))]
+        count = math.ceil(len(in_order) / BRIDGES_PER_DAEMON)
         # A forwarding thread sleeps ("naps") between batches. Half of the nap is OVS's own sleep,
         # which starts from 0 after each full batch.
         # The other half is timer slack, with which one interrupt wakes several threads.
@@ -56,9 +59,7 @@ class UserspaceBackend(Backend):
         self.engine.tables.header["uses_vhost"] = self.trunk == VHOST_USER
         self._vhost_trunks: list[VhostUserTrunk] = []
         instances = []
-        for number, satellites in enumerate(
-            np.array_split(np.argsort(clusters.of, kind="stable"), count)
-        ):
+        for number, satellites in enumerate(np.array_split(in_order, count)):
             trunk = self._trunk_port(number)
             self.fabrics.append(fabric := Fabric(number, "netdev", trunk))
             self.engine.tables.links["trunk"][satellites] = number
@@ -95,6 +96,18 @@ class UserspaceBackend(Backend):
         super().switches_started(instances)
         for instance in instances:
             _tune(self.sandbox.pid_of(instance.daemon), self._half_nap_ns)
+
+    def _start_late(self, instance: Instance, satellite: int) -> None:
+        fabric = self.fabrics[instance.number]
+        first_port = len(fabric.bridge.ports)
+        bridge = self._bridge(satellite, fabric)
+        # `_no_local_ports` explains the device.
+        self.sandbox.run(
+            ["ip", "link", "add", bridge.name, "type", "veth", "peer", "name", f"un{bridge.name}"]
+        )
+        instance._add(self.sandbox, bridge, fabric.bridge.name, fabric.bridge.ports[first_port:])
+        if complaint := fabric.program(self.sandbox).communicate()[1].decode().strip():
+            raise RunError(f"cannot program the fabric: {complaint}")
 
     def close(self) -> None:
         super().close()

@@ -1,4 +1,4 @@
-"""The thread that starts a scenario's flows and pings, and watches over the emulation."""
+"""The thread that starts a scenario's flows, pings and programs, and watches over the emulation."""
 
 import math
 import threading
@@ -12,6 +12,7 @@ from miniorbit.scenario.model import Flow, Ping
 from ..control.control_plane import NoAnswerError
 from ..engine._run_clock import SCHEDULE, done_until
 from ..parts import EmulationParts
+from ._programs import RunningProgram
 from .overload import HOPELESS_S, OverloadWatch
 from .transfers import IperfFlow, PingSeries, Transfer
 
@@ -24,8 +25,18 @@ BACKLOG_S = 20  # for an overloaded machine to work off the control messages
 class Traffic:
     """Runs the scenario's flows and pings from a thread, which also checks for failures."""
 
-    def __init__(self, emulation: EmulationParts, logs: Path, *, may_give_up: bool = False) -> None:
-        """With `may_give_up`, the traffic ends early if the machine falls hopelessly behind."""
+    def __init__(
+        self,
+        emulation: EmulationParts,
+        logs: Path,
+        *,
+        may_give_up: bool = False,
+        _attached: int = 0,
+    ) -> None:
+        """With `may_give_up`, the traffic ends early if the machine falls hopelessly behind.
+
+        The last `_attached` programs use the user's terminal and folder.
+        """
         self._overload, self._may_give_up = OverloadWatch(emulation), may_give_up
         self.needed_slowdown: int | None = None
         """Set if the run has ended because the machine was too slow."""
@@ -44,6 +55,16 @@ class Traffic:
         self._transfers: list[Transfer] = [*self.flows, *self.pings]
         for flow in self.flows:
             self._mark_control_port(flow)
+        self._programs = [
+            RunningProgram(
+                program,
+                hosts[world.terminals.number(program.host)],
+                logs.parent / "programs" / str(number),
+                self._run_s,
+                attached=number >= len(traffic.programs) - _attached,
+            )
+            for number, program in enumerate(traffic.programs)
+        ]
         self.error: str | None = None
         self.ended = threading.Event()
         """Set when the scenario's traffic is over, or something has failed."""
@@ -72,11 +93,39 @@ class Traffic:
         if flow._flow.protocol == "udp":
             self._emulation.engine.tables.header["is_control_port"][int(flow._port)] = True
 
+    @property
+    def _programs_have_ended_run(self) -> bool:
+        """Whether the scenario has programs with `ends_run`, and all of those have ended."""
+        deciding = [running for running in self._programs if running.program.ends_run]
+        return bool(deciding) and all(running.is_over for running in deciding)
+
+    def _interrupt_programs(self) -> None:
+        """Notes that the user has ended the last program, which has had Ctrl-C's signal too."""
+        if self._programs[-1].is_running or self._programs[-1].is_over:
+            self._programs[-1].expect_end()
+        else:
+            self.error = "interrupted"
+
+    def _stop_programs(self) -> None:
+        """Stops the clients first, so that a server's end does not look like their failure."""
+        now = self._emulation.clock.now()
+        for are_servers in (False, True):
+            chosen = [
+                running for running in self._programs if running.program.server == are_servers
+            ]
+            while chosen := [running for running in chosen if running.is_running]:
+                for running in chosen:
+                    running.stop(now)
+                time.sleep(0.01)
+        for running in self._programs:
+            running.tidy_up()
+
     def finish(self, _end_s: float | None = None) -> None:
         """Ends the traffic and waits for packets in flight, so that missing packets are lost."""
         emulation = self._emulation
         self._stopping.set()
         self._thread.join()
+        self._stop_programs()
         emulation.engine.tables.header["closed"] = 1
         for transfer in self._transfers:
             transfer.stop()
@@ -119,6 +168,8 @@ class Traffic:
                 for transfer in self._transfers:
                     transfer.poll(clock)
                 now = clock.now()
+                for running in self._programs:
+                    running.poll(now)
                 done_until(clock, SCHEDULE, now + 2 * POLL_S / clock.slowdown)
                 if self._overload.is_hopeless() and self._may_give_up:
                     clock.source.check(stuck_s=HOPELESS_S)  # no slowdown would help with that

@@ -24,6 +24,7 @@ FIRST_IPERF_PORT = 5201
 SHORTEST_SAMPLE_S, MOST_TCP_SAMPLES = 0.2, 2000
 _SHORTEST_UDP_REPORT_S, _MOST_UDP_REPORTS = 0.1, 10_000
 LOG_BYTES_PER_PING = 48
+_ENDED_BY_US = "has terminated|interrupt"  # in iperf3's complaints
 CONNECT_PATIENCE_S = 4  # iperf3 opens a UDP test with one datagram and never repeats it
 
 
@@ -108,10 +109,18 @@ class IperfFlow(Transfer):
         self._started_s = -math.inf
         self._connected_s: float | None = None
         self._receiving_s: float | None = None  # when a UDP receiver began to time its reports
+        self._run_s, self._was_cut_off = run_s or world.scenario.run_s, False
 
     def poll(self, clock: Clock) -> None:
         now = clock.now()
-        if self._connected_s is not None:
+        if self._flow.protocol == "tcp" and now >= self._run_s and not self._was_cut_off:
+            # iperf3 counts its time from the end of its handshake, and then empties its buffer.
+            self._was_cut_off = True
+            if self._connected_s is None and len(self._processes) == 2 and self._has_connected():
+                self._connected_s = now
+            for process in self._processes:
+                process.terminate()
+        if self._connected_s is not None or self._was_cut_off:
             return
         if self._receiving_s is None and len(self._processes) == 2 and self._receives_udp():
             self._receiving_s = now
@@ -162,6 +171,8 @@ class IperfFlow(Transfer):
 
     def _client(self, now: float, slowdown: float) -> list[str]:
         seconds = max(1, round((self._end_s - now) * slowdown))
+        if self._flow.protocol == "tcp" and self._end_s >= self._run_s:
+            seconds += 1  # `poll` ends it on time
         command = ["iperf3", "--client", self._destination.IP(), "--port", self._port]
         command += ["--time", str(seconds), "--forceflush", "--tos", self._tos]
         rates = self._world.rates
@@ -193,6 +204,8 @@ class IperfFlow(Transfer):
         result.error = (
             complaint[1] if complaint else _report_in(sender).get("error", report.get("error"))
         )
+        if self._was_cut_off and re.search(_ENDED_BY_US, result.error or ""):
+            result.error = None
         if not result.error and self._connected_s > flow.start_s + 2 * CONNECT_PATIENCE_S:
             result.error = f"iperf3 could connect only at {self._connected_s:.0f} s"
 

@@ -1,10 +1,14 @@
 """TCP runs with the congestion control that the scenario names, and its state is recorded."""
 
+from collections import defaultdict
+from unittest.mock import Mock
+
 import pytest
 from bench import OPTIONS, small
 
 import miniorbit
 from miniorbit.topology.hosts import tcp_buffer_bytes
+from miniorbit.topology.traffic.transfers import IperfFlow
 from miniorbit.world import World
 
 FLOW = {"source": "paris", "destination": "tokyo"}
@@ -21,6 +25,8 @@ def test_each_flow_has_its_algorithm_and_its_window_over_time(tmp_path):
         net["paris"].cmd(f"sleep {(11 - net.now()) * net.slowdown}")
     run = miniorbit.load_run(tmp_path)
     assert run.tables["flows"]["congestion_control"] == ["cubic", "reno"]
+    assert run.summary["iperf"]["errors"] == []  # although the run's end has cut them off
+    assert 0.5 <= run.summary["fairness"]["tcp"] <= 1
     tcp = run.tables["tcp"]
     first = [row for row, flow in enumerate(tcp["flow"]) if flow == 0]
     assert (
@@ -41,6 +47,15 @@ def test_an_unknown_algorithm_is_refused(tmp_path):
         miniorbit.InputError, match="congestion_control: this kernel has no 'tahoe9'"
     ):
         miniorbit.emulate(settings, out=tmp_path)
+
+
+def test_both_ends_of_a_flow_are_stopped_when_the_run_ends(tmp_path):
+    world = World(small(duration_s=8, **{"traffic.flows": [FLOW]}))
+    flow = IperfFlow(world, 0, defaultdict(Mock), tmp_path)
+    flow._processes, flow._connected_s = [Mock(), Mock()], 1.5
+    for now, calls in ((7.99, 0), (8, 1), (9, 1)):
+        flow.poll(Mock(now=Mock(return_value=now)))
+        assert [process.terminate.call_count for process in flow._processes] == [calls] * 2
 
 
 def test_socket_buffers_hold_twice_a_fast_paths_window():
