@@ -3,7 +3,7 @@
 import gzip
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -45,9 +45,14 @@ class Population:
         inside = np.maximum(edges_deg[:-1], edges_deg[1:]) <= latitude_deg
         return replace(self, density=self.density * inside[:, None])
 
+    @cached_property
+    def _cumulative(self) -> Floats:
+        """The running total of the cells' people, with dense cells capped."""
+        return np.cumsum(np.minimum(self.density, DENSITY_CAP_PER_KM2) * self.cell_km2)
+
     def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
         """Draws random places by capped density; returns latitudes and longitudes in degrees."""
-        cumulative = np.cumsum(np.minimum(self.density, DENSITY_CAP_PER_KM2) * self.cell_km2)
+        cumulative = self._cumulative
         cells = np.searchsorted(cumulative, random.uniform(0, cumulative[-1], count), "right")
         row, column = np.divmod(cells, self.density.shape[1])
         latitude = self.north_deg - (row + random.random(count)) * self.height_deg

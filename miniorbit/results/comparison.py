@@ -118,6 +118,8 @@ def caveats(summary: Summary) -> list[str]:
             f"{_counted(changes, 'change')} by hand affected these figures; "
             "actions.csv has the list"
         )
+    if summary.get("single_agent"):
+        notes.append("a single agent saw every load and flow, which no cluster's controller does")
     notes += [f"its policy {cause}" for cause in summary.get("unrepeatable", ())]
     notes += _trace_caveats(summary) + _app_caveats(summary) + list(program_caveats(summary))
     for key, lack in (("uncovered_s", "no satellite in view"), ("out_of_reach_s", "out of reach")):

@@ -117,6 +117,7 @@ def summarise(
         **record_summary(measured._records, from_s),
         "fairness": fairness(world, measured),
         **program_summary(world.scenario, measured),
+        **({"single_agent": True} if policy and policy._is_single_agent else {}),
         **measured.details,
     }
 

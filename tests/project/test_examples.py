@@ -30,6 +30,8 @@ def test_no_example_is_left_untested():
         "border_controllers.py",  # these three in plugins/
         "early_handover.py",
         "short_lasers.py",
+        "learn_numpy.py",  # in learning/
+        "learn_sb3.py",  # needs PyTorch, so it is run by hand
         "shortest_path.py",  # in ryu_apps/test_discovery.py
         "stay_in_space.py",  # in world/test_gateways.py
     }

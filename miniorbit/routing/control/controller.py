@@ -11,6 +11,7 @@ from miniorbit.routing.control._pacing import NextTurn, Pacer
 from miniorbit.routing.control.flow_tables import FlowTables, Installation
 from miniorbit.routing.control.rule_checks import RuleChecks
 from miniorbit.routing.control.signalling import Meter
+from miniorbit.routing.interface._causes import Periodic
 from miniorbit.routing.interface._header_routes import HeaderRoute
 from miniorbit.routing.interface.actions import Match, Remove, Rule, Send, Wake
 from miniorbit.routing.interface.events import (
@@ -126,8 +127,7 @@ class Controller(Generic[Packet]):
                 self._tracer.sent(now + self._patience_s / 2)
                 self._outlet.send(action)
             elif type(action) is Wake:
-                self._tracer.set_alarm(action.at_s, now)
-                self._outlet.wake(action)
+                self._wake(action, now)
             elif type(action) is Remove:
                 if self.rules.pop(action.match, None):
                     self._instructed(action.match[:1], removal=True)
@@ -212,6 +212,14 @@ class Controller(Generic[Packet]):
         if self.tables.serial(satellite, pattern) == serial:  # otherwise it has been replaced
             self.tables.remove([satellite], pattern)
             self.handle(TableRuleExpired(satellite, pattern), now)
+
+    def _wake(self, wake: Wake, now: float) -> None:
+        """Sets an alarm. A periodic one has no causes, or their convergence would never end."""
+        causes = self._tracer.causes
+        self._tracer.causes = () if isinstance(wake.reason, Periodic) else causes
+        self._tracer.set_alarm(wake.at_s, now)
+        self._outlet.wake(wake)
+        self._tracer.causes = causes
 
     def _instructed(self, satellites: Sequence[int], *, removal: bool) -> None:
         """Counts a rule for the signalling and for the convergence time."""

@@ -25,3 +25,7 @@ class Caused:
     """The base of all events. An event without causes does not count for the convergence time."""
 
     _causes: Causes = field(default=(), kw_only=True, compare=False, repr=False)
+
+
+class Periodic:
+    """The base of a `Wake`'s reason if the alarm is a timer's, and so follows from no event."""

@@ -47,6 +47,9 @@ class Policy:
     _writes_paths_into_packets: ClassVar[bool] = False
     """Whether its rules may be `HeaderRoute`s. The switches then get rules to follow a header."""
 
+    _is_single_agent: ClassVar[bool] = False
+    """Whether it is a learned policy that sees the whole network. Its results say so."""
+
     _event_s = 0.0  # the time of the event that is being handled
 
     def __init__(self, knowledge: Knowledge, cluster: int) -> None:
