@@ -21,6 +21,7 @@ class Reading(NamedTuple):
     latency_sum_ms: float
     latency_histogram: Ints
     links: LinkCounts
+    ecn_marks: int
 
 
 def subtract(measured: Measurements, warm_up: Reading) -> None:
@@ -33,6 +34,7 @@ def subtract(measured: Measurements, warm_up: Reading) -> None:
     measured.packets_delivered -= delivered
     measured.drops = drops
     measured.packet_hops -= warm_up.packet_hops
+    measured._ecn_marks -= warm_up.ecn_marks
     measured.latency_sum_ms -= warm_up.latency_sum_ms
     measured.latency_histogram = measured.latency_histogram - warm_up.latency_histogram
     pairs = zip(vars(measured.links).values(), vars(warm_up.links).values(), strict=True)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from miniorbit._queue_log import QueueSample
 from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.handover import Change
 from miniorbit.routing.interface._records import Record
@@ -28,6 +29,7 @@ CAUSES = (
     "no_coverage",
     "random_loss",
     "flow_setup",
+    "aqm",
 )
 """The causes for which a packet may be dropped."""
 ROUTING_CAUSES = slice(3, 6)  # of CAUSES: no_route, link_down and hop_limit
@@ -244,6 +246,8 @@ class Measurements:
     """The rows of convergence.csv. None if the app is not a policy."""
     _programs: list[ProgramResult] = field(default_factory=list)
     """A result for each of the scenario's programs. The simulator runs none."""
+    _queues: list[QueueSample] = field(default_factory=list)
+    _ecn_marks: int = 0
 
     def without_skips(self, time_s: float) -> float:
         """Return how much of the run up to this time was really run."""

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from miniorbit._queue_log import QueueSample
 from miniorbit.errors import InputError
 from miniorbit.measurements import LinkCounts, PathChange, PingResult, Succession
 from miniorbit.routing import Policy
@@ -75,6 +76,10 @@ class Probe(ABC):
     @abstractmethod
     def received_bytes(self) -> dict[int, int]:
         """The bytes of IP packets that each host has received so far, and that SESSIONS have."""
+
+    def _queue_samples(self) -> Sequence[QueueSample]:
+        """The busy queues' samples so far, as in queues.csv."""
+        return ()
 
     def _sent_bytes(self) -> dict[int, int]:
         """The bytes that each host has sent so far, where hosts can run programs of their own."""

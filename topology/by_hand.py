@@ -9,9 +9,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from miniorbit.errors import InputError, InputWarning, suggest
+from miniorbit.scenario._queues import USED_BY
 from miniorbit.scenario.model import LinkSettings
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import PORTS, link_id
+from miniorbit.world._queue_warnings import no_queue_caveat
+from miniorbit.world._queues import NAMES
 from miniorbit.world.shaping import OneWayLink, Shape, rate_caveat
 
 from .parts import EmulationParts
@@ -24,6 +27,11 @@ LIMITS = {
     "loss": "a percentage, from 0 to 100",
     "max_queue_size": "a number of packets, from 1 to 100,000",
 }
+# What TCLink's enable_red and enable_ecn ask of tc: "min 30000 max 35000 avpkt 1500 burst 20
+# probability 1". From that burst, tc derives a weight of 0.5.
+_MININETS_RED = {"queue": "red", "red_min_packets": 30_000 / 1500, "red_max_packets": 35_000 / 1500}
+_MININETS_RED |= {"red_probability": 1, "red_weight": 0.5}
+_SWITCHES = ("enable_red", "enable_ecn")
 MS_IN = {"s": 1000, "sec": 1000, "ms": 1, "msec": 1, "us": 1e-3, "usec": 1e-3, "": 1e-3}  # as in tc
 
 
@@ -45,9 +53,14 @@ class ByHand:
         for link in shapes:
             if not world.is_antenna(link) and (caveat := rate_caveat(link, shape, rates)):
                 warnings.warn(caveat, InputWarning, stacklevel=4)
+            if caveat := no_queue_caveat(link, shape, world.terminals):
+                warnings.warn(caveat, InputWarning, stacklevel=4)
+        for host in self._emulation.hosts.values() if settings.ecn else ():
+            host._ask_for_ecn()
         at_s = self._emulation.orbits.change(lambda motion, now: motion.reshape(now, shapes))
+        columns = settings.model_dump() | {"ecn": None if settings.ecn is None else +settings.ecn}
         for link in links:
-            self._record(at_s, "shape", **self._columns_of(link), **settings.model_dump())
+            self._record(at_s, "shape", **self._columns_of(link), **columns)
 
     def set_up(self, link: OneWayLink, up: bool) -> None:
         """Cuts or restores a link, in both directions."""
@@ -80,7 +93,9 @@ class ByHand:
         else:
             link = OneWayLink("down", row["destination"])
         if row["action"] == "shape":
-            settings = {key: row[key] for key in KEYS.values() if key in row}
+            settings = {key: row[key] for key in LinkSettings.model_fields if key in row}
+            if "ecn" in settings:
+                settings["ecn"] = bool(settings["ecn"])
             self._reshape([link], LinkSettings.model_validate(settings))
         else:
             self.set_up(link, row["action"] == "restore")
@@ -138,18 +153,42 @@ class ByHand:
 
 
 def _settings_from(parameters: Mapping[str, Any]) -> LinkSettings:
-    values: dict[str, object] = {}
+    values = _queue_from(parameters)
     for name, value in parameters.items():
-        if value is None:
+        if value is None or name in (*_SWITCHES, "queue", "ecn"):
             continue
         if name not in KEYS:
-            raise InputError(f"a link has no setting '{name}' here; {suggest(name, KEYS)}")
+            advice = suggest(name, [*KEYS, *_SWITCHES, "queue", "ecn"])
+            raise InputError(f"a link has no setting '{name}' here; {advice}")
         try:
             values[KEYS[name]] = _in_scenario_units(name, value)
             LinkSettings.model_validate(values)
         except (ValidationError, ValueError, TypeError, KeyError):
             raise InputError(f"{name}={value}: expected {LIMITS[name]}") from None
     return LinkSettings.model_validate(values)
+
+
+def _queue_from(parameters: Mapping[str, Any]) -> dict[str, object]:
+    """The scenario's keys for TCLink's `enable_red` and `enable_ecn`, or for `queue` and `ecn`."""
+    red, red_with_ecn, ecn = (_is_on(name, parameters.get(name)) for name in (*_SWITCHES, "ecn"))
+    queue = parameters.get("queue")
+    if red or red_with_ecn:
+        if queue is not None or ecn is not None:
+            raise InputError("enable_red and enable_ecn choose the queue; leave queue and ecn out")
+        return _MININETS_RED | {"ecn": bool(red_with_ecn)}
+    if queue is not None and queue not in NAMES:
+        raise InputError(f"queue={queue}: expected one of {', '.join(NAMES)}")
+    if ecn is not None and queue not in USED_BY["ecn"]:
+        raise InputError(f"ecn needs a queue that can mark: {', '.join(USED_BY['ecn'])}")
+    return {"queue": queue, "ecn": ecn}
+
+
+def _is_on(name: str, value: object) -> bool | None:
+    """Reads a switch. At the prompt it comes as text."""
+    known = {"none": None, "true": True, "1": True, "false": False, "0": False}
+    if (word := str(value).lower()) not in known:
+        raise InputError(f"{name}={value}: expected True or False")
+    return known[word]
 
 
 def _in_scenario_units(name: str, value: Any) -> float:

@@ -111,6 +111,7 @@ class Emulation(EmulationParts):
         self.backend = self._backend_class(world, sandbox, self.engine)
         self.backend._absent = absent = frozenset(np.flatnonzero(~self._started).tolist())
         sees_every_hop = self.backend.stamps_paths
+        self.backend._warn_of_hidden_flows(self._app.policy())
         self.control_plane = control = ControlPlane(
             world,
             sandbox,

@@ -8,7 +8,9 @@ from typing import Any
 from miniorbit.errors import RunError
 from miniorbit.scenario.load import complaint
 from miniorbit.world import World
+from miniorbit.world._queues import Queues
 
+from .nodes import GroundHost
 from .parts import EmulationParts
 from .sandbox.namespaces import RUN_DIR
 
@@ -73,6 +75,7 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
         for name, n in terminal_of.items()
         if targets & {name, world.terminals.names[n].casefold()}
     }
+    uses_ecn = Queues(world).uses_ecn
     for host in hosts:
         interface = host.defaultIntf()
         interface.ip, interface.prefixLen = host.params["ip"].split("/")
@@ -80,6 +83,8 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
             HOST_SETUP.format(interface=interface.name, ip=host.params["ip"]),
             f"({TCP_SETUP.format(interface=interface.name, **tcp)})",
         ]
+        if uses_ecn:
+            steps.append(GroundHost._ASK_FOR_ECN)
         if host.name in captured:  # a capture should show the frames that the links carry
             steps.append(f"ethtool -K {interface.name} tx off >/dev/null")
         else:

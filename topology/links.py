@@ -43,6 +43,8 @@ class ManagedIntf(Intf):  # type: ignore[misc]
     def config(self, *args: Any, **params: Any) -> dict[str, Any]:
         """Sets `bw`, `delay`, `loss` and `max_queue_size` for what this interface sends.
 
+        `enable_red` and `enable_ecn` give it Mininet's RED, and `queue` and `ecn` any discipline.
+
         As with TCIntf, each call replaces the one before. What is not given returns to the
         scenario's value, and a `delay` takes the place of the delay that the orbits give.
         """

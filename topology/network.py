@@ -88,8 +88,9 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
     def shape(self, near: int | str, far: int | str | None = None, **parameters: Any) -> None:
         """Changes both directions of the link between two satellites, or of one host's link.
 
-        It takes TCLink's `bw`, `delay`, `loss` and `max_queue_size`, as an interface's `config`
-        does. Without any, the link returns to the scenario's values.
+        It takes TCLink's `bw`, `delay`, `loss`, `max_queue_size`, `enable_red` and `enable_ecn`,
+        as an interface's `config` does, and a `queue` discipline with its `ecn`. Without any, the
+        link returns to the scenario's values.
         """
         ends = self._interfaces(near, far)
         self._controls.shape([end.outgoing for end in ends], parameters)

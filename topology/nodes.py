@@ -39,6 +39,8 @@ class SandboxedNode(Node):  # type: ignore[misc]
 class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
     """A site or gateway that runs programs."""
 
+    _ASK_FOR_ECN = "echo 1 >/proc/sys/net/ipv4/tcp_ecn"  # each network namespace has its own
+
     def startShell(self, mnopts: str | None = None) -> None:
         """Starts the host's shell without mnexec's option -c, and lets Python close our files.
 
@@ -58,6 +60,10 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
         if params.keys() - {"mac", "ip", "defaultRoute", "lo"}:
             unavailable(f"host.config({', '.join(params)})", "for a link, use host.intf().config()")
         return super().config(*args, **params)
+
+    def _ask_for_ecn(self) -> None:
+        """Has the host ask for ECN on the TCP connections that it opens from now on."""
+        self.pexec(["sh", "-c", self._ASK_FOR_ECN])
 
     @property
     def inner_pid(self) -> int:

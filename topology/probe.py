@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from miniorbit._queue_log import QueueSample
 from miniorbit.errors import InputError
 from miniorbit.measurements import CAUSES, LinkCounts, PathChange, PingResult
 from miniorbit.probe import (
@@ -92,6 +93,9 @@ class EmulationProbe(Probe):
     def drops(self) -> dict[str, int]:
         totals = self._emulation.backend.totals()
         return {cause: totals[cause] for cause in CAUSES}
+
+    def _queue_samples(self) -> Sequence[QueueSample]:
+        return self._emulation.backend._queue_log.samples
 
     def received_bytes(self) -> dict[int, int]:
         packets = int(self._emulation.engine.tables.bursts["delivered"].sum())

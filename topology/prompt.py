@@ -114,7 +114,7 @@ class Prompt(CLI):  # type: ignore[misc]
     def do_shape(self, line: str) -> None:
         """Change both directions of a link. Without settings, the link is as usual again.
         Usage: shape sat17 sat18 bw=5 delay=20ms loss=1 max_queue_size=100
-               shape HOST bw=5"""
+               shape HOST bw=5 queue=fq_codel ecn=true"""
         words = line.split()
         ends = [word for word in words if "=" not in word]
         if len(ends) not in (1, 2):

@@ -1,5 +1,6 @@
 """Turns a run's counters into rates: the links' loads, and the series of the page's charts."""
 
+import bisect
 import itertools
 import math
 from collections import deque
@@ -10,12 +11,14 @@ import numpy as np
 from miniorbit.arrays import Floats
 from miniorbit.live._senders import Senders
 from miniorbit.live._series import Series, choose, round_trips, series
-from miniorbit.measurements import PathChange
+from miniorbit.measurements import PathChange, load_interval_s
 from miniorbit.probe import SESSIONS, Probe
+from miniorbit.results._queues import busiest_queues, queue_rows
 from miniorbit.space.ports import GROUND, PORTS
 
 KEPT_SAMPLES, MOST_SERIES = 120, 6
 LEAST_MBPS = 0.02  # a host that gets less, such as only pings, has no series
+_MOST_QUEUE_SERIES, _MOST_QUEUE_ROWS = 4, 2000
 _LATEST_SAMPLES = 3  # a host that got nothing in these counts as idle
 
 
@@ -69,13 +72,14 @@ class Meters:
         )
 
     def charts(self) -> dict[str, Any]:
-        """The recent round trips, throughputs and drops. Each series has a name, x and y.
+        """The recent round trips, throughputs, drops and queues. Each series has a name, x and y.
 
         The `notes` say, for each chart, what it leaves out.
         """
         times_s = [sample[0] for sample in self._samples]
         rtt, rtt_note = round_trips(self._probe, self._senders, self._from_s)
         throughput, throughput_note = self._throughput(times_s)
+        queues, queues_note = self._queues()
         drops = {c: [s[2][c] for s in self._samples] for c, total in self._drops.items() if total}
         return {
             "span": [round(self._from_s, 2), round(self._time_s, 2)],
@@ -85,8 +89,29 @@ class Meters:
                 series(c.replace("_", " ").replace("isl", "ISL"), times_s, y)
                 for c, y in drops.items()
             ],
-            "notes": {"rtt": rtt_note, "throughput": throughput_note},
+            "queues": queues,
+            "notes": {"rtt": rtt_note, "throughput": throughput_note, "queues": queues_note},
         }
+
+    def _queues(self) -> tuple[list[Series], str]:
+        """The busiest queues' delays. Each series also has its `drops` and `marks`."""
+        world, samples = self._probe.world, self._probe._queue_samples()[-_MOST_QUEUE_ROWS:]
+        from_s = samples[0].time_s if len(samples) == _MOST_QUEUE_ROWS else 0
+        samples = samples[
+            bisect.bisect(samples, max(from_s, self._from_s), key=lambda s: s.time_s) :
+        ]
+        # The emulator samples a little after each of these times, and perhaps not yet the last.
+        every_s = load_interval_s(world.scenario.run_s)
+        busy = {sample.time_s // every_s for sample in samples}
+        turns = range(int(max(from_s, self._from_s) // every_s) + 1, int(self._time_s // every_s))
+        quiet_s = [turn * every_s for turn in turns if turn not in busy]
+        found, left_out = busiest_queues(queue_rows(world, samples), quiet_s, _MOST_QUEUE_SERIES)
+        shown = [
+            series(queue.name, queue.times_s, queue.delay_ms)
+            | {"drops": queue.drops, "marks": queue.marks}
+            for queue in found
+        ]
+        return shown, f"Left out: {left_out:,} more." if left_out else ""
 
     def _throughput(self, times_s: list[float]) -> tuple[list[Series], str]:
         """What the hosts receive: first from the user's flows, then the busiest of the moment."""

@@ -1,8 +1,8 @@
-// The live view's three charts. meters.py gives their series.
+// The live view's four charts. meters.py gives their series.
 const SERIES_COLOURS = [
   "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8250df", "#7f7f7f", "#A6761D", "#556B2F", "#800020",
 ];
-const EMPTY_CHARTS = { rtt: "No pings in this time", throughput: "No traffic in this time", drops: "No drops" };
+const EMPTY_CHARTS = { rtt: "No pings in this time", throughput: "No traffic in this time", drops: "No drops", queues: "No busy queues" };
 const PLOT_PX = 140, LEGEND_ROW_PX = 19;
 let chartTurn = 0;
 
@@ -17,6 +17,7 @@ function drawCharts(charts, { all = false } = {}) {
       name: label.replace(/&/g, "&amp;").replace(/</g, "&lt;"), // Plotly reads tags in its labels
     }));
     if (name === "rtt") data.push(...pingMarks(charts.rtt, colours));
+    if (name === "queues") data.push(...queueMarks(charts.queues));
     const listed = data.filter((trace) => trace.showlegend !== false).length;
     const height = PLOT_PX + LEGEND_ROW_PX * Math.max(0, Math.ceil(listed / 2) - 1);
     plot.style.height = `${height}px`;
@@ -41,6 +42,15 @@ function coloursOf(plot, series) {
   for (const key of keys.filter((key) => !colours.has(key)))
     colours.set(key, SERIES_COLOURS.find((colour) => ![...colours.values()].includes(colour)));
   return keys.map((key) => colours.get(key));
+}
+
+// Crosses on a queue's line where it has dropped packets, and rings where it has marked some.
+function queueMarks(series) {
+  const kinds = [["drops", "drops", "x-thin-open", "#d1242f"], ["marks", "ECN marks", "circle-open", "#24292f"]];
+  return kinds.map(([key, name, symbol, color]) => {
+    const [x, y] = ["x", "y"].map((axis) => series.flatMap((queue) => queue[axis].filter((_, n) => queue[key][n])));
+    return { x, y, name, mode: "markers", marker: { symbol, color, size: 6 }, cliponaxis: false };
+  }).filter((trace) => trace.x.length);
 }
 
 // Crosses for the lost pings, and dots for the replies between two losses, which no line would show.

@@ -11,6 +11,7 @@ from miniorbit.measurements import CAUSES, LATENCY_BIN_MS
 from miniorbit.report._bound_charts import bound_chart
 from miniorbit.report._figures import Chart, Trace, axes, style_of
 from miniorbit.report._pair_charts import lay_over, pair_charts
+from miniorbit.report._queue_charts import queue_charts
 from miniorbit.report._record_charts import record_charts
 from miniorbit.report._sweep_charts import sweep_charts
 from miniorbit.report._warm_up import with_warm_up
@@ -36,6 +37,7 @@ def charts(study: Study, measured: Pings | None = None) -> list[Chart]:
         _causes(study),
         _signalling(study),
         *record_charts(study, runs),
+        *queue_charts(study, runs),
         *pair_charts(study, runs),
     ]
     if measured is not None:

@@ -14,7 +14,8 @@ from miniorbit.results.reading import Run
 
 COLUMNS = (
     "time_s action satellite neighbour source destination protocol rate_mbps duration_s pace "
-    "delay_ms loss buffer_packets"
+    "delay_ms loss buffer_packets queue ecn red_min_packets red_max_packets red_probability "
+    "red_weight"
 )
 CHANGE_THE_NETWORK = ("cut", "restore", "fail", "repair", "shape", "ping", "iperf")
 

@@ -9,13 +9,14 @@ from miniorbit.measurements import Measurements
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.world import World
 
-LINK_CHANGE_COLUMNS = "time_s kind subject rate_mbps delay_ms loss buffer_packets"
+LINK_CHANGE_COLUMNS = "time_s kind subject rate_mbps delay_ms loss buffer_packets queue"
 
 
 def link_change_rows(world: World, measured: Measurements) -> Iterator[tuple[object, ...]]:
     """The rows of link_changes.csv, in the scenario's units."""
     rates, neighbours = world.rates, world.constellation.neighbour_lists
-    for time_s, (kind, number), (bps, delay_ms, loss, buffer_bytes) in measured.link_changes:
+    for time_s, (kind, number), shape in measured.link_changes:
+        bps, delay_ms, loss, buffer_bytes = shape
         if kind == "isl":
             satellite, column = divmod(number, PORTS)
             subject = f"{satellite} {neighbours[satellite][column]}"
@@ -25,7 +26,16 @@ def link_change_rows(world: World, measured: Measurements) -> Iterator[tuple[obj
             bps and bps / rates.bps(1),
             buffer_bytes and buffer_bytes // rates.packet_bytes,
         )
-        yield time_s, kind, subject, mbps, delay_ms, loss, packets
+        yield (
+            time_s,
+            kind,
+            subject,
+            mbps,
+            delay_ms,
+            loss,
+            packets,
+            shape._queue and shape._queue.queue,
+        )
 
 
 def mean_capacities_bps(world: World, measured: Measurements, from_s: float, to_s: float) -> Floats:

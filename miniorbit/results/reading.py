@@ -30,6 +30,7 @@ TEXT_COLUMNS = {
     "stdout",
     "stderr",
     "subject",
+    "queue",
     "congestion_control",
     "terminal_name",
     "source_name",

@@ -54,6 +54,7 @@ def opening_summary(world: World, engine: str, app: str) -> dict[str, Any]:
         "packets_in_flight": 0,
         "drop_rate": None,
         "drops": {},
+        "ecn_marks": 0,
         "latency_ms": {"mean": None, "p50": None, "p99": None},
         "packet_hops": 0,
         "handovers": 0,
@@ -93,6 +94,7 @@ def summarise(
         "packets_in_flight": measured.packets_in_flight,
         "drop_rate": _ratio(sum(measured.drops.values()), measured.packets_sent),
         "drops": measured.drops,
+        "ecn_marks": measured._ecn_marks,
         "latency_ms": {
             "mean": _ratio(measured.latency_sum_ms, measured.packets_delivered),
             "p50": quantile(histogram, LATENCY_BIN_MS, 0.5),

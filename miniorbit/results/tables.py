@@ -9,6 +9,8 @@ from miniorbit.ground.addresses import ip, mac
 from miniorbit.measurements import LATENCY_BIN_MS, Measurements
 from miniorbit.results import _convergence
 from miniorbit.results._programs import write_programs
+from miniorbit.results._queues import COLUMNS as QUEUE_COLUMNS
+from miniorbit.results._queues import queue_rows
 from miniorbit.results._records import write_records
 from miniorbit.results.folder import write_table
 from miniorbit.results.link_changes import (
@@ -40,6 +42,7 @@ def write_tables(folder: Path, world: World, measured: Measurements) -> None:
         ("links", "satellite port packets bytes drops mean_load", _links),
         ("link_loads", "time_s satellite port load", _link_loads),
         ("link_changes", LINK_CHANGE_COLUMNS, link_change_rows),
+        ("queues", " ".join(QUEUE_COLUMNS), _queues),
         ("tcp", "flow time_s cwnd_bytes rtt_ms retransmits", _tcp),
         ("latency", "latency_ms packets", _latency),
         (
@@ -104,6 +107,10 @@ def _link_loads(world: World, measured: Measurements) -> Rows:
         ):
             yield time_s, satellite, LINK_NAMES[column], value
         last_s, last = time_s, total
+
+
+def _queues(world: World, measured: Measurements) -> Rows:
+    yield from queue_rows(world, measured._queues)
 
 
 def _latency(_: World, measured: Measurements) -> Rows:

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from miniorbit.errors import suggest
 from miniorbit.files import cities
 from miniorbit.files._traces.headings import KEYS, meaning
+from miniorbit.scenario._queues import QueueName
 from miniorbit.scenario.tables import YEAR_S, Conflict, FileName, Table
 
 MODELS: dict[str, dict[str, object]] = {
@@ -66,6 +67,7 @@ class Access(Table):
     uplink_mbps: Mbps | None = None
     rate_spread: Spread | None = None
     buffer_packets: int | None = Field(default=None, ge=1, le=100_000)
+    queue: QueueName | None = None
     loss: Share | None = None
     burst_every_s: float | None = Field(default=None, ge=0.1, le=YEAR_S)
     burst_ms: Milliseconds | None = None

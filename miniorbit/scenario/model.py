@@ -20,6 +20,7 @@ from miniorbit.files.text import is_printable
 from miniorbit.scenario._plugin_files import Files, PluginFile, check_choice, read_plugin
 from miniorbit.scenario._policy import checked
 from miniorbit.scenario._programs import MAX_PROGRAMS, Program
+from miniorbit.scenario._queues import LinksQueues, OwnQueue
 from miniorbit.scenario.access import TRACE_KEYS, Access, Fade
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.scenario.constellation import Constellation as Constellation
@@ -83,7 +84,7 @@ class Motion(Table):
         return when
 
 
-class Links(Table):
+class Links(LinksQueues):
     """The `[links]` table: link rates, packet size, queues and the hop limit."""
 
     isl_mbps: float = Field(default=10, ge=0.001, le=1e6)
@@ -343,7 +344,7 @@ class Failure(Table):
         return self
 
 
-class LinkSettings(Table):
+class LinkSettings(OwnQueue):
     """What can be changed on a running link."""
 
     rate_mbps: float | None = Field(default=None, ge=0.001, le=1e6)
@@ -366,7 +367,9 @@ class LinkChange(LinkSettings):
         if (self.link is None) == (self.host is None):
             raise ValueError("must have exactly one of link, host")
         if all(getattr(self, key) is None for key in LinkSettings.model_fields):
-            raise ValueError(f"changes nothing; set {', '.join(LinkSettings.model_fields)}")
+            raise ValueError(
+                "changes nothing; set rate_mbps, delay_ms, loss, buffer_packets or queue"
+            )
         allowed = ("both", "forward") if self.link else ("both", "up", "down")
         if self.direction not in allowed:
             subject = "link" if self.link else "host"

@@ -17,6 +17,7 @@ def leave_out(measured: Measurements, warm_up: Measurements) -> None:
         warm_up.latency_sum_ms,
         warm_up.latency_histogram,
         warm_up.links,
+        warm_up._ecn_marks,
     )
     subtract(measured, reading)
 

@@ -6,7 +6,8 @@ Every link is a row of `state.links`. From one host to another, a packet crosses
 
 Terminals share their satellite's uplink and downlink. A gateway's antenna has only its own link.
 Any other terminal's own link has no queue until it is given a rate, and only a dish has an access
-link. topology/engine/links.c is the same model for the emulator.
+link. A queue is drop-tail unless _queues.py manages it. topology/engine/links.c is the same model
+for the emulator.
 """
 
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 
 from miniorbit.measurements import CAUSES
 from miniorbit.simulator import _curves
+from miniorbit.simulator._queue_calls import CONGESTED, NO_ROOM, call_queue
 from miniorbit.simulator.agenda import allocate, release, schedule
 from miniorbit.simulator.state import (
     AT_SWITCH,
@@ -22,7 +24,6 @@ from miniorbit.simulator.state import (
     LINK_FREE,
     LINK_SHIFT,
     NONE,
-    PRIORITIES,
     QUEUED,
     SHAPED,
     State,
@@ -35,7 +36,7 @@ from miniorbit.space.ports import GROUND, PORTS
 ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE = range(7)
 RANDOM_LOSS = CAUSES.index("random_loss")
 _FLOW_SETUP = CAUSES.index("flow_setup")
-_CONGESTED = -1  # as a link's `held_credit`
+_AQM = CAUSES.index("aqm")
 TO_TERMINAL, FROM_TERMINAL = -1, -2
 """The `peer` of a downlink and of an uplink."""
 _OWN_DOWN, _OWN_UP, _ACCESS_DOWN, _ACCESS_UP = -3, -4, -5, -6
@@ -181,8 +182,42 @@ def _overflow(state: State, index: int, number: int) -> None:
     drops[_FLOW_SETUP] -= link["setup_drops"]
     drops[cause] += link["setup_drops"]
     link["drops"] += link["setup_drops"] + 1
-    link["held_credit"], link["setup_drops"] = _CONGESTED, 0
+    link["held_credit"], link["setup_drops"] = CONGESTED, 0
     drop(state, index, cause)
+
+
+@outlined
+def _manage(state: State, index: int, number: int, now: int) -> int:
+    """Lets a managed link's discipline take a packet, or with NONE choose the next one to send.
+
+    Returns the packet to send now, or NONE.
+    """
+    link, queue = state.links[number], state.queues[number]
+    is_full = index != NONE and _is_full(state, number, state.events[index]["priority"], now)
+    had_queue = link["waiting"] > 0
+    chosen = call_queue(state, number, index, is_full, now)
+    if link["waiting"] and not had_queue:
+        _wake_when_free(state, number)
+    while queue["rejected"] != NONE:
+        index = queue["rejected"]
+        packet = state.events[index]
+        queue["rejected"] = packet["next"]
+        if packet["target"] == NO_ROOM:
+            _overflow(state, index, number)
+        else:
+            link["drops"] += 1
+            link["dropped_bytes"] += packet["bytes"]
+            queue["aqm_drops"] += 1
+            drop(state, index, _AQM)
+    return chosen
+
+
+@inlined
+def _wake_when_free(state: State, number: int) -> None:
+    """Sets the timer for `serve_next`."""
+    timer = allocate(state)
+    state.events[timer]["target"] = number
+    schedule(state, timer, LINK_FREE, state.links[unsigned(number)]["busy_until"])
 
 
 @inlined
@@ -192,6 +227,8 @@ def offer(state: State, index: int, number: int, now: int) -> None:
     The packet's key must hold its flow and label, but no in-port yet.
     """
     link, packet = state.links[unsigned(number)], state.events[unsigned(index)]
+    if link["is_managed"] and _manage(state, index, number, now) == NONE:
+        return
     if link["busy_until"] <= now and not link["waiting"]:
         _transmit(state, index, number, now)
         return
@@ -210,10 +247,8 @@ def offer(state: State, index: int, number: int, now: int) -> None:
     link["waiting"] += 1
     if link["waiting"] == 1:
         link["held_credit"] = link["setup_drops"] = 0
-        timer = allocate(state)
-        state.events[timer]["target"] = number
-        schedule(state, timer, LINK_FREE, link["busy_until"])
-    if packet["was_held"] and link["held_credit"] != _CONGESTED:
+        _wake_when_free(state, number)
+    if packet["was_held"] and link["held_credit"] != CONGESTED:
         link["held_credit"] += 1
 
 
@@ -224,23 +259,35 @@ def _enter_link(state: State, index: int, number: int, now: int) -> None:
 
 
 @inlined
+def _take_first(state: State, link: Any) -> int:
+    """Takes the first packet of the highest priority out of a drop-tail link's queues."""
+    priority = 0
+    while link["head"][priority] == NONE:
+        priority += 1
+    index: int = link["head"][priority]
+    packet = state.events[unsigned(index)]
+    link["head"][priority] = packet["next"]
+    link["backlog"][priority] -= packet["bytes"] * link["ps_per_byte"] // 1000
+    link["backlog_bytes"][priority] -= packet["bytes"]
+    if link["head"][priority] == NONE:
+        link["backlog"][priority] = 0  # a change of rate leaves a rounding error
+    link["waiting"] -= 1
+    return index
+
+
+@inlined
 def serve_next(state: State, timer: int, now: int) -> None:
     """Sends the most urgent waiting packet, when a link's transmitter becomes free."""
     number = state.events[timer]["target"]
     link = state.links[number]
-    for priority in range(PRIORITIES):
-        index = link["head"][priority]
-        if index != NONE:
-            packet = state.events[index]
-            link["head"][priority] = packet["next"]
-            link["backlog"][priority] -= packet["bytes"] * link["ps_per_byte"] // 1000
-            link["backlog_bytes"][priority] -= packet["bytes"]
-            if link["head"][priority] == NONE:
-                link["backlog"][priority] = 0  # a change of rate leaves a rounding error
-            link["waiting"] -= 1
-            packet["queueing"] += now - packet["due"]
-            _transmit(state, index, number, now)
-            break
+    index = _manage(state, NONE, number, now) if link["is_managed"] else _take_first(state, link)
+    packet = state.events[unsigned(index)]
+    wait = now - packet["due"]
+    packet["queueing"] += wait
+    if link["up"]:
+        link["waited_ns"] += wait
+        link["longest_wait_ns"] = max(link["longest_wait_ns"], wait)
+    _transmit(state, index, number, now)
     if link["waiting"]:
         schedule(state, timer, LINK_FREE, max(now, link["busy_until"]))
     else:

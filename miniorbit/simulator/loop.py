@@ -52,7 +52,7 @@ from miniorbit.space.ports import GROUND, PORTS
 RUN, REMOVE_IDLE, REHASH, LOOPS_IN_FLIGHT = range(4)
 """What Python can ask of the compiled code. See `compiled`."""
 DONE, NEEDS_ROOM = -1, -2
-SPARE_EVENTS = 4  # the most that one event can add, with a margin
+SPARE_EVENTS = 5  # the most that one event can add, with a margin
 SPARE_RULES = MAX_TABLE  # one packet can add a flow counter in each table
 EntryPoint = Callable[[State, int, int, int, int], int]
 
@@ -67,6 +67,7 @@ def _launch(state: State, index: int, number: int, now: int) -> None:
     packet["stream"], packet["key"] = number, stream["flow"] << FLOW_SHIFT
     packet["bytes"], packet["priority"] = stream["bytes"], stream["priority"]
     packet["route_hops"] = packet["was_held"] = 0
+    packet["ecn"] = stream["ecn"]
     packet["born"] = packet["due"] = now
     packet["propagation"] = packet["transmission"] = packet["queueing"] = packet["hops"] = 0
     packet["first_satellite"] = satellite

@@ -5,10 +5,11 @@ import itertools
 import numba
 import numpy as np
 
+from miniorbit._queue_log import QueueCounts
 from miniorbit.arrays import Floats, Ints
 from miniorbit.measurements import LATENCY_BIN_MS, LATENCY_BINS, LinkCounts, PathChange, PathLog
 from miniorbit.routing import Match
-from miniorbit.simulator import agenda, loop, rule_store
+from miniorbit.simulator import _queues, agenda, loop, rule_store
 from miniorbit.simulator import state as layout
 from miniorbit.simulator.links import (
     _ACCESS_DOWN,
@@ -23,6 +24,7 @@ from miniorbit.simulator.streams import Streams
 from miniorbit.simulator.switches import Switches
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.world import World
+from miniorbit.world._queues import DROPTAIL, Discipline, Queues
 from miniorbit.world.motion import Motion
 from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, own_links
 
@@ -39,14 +41,13 @@ class Network(Switches):
         """With `connections`, switches tell flows apart by their protocol and ports."""
         super().__init__()
         self._world, size = world, world.constellation.size
-        self._connections = connections
+        self._connections, self._queues = connections, Queues(world)
         self._flow_numbers: dict[tuple[int, int, int], int] = {}
         self._paths = PathLog()
         self._legs: Ints | None = None
         nodes = world.terminals.nodes * world.scenario.relays
-        first_own = size * (PORTS + 1)
-        first_access = first_own + 2 * world.terminals.size
-        links = layout.aligned_zeros(first_access + len(world.access.links), layout.LINK)
+        first_own, first_access = self._queues.first_own, self._queues.first_access
+        links = layout.aligned_zeros(self._queues.rows, layout.LINK)
         self.state = State(
             header=np.zeros(1, layout.HEADER),
             events=np.zeros(0, layout.EVENT),
@@ -75,6 +76,7 @@ class Network(Switches):
             logged_legs=np.zeros(1 << 16, np.int64),
             access_links=world.access.links.copy(),
             access_points=world.access.points,
+            queues=np.zeros(len(links), layout._QUEUE),
         )
         self.state.cache["key"], self.state.switches["last_due"] = NONE, start_ns
         self.header = header = self.state.header[0]
@@ -119,6 +121,13 @@ class Network(Switches):
         ):
             part["peer"], part["ps_per_byte"] = peer, round(8e12 / bps)
             part["buffer"] = round(8e12 / bps) * rates.buffer_bytes // 1000
+        for rows, discipline in self._queues.at_start():
+            self._manage(rows, discipline)
+
+    def _manage(self, rows: Ints | int, discipline: Discipline) -> None:
+        self._queues.write(self.state.queues, rows, discipline, slowdown=1)
+        self.state.links["is_managed"][rows] = True
+        self.header["queues_code"] = _queues.compiled().address
 
     def update(self, motion: Motion) -> None:
         """Copies the current links, beams and addresses from `motion` into the loop's arrays."""
@@ -166,6 +175,9 @@ class Network(Switches):
         row["ps_per_byte"] = ps_per_byte
         row["buffer"] = ps_per_byte * buffer_bytes // 1000 if ps_per_byte else _ENDLESS_BUFFER
         row["loss"] = (shape.loss or 0) * layout.CERTAIN_LOSS
+        for number, discipline in self._queues.after(link, shape):
+            if discipline.kind != DROPTAIL or self.state.links["is_managed"][number]:
+                self._manage(number, discipline)
 
     def _readdress(self, addresses: list[int]) -> None:
         """Updates the flow number of each stream whose source or destination has a new address."""
@@ -239,6 +251,11 @@ class Network(Switches):
                 for name in ("packets", "bytes", "drops")
             )
         )
+
+    def _queue_counts(self) -> QueueCounts:
+        links, queues = self.state.links, self.state.queues
+        sent = links["packets"], links["waited_ns"], links["drops"]
+        return QueueCounts(*sent, queues["aqm_drops"], queues["marks"], links["longest_wait_ns"])
 
     def in_flight(self) -> Ints:
         """Counts each stream's packets that are still under way, by scanning all events."""

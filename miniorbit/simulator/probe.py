@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from miniorbit._queue_log import QueueSample
 from miniorbit.errors import InputError
 from miniorbit.measurements import CAUSES, LinkCounts, PathChange, PingResult, Progress
 from miniorbit.probe import (
@@ -77,6 +78,9 @@ class PacedRun(Probe):
 
     def drops(self) -> dict[str, int]:
         return dict(zip(CAUSES, self._network.header["drops"].tolist(), strict=True))
+
+    def _queue_samples(self) -> Sequence[QueueSample]:
+        return self._simulation._queue_log.samples
 
     def received_bytes(self) -> dict[int, int]:
         streams = self._simulation.streams

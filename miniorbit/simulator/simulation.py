@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from miniorbit._queue_log import QueueLog
 from miniorbit.arrays import Ints
 from miniorbit.measurements import CAUSES, ROUTING_CAUSES, Measurements, load_interval_s
 from miniorbit.routing import Policy
@@ -46,6 +47,7 @@ class Simulation:
         self.control_plane = ControlPlane(world, self.motion, policy, self.network, self.timeline)
         self._link_bytes: list[tuple[float, Ints]] = []
         self._unrouted: list[tuple[float, int]] = []
+        self._queue_log = QueueLog(self.network._queue_counts)
         self._sample_every_ns = round(load_interval_s(world.scenario.run_s) * 1e9)
         self.timeline.at(self._sample_every_ns, self._sample)
         self._changes = 0
@@ -96,6 +98,7 @@ class Simulation:
             (now_ns / 1e9, int(self.network.header["drops"][ROUTING_CAUSES].sum()))
         )
         self.streams.sample(now_ns / 1e9)
+        self._queue_log.sample(now_ns / 1e9)
         self.timeline.at(now_ns + self._sample_every_ns, self._sample)
 
     def _end_warm_up(self) -> None:
@@ -146,6 +149,8 @@ class Simulation:
             _actions=self._actions,
             _records=self.control_plane._records,
             _convergence=self.control_plane._ledger.rows(end_s),
+            _queues=self._queue_log.until(end_s),
+            _ecn_marks=self._queue_log.marks(),
             skipped=[
                 (from_s, min(until_s, end_s)) for from_s, until_s in self._skipped if from_s < end_s
             ],

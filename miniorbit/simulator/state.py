@@ -42,6 +42,8 @@ EXACT_SHAPE, COUNTER_SHAPE, LAST_SHAPE = 0, 1, 2**22  # table rules have the sha
 SHAPED = 2  # a link's `up`, if the link is up and the scenario changes it at some time
 CERTAIN_LOSS = 1 << 32  # a link's `loss` is a share of this
 
+_QUEUE_CHAINS = 32  # in each managed link's hash table of flow queues
+
 CACHE_BITS = 15  # the flow cache has 2 to this power pairs of slots
 CACHED_RULES = 3
 
@@ -108,7 +110,7 @@ HEADER = _record(
     "cursor first_free free rules hop_limit first_uplink hops loops latency_bin_ns logged "
     "first_free_order free_orders first_free_rule timed counter_idle_ns batch walks "
     "random relays has_access flows tells_connections_apart counts_every_rule "
-    "first_own_link first_access_link",
+    "first_own_link first_access_link queues_code",
     drops=len(CAUSES),
 )
 EVENT = _in_cache_lines(
@@ -119,6 +121,7 @@ EVENT = _in_cache_lines(
     + [(name, np.int64) for name in ("born", "queueing", "number", "earlier", "beam_delay")]
     + [(name, np.int32) for name in ("target", "first_satellite", "sender", "receiver")]
     + [(name, np.int32) for name in ("legs", "earlier_hops", "stage")]
+    + [("ecn", np.uint8)]
 )
 """A packet, a timer or an order. `target` is the link or satellite that it concerns.
 
@@ -126,11 +129,13 @@ EVENT = _in_cache_lines(
 `earlier` is a digest of its earlier legs. `stage` says which access links it has passed.
 `beam_delay` is kept while the packet waits for its receiver's own link. `route_hops` is the length
 of the path in the packet's header, or 0. `was_held` says whether it has been to a controller.
+`ecn` is as in the IP header: 0 if the packet may not be marked, 2 if it may, and 3 once it is.
 """
 LINK = _in_cache_lines(
-    _record(
-        "busy_until delay ps_per_byte packets bytes peer up waiting buffer drops dropped_bytes "
-        "loss last_exit held_credit setup_drops",
+    _record("busy_until delay ps_per_byte packets bytes", "peer up waiting is_managed").descr
+    + _record(
+        "buffer drops dropped_bytes loss last_exit waited_ns longest_wait_ns",
+        "held_credit setup_drops",
         backlog=PRIORITIES,
         backlog_bytes=PRIORITIES,
     ).descr
@@ -138,8 +143,23 @@ LINK = _in_cache_lines(
 )
 """One direction of a link. `buffer` and `backlog` are in nanoseconds at the present rate.
 
-`links._overflow` explains `held_credit` and `setup_drops`.
+`links._overflow` explains `held_credit` and `setup_drops`. A link that `is_managed` has had another
+discipline than drop-tail, and keeps its packets by its row of `State.queues`.
 """
+_QUEUE = np.dtype(
+    _record(
+        "kind ecn target_ns interval_ns quantum_bytes flows packet_ns salt random marks aqm_drops "
+        "kind_in_force flows_in_force largest_bytes rejected",
+        first=2 * PRIORITIES,
+        last=2 * PRIORITIES,
+        unmarked=PRIORITIES,
+        last_arrival=PRIORITIES,
+    ).descr
+    + [(f"red_{name}", np.float64) for name in ("min_bytes", "max_bytes", "probability", "weight")]
+    + [("average_bytes", np.float64, (PRIORITIES,)), ("chains", np.int32, (_QUEUE_CHAINS,))],
+    align=True,
+)
+"""A managed link's settings (see world/_queues.py), and its discipline's state (see _queues.py)."""
 RULE = np.dtype(
     _record(
         "head source destination connection mark last_used bytes idle "
@@ -183,7 +203,7 @@ OWN_LINK = LINK
 STREAM = _record(
     "source destination flow start interval packets bytes priority reply first_sample "
     "sent delivered latency propagation transmission queueing hops last_path last_path_loops "
-    "connection last_born"
+    "connection last_born ecn"
 )
 """A series of equal packets from one terminal to another, with its counters.
 
@@ -236,3 +256,5 @@ class State(NamedTuple):
     access_links: Records
     access_points: Records
     """See world/access.py."""
+    queues: Records
+    """A row for each of `links`."""

@@ -47,6 +47,7 @@ from miniorbit.world import World
 MAX_RUNS = 100_000
 FIGURES = (
     *("packets_sent", "packets_delivered", "drop_rate", *(f"drops.{cause}" for cause in CAUSES)),
+    "ecn_marks",
     *("latency_ms.mean", "latency_ms.p50", "latency_ms.p99", "sessions.within_budget"),
     *("signalling.counted_per_update", "iperf.udp_loss_rate", "handovers", "packet_hops", "loops"),
     "signalling.counted_bytes_per_update",

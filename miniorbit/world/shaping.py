@@ -1,4 +1,4 @@
-"""Combines what sets a link's rate, delay, random loss and buffer while a run goes on.
+"""Combines what sets a link's rate, delay, random loss, buffer and discipline during a run.
 
 A link starts with the scenario's usual values. `link_changes` replace them at set times, changes
 by hand replace those, and a fade takes its share of the resulting rate. access.py does the same for
@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario, model
+from miniorbit.scenario._queues import OwnQueue
 from miniorbit.scenario.load import complaint
 from miniorbit.scenario.rates import Rates
 from miniorbit.space.constellation import Constellation
@@ -39,21 +40,39 @@ class Shape(NamedTuple):
     """The probability that a packet is lost after it has been sent."""
     buffer_bytes: int | None = None
 
+    @property
+    def _queue(self) -> OwnQueue | None:
+        """The link's own queue discipline. It is no field, so a shape unpacks into four values."""
+        return getattr(self, "own_queue", None)
+
+    def _with_queue(self, queue: OwnQueue | None) -> "Shape":
+        if queue is None:
+            return self
+        shape = _ShapeWithQueue(*self)
+        shape.own_queue = queue
+        return shape
+
     @classmethod
     def of(cls, settings: model.LinkSettings, rates: Rates) -> "Shape":
         """Converts a scenario's units, and applies its rate scale."""
         mbps, packets = settings.rate_mbps, settings.buffer_packets
+        queue = OwnQueue(**{key: getattr(settings, key) for key in OwnQueue.model_fields})
         return cls(
             None if mbps is None else rates.bps(mbps),
             settings.delay_ms,
             settings.loss,
             None if packets is None else packets * rates.packet_bytes,
-        )
+        )._with_queue(queue if queue.queue else None)
 
     def over(self, earlier: "Shape") -> "Shape":
         """This shape, with the values of `earlier` wherever this one sets none."""
         pairs = zip(self, earlier, strict=True)
-        return Shape._make(old if new is None else new for new, old in pairs)
+        shape = Shape._make(old if new is None else new for new, old in pairs)
+        return shape._with_queue(self._queue or earlier._queue)
+
+
+class _ShapeWithQueue(Shape):
+    own_queue: OwnQueue
 
 
 class TimedShape(NamedTuple):
@@ -77,7 +96,7 @@ class _Fading(TimedShape):
         if shape.rate_bps is not None:
             # Only an antenna can be faster than usual. Others share their satellite's link.
             bps = min(shape.rate_bps * self.share, math.inf if self.is_antenna else bps)
-        return shape._replace(rate_bps=bps)
+        return Shape(bps).over(shape)
 
 
 class ShapeChange(NamedTuple):
@@ -123,6 +142,7 @@ class _LinkTimetable:
         # Heaps whose first item wins: for each value of a shape the latest change that sets it,
         # and the worst fade. An item that has ended is removed when it comes first.
         self._setting: list[list[tuple[float, int, TimedShape]]] = [[] for _ in Shape._fields]
+        self._queues: list[tuple[float, int, TimedShape]] = []
         self._fades: list[tuple[float, int, _Fading]] = []
 
     def shape_at(self, now: float, by_hand: Shape) -> Shape:
@@ -132,15 +152,17 @@ class _LinkTimetable:
             if isinstance(timed, _Fading):
                 heapq.heappush(self._fades, (timed.share, order, timed))
                 continue
-            for heap, value in zip(self._setting, timed.shape, strict=True):
+            sets = [*timed.shape, timed.shape._queue]
+            for heap, value in zip([*self._setting, self._queues], sets, strict=True):
                 if value is not None:
                     heapq.heappush(heap, (-order, order, timed))
-        heaps: list[list[tuple[float, int, Any]]] = [*self._setting, self._fades]
+        heaps: list[list[tuple[float, int, Any]]] = [*self._setting, self._queues, self._fades]
         for heap in heaps:
             while heap and heap[0][2].until_s <= now:
                 heapq.heappop(heap)
         values = (heap[0][2].shape[n] if heap else None for n, heap in enumerate(self._setting))
-        shape = by_hand.over(Shape._make(values))
+        queue = self._queues[0][2].shape._queue if self._queues else None
+        shape = by_hand.over(Shape._make(values)._with_queue(queue))
         return self._fades[0][2].lower(shape) if self._fades else shape
 
 
@@ -185,7 +207,8 @@ class LinkShapes:
         shape = self._by_hand.get(link, Shape())
         if timetable := self._timetables.get(link):
             shape = timetable.shape_at(self._now, shape)
-        if shape != self.current.get(link, Shape()):
+        before = self.current.get(link, Shape())
+        if (shape, shape._queue) != (before, before._queue):
             self.current[link] = shape
             self.history.append(ShapeChange(now, link, shape))
 

@@ -13,6 +13,7 @@ from miniorbit.scenario.rates import Rates
 from miniorbit.space.clusters import Clusters
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.traffic.sessions import draw_sessions
+from miniorbit.world._queue_warnings import warn_of_unused_keys
 from miniorbit.world.access import AccessLinks
 from miniorbit.world.failures import draw_outages
 from miniorbit.world.shaping import OneWayLink, Shape, plan_shapes, queue_of, rate_caveat
@@ -41,6 +42,7 @@ class World:
             if caveat:
                 warnings.warn(f"link_changes: {caveat}", InputWarning, stacklevel=2)
         self.timed_shapes += self.weather.timed_shapes(self.rates)
+        warn_of_unused_keys(scenario, self.terminals, self.timed_shapes)
         self._try_plugins()
 
     def _try_plugins(self) -> None:

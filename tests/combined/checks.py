@@ -123,7 +123,12 @@ def every_packet_is_accounted_for(seen):
     timed = sum(tables["latency"]["packets"])
     yield Verdict(timed == delivered, f"{delivered} packets arrived, but {timed} have a latency")
     at_isls = sum(row["drops"] for row in rows(seen.run, "links") if row["port"] in ISL_PORTS)
-    yield Verdict(at_isls == drops["isl_buffer"], f"the ISLs dropped {at_isls}, but {drops}")
+    early = at_isls - drops["isl_buffer"]  # other kinds of link may have dropped early too
+    yield Verdict(0 <= early <= drops["aqm"], f"the ISLs dropped {at_isls}, but {drops}")
+    listed = sum(tables["queues"]["aqm_drops"]), sum(tables["queues"]["ecn_marks"])
+    facts = f"queues.csv has {listed} early drops and marks, but {drops}"
+    if not seen.scenario.warmup_s:  # the table keeps the warm-up's rows
+        yield Verdict(listed == (drops["aqm"], summary["ecn_marks"]), facts)
     if not any(link.may_lose.any() for link in seen.links.all()):
         yield Verdict(not drops["random_loss"], f"no link has any loss, but {drops}")
     lost = sum(tables["sessions"]["lost"]) + sum(filter(None, tables["flows"]["datagrams_lost"]))

@@ -5,6 +5,7 @@ To add a key, list its values in the function of its table, in draw_network.py o
 
 import draw_events
 import draw_network
+import draw_queues
 import encounters
 import networkx
 import tomli_w
@@ -48,6 +49,7 @@ def write_scenario(seed, folder):
     values["routing"] |= draw_network.idlb_additions(dice)
     draw_network.plugins(dice, values)
     values["routing"] |= draw_network.control_channel(dice)
+    draw_queues.add_disciplines(Dice(f"queues {seed}", folder), values, has_antennas)
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
     return file
 

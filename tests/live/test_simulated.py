@@ -148,3 +148,15 @@ def test_the_report_knows_that_paused_orbits_stood_still(tmp_path):
     write_actions(tmp_path, [{"time_s": at_s, "action": action} for at_s, action in steps])
     run = type(stored)(tmp_path, {"engine": "emulate"})
     assert orbit_times_s(run, np.array([1.0, 4, 7, 10])).tolist() == [1, 2, 4, 5]
+
+
+def test_a_full_queue_is_charted_with_its_drops(tmp_path):
+    flow = {"source": "berlin", "destination": "paris", "protocol": "udp", "rate_mbps": 3}
+    links = {"uplink_mbps": 2, "buffer_packets": 10, "packet_bytes": 1500}
+    settings = still_demo(duration_s=240, links=links, traffic={"flows": [flow], "pings": []})
+    with watched(tmp_path, "simulate", settings, "--app", "spf", "--pace", 1) as run:
+        state = run.until(lambda state: state["time"] > 2.5)
+    (queue,) = state["charts"]["queues"]
+    assert queue["name"].startswith("uplink of sat")
+    assert queue["y"][-1] == pytest.approx(57, abs=3)  # 9 or 10 packets of 6 ms are ahead
+    assert queue["drops"][-1] == pytest.approx(3e6 / 8 / 1472 - 2e6 / 8 / 1500, abs=2)

@@ -49,7 +49,12 @@ def test_the_example_apps_carry_a_ping(tmp_path, name):
 def test_cubic_and_bbr_are_compared_and_plotted(tmp_path):
     example = [sys.executable, EXAMPLES / "cubic_and_bbr.py", "4"]
     said = subprocess.check_output(example, cwd=tmp_path, text=True)
-    assert re.findall(r"(\w+): [1-9]\S* Mbit/s", said) == ["cubic", "bbr"]
+    rates = re.findall(r"(\w+), (\w+): (\S+) Mbit/s", said)
+    assert [rate[:2] for rate in rates] == [
+        (queue, algorithm) for queue in ("droptail", "fq_codel") for algorithm in ("cubic", "bbr")
+    ]
+    mbps = [float(rate[2]) for rate in rates]
+    assert min(sum(mbps[:2]), sum(mbps[2:])) >= 1
     assert '"name":"bbr"' in next(tmp_path.rglob("cubic_and_bbr.html")).read_text()
 
 

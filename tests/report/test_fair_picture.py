@@ -189,3 +189,19 @@ def test_the_page_of_shells_draws_its_chart(page, tmp_path):
     miniorbit.describe(scenario(), plot=tmp_path / "shells.html")
     page.goto((tmp_path / "shells.html").as_uri())
     assert "Ascending node" in drawn(page, "shell0")[0].locator(".xtitle").text_content()
+
+
+def test_the_busiest_queue_is_drawn_with_its_delay_and_its_drops(page, tmp_path):
+    settings = scenario(
+        small(),
+        duration_s=6,
+        links={"uplink_mbps": 1.5, "queue": "codel"},
+        traffic={"flows": [UDP | {"duration_s": 3}], "pings": [PING]},
+    )
+    run = miniorbit.simulate(settings, "spf", out=tmp_path / "run")
+    show(page, [run], tmp_path)
+    delay, drops = (drawn(page, f"queue_{n}")[1]["uplink of sat1"] for n in ("delay_ms", "drops"))
+    assert max(delay["y"]) == pytest.approx(max(run.tables["queues"]["delay_ms"]))
+    assert delay["y"][-1] == 0  # the flow has ended
+    assert sum(drops["y"]) == run.summary["drops"]["aqm"] + run.summary["drops"]["uplink"] > 50
+    assert page.locator("#chart-queue_marks").count() == 0

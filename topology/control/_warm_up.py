@@ -24,5 +24,6 @@ def read_counters(backend: Backend, slowdown: float) -> tuple[Reading, int]:
         latency_sum_ns / 1e6 / slowdown,
         histogram,
         links,
+        backend._queue_log.marks(),
     )
     return reading, max(0, missing)

@@ -161,6 +161,7 @@ class Orbits:
                         self._update(self._next_update_s())
                 if (now := clock.now()) >= sample_s:
                     self.link_bytes.append((round(now, 2), self._backend.link_counts().bytes))
+                    self._backend._queue_log.sample(round(now, 2))
                     drops = self._backend.engine.tables.header["drops"]
                     self.unrouted.append((now, int(drops[ROUTING_CAUSES].sum())))
                     sample_s = (now // every_s + 1) * every_s

@@ -69,7 +69,8 @@ void map_tables(int file)
     shared.access_links = (struct access_link *)(shared.legs + header->nodes * header->nodes);
     shared.access_points = (struct access_point *)(shared.access_links + header->access_links);
     shared.ports = (struct port *)(shared.access_points + header->access_points);
-    shared.pairs = (struct pair *)(shared.ports + header->satellites * PORTS);
+    shared.queues = (struct link_queue *)(shared.ports + header->satellites * PORTS);
+    shared.pairs = (struct pair *)(shared.queues + (shared.access_queues + header->access_links - shared.links));
     if ((char *)(shared.pairs + PAIRS) - (char *)header != size)
         die("built for another version of miniorbit; install it again");
     shared_memory = map_file(header->memory_file, &size);

@@ -11,6 +11,7 @@
 #include "vhost.h"
 
 enum { VIRTIO_BYTES = 12, TAG_BYTES = 4, ETHERNET_BYTES = 14, FRAME_BYTES = 1728, BATCH = 64 };
+enum { NSH_BYTES = 24 }; /* a header with the packet's path: see ryu_apps/runtime/_nsh.py */
 enum { FIRST_IP = 0x0a000001 }; /* terminal n has this IP address plus n */
 enum { SERIAL_SHIFT = 21, SERIAL_MASK = 7, TERMINAL_MASK = (1 << SERIAL_SHIFT) - 1 }; /* in a MAC address */
 #define NEVER INT64_MAX
@@ -102,6 +103,22 @@ static inline uint8_t *put_be(uint8_t *at, uint64_t value, int bytes)
     return at;
 }
 
+/* Reads a number of up to 4 bytes in network byte order. */
+static inline uint32_t get_be(const uint8_t *at, int bytes)
+{
+    uint32_t value = 0;
+    while (bytes--)
+        value = value << 8 | *at++;
+    return value;
+}
+
+/* Draws a number below CERTAIN_LOSS, with a linear congruential generator (Knuth's MMIX). */
+static inline int64_t draw(int64_t *state)
+{
+    *state = *state * 6364136223846793005ULL + 1442695040888963407ULL;
+    return (uint64_t)*state >> 32;
+}
+
 /* The number of the terminal with this MAC address, whatever area the address names, or NOBODY. */
 static inline int terminal_at(const uint8_t *address)
 {
@@ -130,6 +147,19 @@ static inline int header_bytes(const struct frame *frame)
 static inline int64_t bytes_of(const struct frame *frame)
 {
     return later(frame->length - header_bytes(frame), 1);
+}
+
+static inline struct link_queue *queue_of(const struct link *link)
+{
+    return &shared.queues[link - shared.links];
+}
+
+/* Takes a frame that has waited out of its link's counts. */
+static inline void leave_backlog(struct link *link, int priority, const struct frame *frame)
+{
+    link->waiting--;
+    link->backlog_bytes[priority] -= bytes_of(frame);
+    shared.header->held -= frame->trailer.counted;
 }
 
 /* The source files follow, from the bottom up. Each calls only those before it. */
@@ -195,6 +225,19 @@ int64_t start_sending(struct access_link *link, int64_t bytes, int64_t now_ns);
 int64_t next_grant_ns(const struct access_link *link, int64_t now_ns);
 int64_t delay_at(const struct access_link *link, int64_t now_ns);
 int64_t loss_at(const struct access_link *link, int64_t now_ns);
+
+/* ip_header.c: a frame's flow and its ECN field */
+int64_t flow_hash(const struct frame *frame, uint64_t salt);
+bool set_congestion_experienced(struct frame *frame);
+
+/* queues.c: CoDel, FQ-CoDel and RED */
+void queues_start(int links);
+enum discipline follow_settings(struct link *link);
+bool queue_admits(const struct link *link, int priority, struct frame *frame, int64_t now_ns);
+void queue_add(const struct link *link, int priority, struct frame *frame);
+void queue_shed(struct link *link, int priority);
+struct frame *queue_take(struct link *link, int priority, int64_t now_ns);
+struct frame *next_rejected(void);
 
 /* links.c: the queue, the transmitter and the delay of every link */
 struct wire { /* a link's delay and loss, as they are for one frame */

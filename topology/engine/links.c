@@ -1,5 +1,6 @@
 /* The model of a link: a queue for each priority, a transmitter, and a delay with its loss.
- * miniorbit/simulator/links.py is the same model, and lists the links that a frame crosses.
+ * miniorbit/simulator/links.py is the same model, and lists the links that a frame crosses. A queue
+ * is drop-tail unless queues.c manages it.
  *
  * This file knows nothing of what lies beyond a link. enqueue() and serve_next() hand a frame back
  * once it has been transmitted, and the caller then names the far end.
@@ -9,12 +10,13 @@
  * bunch frames into a full buffer. */
 #include "engine.h"
 
-enum { NSH_BYTES = 24 }; /* a header with the packet's path: see ryu_apps/runtime/_nsh.py */
 enum { CONGESTED = -1 }; /* as a link's `held_credit` */
 
 void links_start(void)
 {
-    ledgers_start(shared.access_queues + shared.header->access_links - shared.links);
+    int links = shared.access_queues + shared.header->access_links - shared.links;
+    ledgers_start(links);
+    queues_start(links);
 }
 
 /* Asks the processor to fetch the link's state, which a frame will soon need. */
@@ -38,15 +40,10 @@ void drop(struct frame *frame, enum cause cause)
     frame_free(frame);
 }
 
-/* Whether a frame is lost at random. `loss` is a share of CERTAIN_LOSS. The numbers come from a
- * linear congruential generator (Knuth's MMIX), which Python seeds. */
+/* Whether a frame is lost at random. `loss` is a share of CERTAIN_LOSS. */
 static bool is_lost(int64_t loss)
 {
-    if (!loss)
-        return false;
-    uint64_t state = shared.header->random * 6364136223846793005ULL + 1442695040888963407ULL;
-    shared.header->random = state;
-    return (int64_t)(state >> 32) < loss;
+    return loss && draw(&shared.header->random) < loss;
 }
 
 /* Carries a transmitted frame to the far end of a link, unless the link loses it, and schedules
@@ -95,6 +92,11 @@ static void transmit(struct frame *frame, struct link *link, int64_t turn_ns)
     trailer->transmission_ns += sending_ns;
     link->packets++;
     link->bytes += bytes;
+    if (wait_ns) {
+        struct link_queue *queue = &shared.queues[id];
+        queue->waited_ns += wait_ns;
+        queue->longest_wait_ns = later(queue->longest_wait_ns, wait_ns);
+    }
 }
 
 static int priority_of(const struct frame *frame)
@@ -145,12 +147,80 @@ static void overflow(struct frame *frame, struct link *link)
     drop(frame, link->if_full);
 }
 
+/* Counts a frame that has to wait. The first one sets the timer for serve_next(). */
+static void join_backlog(struct link *link, int priority, const struct frame *frame)
+{
+    link->backlog_bytes[priority] += bytes_of(frame);
+    shared.header->held += frame->trailer.counted;
+    if (!link->waiting++)
+        wake_when_free(frame_new(), link);
+}
+
+/* Drops a frame because CoDel or RED has said so. */
+static void drop_early(struct frame *frame, struct link *link)
+{
+    link->drops += frame->trailer.counted;
+    queue_of(link)->aqm_drops += frame->trailer.counted;
+    drop(frame, AQM);
+}
+
+/* Like enqueue(), for a managed link. The frame's entry time has been settled. */
+static bool enqueue_managed(struct frame *frame, struct link *link, int priority)
+{
+    int64_t now_ns = frame->trailer.due_ns;
+    enum discipline kind = follow_settings(link);
+    if (!queue_admits(link, priority, frame, now_ns)) {
+        drop_early(frame, link);
+        return false;
+    }
+    if (link->busy_until_ns <= now_ns && !link->waiting) {
+        queue_take(link, priority, now_ns); /* retires the empty flow queues */
+        link->held_credit = frame->trailer.detoured;
+        link->setup_drops = 0;
+        transmit(frame, link, now_ns);
+        return true;
+    }
+    bool has_no_room = is_full(link, priority, now_ns, link->busy_until_ns);
+    if (has_no_room && !(kind == FQ_CODEL && link->backlog_bytes[priority])) {
+        overflow(frame, link);
+        return false;
+    }
+    link->held_credit += frame->trailer.detoured && link->held_credit != CONGESTED;
+    join_backlog(link, priority, frame);
+    queue_add(link, priority, frame);
+    if (has_no_room)
+        queue_shed(link, priority);
+    while ((frame = next_rejected()))
+        overflow(frame, link);
+    return false;
+}
+
+/* Takes the frame to be sent next out of a link's queues. CoDel never drops the last one. */
+static struct frame *dequeue(struct link *link)
+{
+    int priority = 0;
+    while (!link->backlog_bytes[priority])
+        priority++;
+    struct frame *frame = link->head[priority];
+    if (queue_of(link)->is_managed) {
+        follow_settings(link);
+        frame = queue_take(link, priority, link->busy_until_ns);
+        for (struct frame *rejected; (rejected = next_rejected());)
+            drop_early(rejected, link);
+    } else {
+        link->head[priority] = frame->next;
+        leave_backlog(link, priority, frame);
+    }
+    return frame;
+}
+
 /* Hands a frame to a link. Returns true if it has been transmitted, and false if it has to wait or
  * has been dropped.
  *
  * Without priority queues, a frame's departure time is known as soon as it arrives, so it is
  * transmitted at once and never kept in a list. With them, a frame that finds the link busy waits
- * for serve_next(). So it does on a link whose settings may change while the frame waits. */
+ * for serve_next(). So it does on a link whose settings may change while the frame waits, and
+ * on a managed link. */
 bool enqueue(struct frame *frame, struct link *link)
 {
     int id = link - shared.links, priority = shared.header->priority_queues ? priority_of(frame) : 0;
@@ -177,6 +247,8 @@ bool enqueue(struct frame *frame, struct link *link)
         shared.header->missed_turns++;
     }
     frame->trailer.due_ns = entry_ns;
+    if (uses_lists && shared.queues[id].is_managed && !frame->overtaken)
+        return enqueue_managed(frame, link, priority);
     if (is_full(link, priority, entry_ns, free_ns)) {
         overflow(frame, link);
         return false;
@@ -191,25 +263,16 @@ bool enqueue(struct frame *frame, struct link *link)
     frame->next = NULL;
     *(link->head[priority] ? &link->tail[priority]->next : &link->head[priority]) = frame;
     link->tail[priority] = frame;
-    link->backlog_bytes[priority] += bytes_of(frame);
-    shared.header->held += frame->trailer.counted;
-    if (!link->waiting++)
-        wake_when_free(frame_new(), link);
+    join_backlog(link, priority, frame);
     return false;
 }
 
-/* Called when a link becomes free. Transmits the first waiting frame of the highest priority, and
+/* Called when a link becomes free. Transmits the next waiting frame of the highest priority, and
  * returns it. If the link has gone down, it drops that frame and returns NULL. */
 struct frame *serve_next(struct frame *timer)
 {
     struct link *link = &shared.links[timer->target];
-    int priority = 0;
-    while (!link->head[priority])
-        priority++;
-    struct frame *frame = link->head[priority];
-    link->head[priority] = frame->next;
-    link->backlog_bytes[priority] -= bytes_of(frame);
-    shared.header->held -= frame->trailer.counted;
+    struct frame *frame = dequeue(link);
     bool is_up = link->up; /* Python may change it at any moment */
     if (is_up) {
         transmit(frame, link, later(link->busy_until_ns, frame->trailer.due_ns));
@@ -217,7 +280,7 @@ struct frame *serve_next(struct frame *timer)
         shared.ports[timer->target].other_drops++;
         drop(frame, LINK_DOWN);
     }
-    if (--link->waiting)
+    if (link->waiting)
         wake_when_free(timer, link);
     else
         frame_free(timer);

@@ -52,12 +52,14 @@ static bool receive_all(void)
 }
 
 /* Naps are longer while only sessions send, whose frames no host waits for. They are not longer with
- * priority queues, which cannot give a late frame its true place, nor while the switches are behind. */
+ * priority queues or managed queues, which cannot give a late frame its true place, nor while the
+ * switches are behind. */
 static int64_t extra_nap_ns(int64_t now_ns, int64_t oldest_work_ns)
 {
     const struct header *header = shared.header;
     bool is_on_time = oldest_work_ns >= now_ns - header->window_ns - header->extra_nap_ns;
-    bool may_be_long = header->uses_vhost && !header->priority_queues && hosts_are_silent(now_ns);
+    bool is_plain = !header->priority_queues && !header->has_managed_queues;
+    bool may_be_long = header->uses_vhost && is_plain && hosts_are_silent(now_ns);
     return may_be_long && is_on_time ? header->extra_nap_ns : 0;
 }
 

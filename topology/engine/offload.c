@@ -11,14 +11,6 @@
 enum { IP = ETHERNET_BYTES, IP_BYTES = 20, TCP = IP + IP_BYTES, TCP_BYTES = 20 };
 enum { FIN = 1, PUSH = 8, ACK = 16, CWR = 128 };
 
-static uint32_t get_be(const uint8_t *at, int bytes)
-{
-    uint32_t value = 0;
-    while (bytes--)
-        value = value << 8 | *at++;
-    return value;
-}
-
 /* The Internet's one's complement sum of these bytes and `more`, as a number in host byte order. */
 static uint16_t sum_of(const uint8_t *at, int bytes, uint32_t more)
 {

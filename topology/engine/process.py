@@ -22,6 +22,7 @@ from miniorbit.space.constellation import EARTH_RADIUS_KM, LIGHT_KM_PER_MS, NOBO
 from miniorbit.space.ports import GROUND, PORTS
 from miniorbit.traffic.sessions import source_ports
 from miniorbit.world import World
+from miniorbit.world._queues import DROPTAIL, Discipline, Queues
 from miniorbit.world.legs import FIBRE_UNIT_NS
 from miniorbit.world.motion import Motion
 from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, own_links
@@ -43,6 +44,7 @@ class LinkEngine:
 
     def __init__(self, world: World, slowdown: float) -> None:
         self._world, self.slowdown, self._ns_per_ms = world, slowdown, 1e6 * slowdown
+        self._queues = Queues(world)
         rates, sessions = world.rates, world.sessions
         session, start_s, packets = sessions.bursts
         terminals, size, access = world.terminals, world.constellation.size, world.access
@@ -198,6 +200,15 @@ class LinkEngine:
                 self._set_queue(self._row(link), *world.queue_of(link, Shape()))
         for link in {timed.link for timed in world.timed_shapes}:
             self._row(link)["is_shaped"] = True
+        for rows, discipline in self._queues.at_start():
+            self._manage(rows, discipline)
+
+    def _manage(self, rows: Ints | int, discipline: Discipline) -> None:
+        """The shaper reads while we write. In this order, it never meets a queue half set up."""
+        tables = self.tables
+        self._queues.write(tables._queues, rows, discipline, self.slowdown)
+        tables._all_links["is_shaped"][rows] = True
+        tables._queues["is_managed"][rows] = tables.header["has_managed_queues"] = True
 
     def _row(self, link: OneWayLink) -> Any:
         if link.kind == "isl":
@@ -215,6 +226,9 @@ class LinkEngine:
         if link.kind != "isl":
             delay_ms = shape.delay_ms
             row["delay_ns"] = -1 if delay_ms is None else round(delay_ms * self._ns_per_ms)
+        for number, discipline in self._queues.after(link, shape):
+            if discipline.kind != DROPTAIL or self.tables._queues["is_managed"][number]:
+                self._manage(number, discipline)
 
     def _mark_shared_links(self) -> None:
         """Marks the uplinks and downlinks of terminals whose own links may change.

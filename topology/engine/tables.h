@@ -11,11 +11,13 @@ enum { TOS_FIRST = 0xb8, TOS_SECOND = 0x48 }; /* DSCP EF and AF21 */
 /* On a trunk, a VLAN tag's id and priority field together give a link's id, modulo TAGS.
  * MARKER_VLAN is for the marker frames of flow control: see trunks.c. */
 enum { VLANS_USED = 4000, TAGS = 32000, MARKER_VLAN = 4094 };
-/* Why a packet was dropped. The first three and FLOW_SETUP mean that a buffer was full. */
+/* Why a packet was dropped. The first three and FLOW_SETUP mean that a buffer was full, and
+ * AQM that CoDel or RED dropped it. */
 enum cause {
     ISL_BUFFER, DOWNLINK, UPLINK, NO_ROUTE, LINK_DOWN, HOP_LIMIT, NO_COVERAGE, RANDOM_LOSS,
-    FLOW_SETUP, CAUSES
+    FLOW_SETUP, AQM, CAUSES
 };
+enum discipline { DROPTAIL, CODEL, FQ_CODEL, RED };
 enum direction { UP, DOWN };
 enum other_kind { IPV6, IPV4_MULTICAST, NOT_IP, OTHER_KINDS }; /* of frames: see tallies.c */
 enum { PAIRS = 8192 };
@@ -27,7 +29,7 @@ struct header {
     /* How far the shaper may run ahead of the switches (see trunks.c), and how long it sleeps
      * between batches of work (see main.c). */
     int64_t window_ns, nap_ns, extra_nap_ns;
-    int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues;
+    int64_t trunks, trunk_ifindex[MAX_TRUNKS], priority_queues, has_managed_queues;
     int64_t nodes, fibre_unit_ps; /* the ground nodes, or 0 unless gateways relay: see gateways.c */
     int64_t access_links, access_points;
     double exact_slowdown;
@@ -69,7 +71,7 @@ struct link {
      * takes the beam's. */
     int64_t trunk, up, delay_ns, ps_per_byte, buffer_ns, loss;
     int64_t if_full;   /* the `enum cause` of a drop from a full buffer */
-    int64_t is_shaped; /* its settings may change while frames wait */
+    int64_t is_shaped; /* its settings may change while frames wait, or its queue is managed */
     int64_t packets, bytes, drops;
     int64_t all_setup_drops; /* those of `drops` that count as FLOW_SETUP */
     int64_t offered;      /* every frame that the switch has sent out of this port */
@@ -81,6 +83,16 @@ struct link {
     /* The priority queues: how many frames wait in all, and the bytes in each queue. */
     int64_t waiting, backlog_bytes[PRIORITIES];
     struct frame *head[PRIORITIES], *tail[PRIORITIES];
+};
+
+/* A link's queue: its counters, and its discipline as in miniorbit/world/_queues.py. */
+struct link_queue {
+    int64_t waited_ns, longest_wait_ns; /* Python sets the second to 0 when it has read it */
+    int64_t is_managed;                 /* it has had another discipline than drop-tail */
+    int64_t marks, aqm_drops;
+    int64_t kind, ecn, target_ns, interval_ns, quantum_bytes, flows, packet_ns;
+    double red_min_bytes, red_max_bytes, red_probability, red_weight;
+    int64_t salt, random; /* of FQ-CoDel's hash, and the state of RED's random numbers */
 };
 
 /* A ground terminal. The first arrays have an element for each of its two beams to satellites. */
@@ -151,5 +163,6 @@ struct tables {
     struct access_link *access_links;
     struct access_point *access_points;
     struct port *ports; /* by link id, PORTS per satellite */
+    struct link_queue *queues; /* one for each link of any kind, by its id */
     struct pair *pairs; /* a hash table with PAIRS places */
 };

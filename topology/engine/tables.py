@@ -33,6 +33,7 @@ class Tables:
         access_points: int = 0,
     ) -> None:
         """With `file`, it shows the shared memory that another process has created."""
+        all_links = satellites * (PORTS + 1) + 2 * terminals + access_links
         parts: list[tuple[np.dtype[Any], int]] = [
             (HEADER, 1),
             (LINK, satellites * PORTS),
@@ -45,6 +46,7 @@ class Tables:
             (record_type("access_link"), access_links),
             (record_type("access_point"), access_points),
             (record_type("port"), satellites * PORTS),
+            (record_type("link_queue"), all_links),
             (record_type("pair"), constant("PAIRS")),
         ]
         offsets = np.cumsum([0] + [struct.itemsize * count for struct, count in parts]).tolist()
@@ -57,7 +59,9 @@ class Tables:
         ]
         header, links, self.uplinks, own_links, self._access_queues = arrays[:5]
         self.terminals, self.bursts, legs, self.access_links, self.access_points = arrays[5:10]
-        self._ports, self._pairs = arrays[10].reshape(satellites, PORTS), arrays[11]
+        self._ports, self._pairs = arrays[10].reshape(satellites, PORTS), arrays[12]
+        self._all_links = np.frombuffer(memory, LINK, all_links, offsets[1])
+        self._queues = arrays[11]
         self._own_links = own_links.reshape(terminals, 2)
         self.legs = legs.reshape(nodes, nodes)
         self.header = header[0]

@@ -74,6 +74,8 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         out_of_reach_s=emulation.orbits.motion.out_of_reach_s(duration_s, warmup_s),
         _islands=emulation.orbits.motion._islands.findings(duration_s),
         _actions=sorted(emulation._actions, key=lambda row: row["time_s"]),
+        _queues=backend._queue_log.until(round(emulation.clock.now(), 2)),
+        _ecn_marks=backend._queue_log.marks(),
         flows=[flow.result(emulation.clock) for flow in traffic.flows],
         pings=[ping.result(emulation.clock) for ping in traffic.pings],
         _programs=[program.result() for program in traffic._programs],

@@ -6,8 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from miniorbit._queue_log import QueueCounts, QueueLog
 from miniorbit.errors import RunError
 from miniorbit.measurements import CAUSES, LinkCounts, PathChange
+from miniorbit.routing import Policy
 from miniorbit.space.ports import LOCAL_PORT
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
@@ -37,6 +39,7 @@ class Backend(ABC):
         self._absent: frozenset[int] = frozenset()  # the satellites that `wire` leaves out
         self._watches_links = False
         self._liveness: list[Liveness] = []
+        self._queue_log = QueueLog(self._queue_counts, engine.slowdown)
 
     @abstractmethod
     def wire(self) -> list[Instance]:
@@ -63,6 +66,9 @@ class Backend(ABC):
                     link = tables.links.size + satellite
                     bridge.ports.append(fabric.attach(f"{bridge.name}-local", link, LOCAL_PORT))
                     tables.uplinks["trunk"][satellite] = instance.number
+
+    def _warn_of_hidden_flows(self, policy: type[Policy] | None) -> None:  # noqa: B027
+        """Warns if managed queues cannot read the IP headers of this policy's packets."""
 
     def engine_started(self) -> None:  # noqa: B027
         """Connects the trunks, if they need that. The daemons are starting meanwhile."""
@@ -96,6 +102,14 @@ class Backend(ABC):
         links = np.column_stack([self.engine.tables.links, self.engine.tables.uplinks])
         by_congestion = links["drops"] - links["all_setup_drops"]
         return LinkCounts(links["packets"].copy(), links["bytes"].copy(), by_congestion)
+
+    def _queue_counts(self) -> QueueCounts:
+        links, queues = self.engine.tables._all_links, self.engine.tables._queues
+        drops = links["drops"] - links["all_setup_drops"]
+        names = "aqm_drops", "marks", "longest_wait_ns"
+        return QueueCounts(
+            links["packets"], queues["waited_ns"], drops, *(queues[n] for n in names)
+        )
 
     def totals(self) -> dict[str, int]:
         """Drops by cause, `hops` over ISLs, and the packets that links have `held` right now."""

@@ -3,24 +3,30 @@
 What leaves a port takes two steps. It is first turned aside through an ifb device, whose tbf is the
 link's rate and finite buffer. Back on its veth, netem adds the transmission time and the delay.
 netem alone has no true buffer, as its limit counts packets in flight. tbf alone lets a packet go
-at the start of its transmission, which would take that time off every hop.
+at the start of its transmission, which would take that time off every hop. A managed queue
+lies below the tbf: see _qdiscs.py.
 """
 
 import json
 import subprocess
+from typing import NamedTuple
 
 import numpy as np
 
+from miniorbit._queue_log import QueueCounts
 from miniorbit.arrays import Ints
 from miniorbit.errors import RunError, caution
 from miniorbit.measurements import LinkCounts, PathChange
-from miniorbit.space.ports import FORE, GROUND, ISL_PORTS, OPPOSITE, RIGHT, link_id
+from miniorbit.routing import Policy
+from miniorbit.space.ports import FORE, GROUND, ISL_PORTS, OPPOSITE, PORTS, RIGHT, link_id
+from miniorbit.world._queues import DROPTAIL, RED, Queues
 from miniorbit.world.motion import Motion
 from miniorbit.world.shaping import OneWayLink, Shape, queue_of
 
 from ..engine.layout import TRAILER_BYTES
 from ..engine.tables import TOS_OF_CLASS
 from ..topo import port_name, switch_name
+from . import _qdiscs
 from .backend import Backend
 from .ovs import Bridge, Instance, Port
 from .rule_log import paths_by_rules
@@ -30,6 +36,16 @@ OVERHEAD_BYTES = -(14 + TRAILER_BYTES)  # rates count layer 3 bytes; a label is 
 SIZE_TABLE = f"stab overhead {OVERHEAD_BYTES}"
 DOWN = "loss 100%"
 BURST_PACKETS = 2  # with less, every late timer would lower the rate
+
+
+class _Managed(NamedTuple):
+    """The qdiscs that hold the packets of a link whose queue is, or has been, managed."""
+
+    handle: int
+    """That of the first priority. The others' follow it."""
+    kind: int
+    flows: int
+    options: str
 
 
 class KernelBackend(Backend):
@@ -48,6 +64,12 @@ class KernelBackend(Backend):
         self._shapes: dict[tuple[int, int], Shape] = {}
         self._lossy: list[tuple[int, int]] = []
         self._lost_at_random = 0  # plus the present drop counts of the links in `_lossy`
+        self._queues = Queues(self.world)
+        self._managed: dict[tuple[int, int], _Managed] = {}
+        # By port: the early drops and the marks of qdiscs that are gone, and the estimated waits.
+        self._former_signals = np.zeros((*constellation.neighbours.shape, 2), np.int64)
+        self._waited_ns, self._packets_at_sample = np.zeros((2, *constellation.neighbours.shape))
+        self._last_shown: tuple[dict[str, Ints], dict[str, Ints]] | None = None
         devices, bridges = [], []
         for satellite, wiring in enumerate(constellation.wiring):
             for other, port in wiring.items():
@@ -67,6 +89,17 @@ class KernelBackend(Backend):
             devices += [f"link add {_queue(*link)} up type ifb", f"link set {port_name(*link)} up"]
         self.sandbox.run(["ip", "-batch", "-"], "\n".join(devices))
         return [Instance(0, [*bridges, fabric.bridge], fabric.cabling)]
+
+    def _warn_of_hidden_flows(self, policy: type[Policy] | None) -> None:
+        links, changes = self.world.scenario.links, self.world.scenario.link_changes
+        chosen = [(links.isl_queue or links.queue, links.ecn)]
+        chosen += [(c.queue, c.ecn or links.ecn) for c in changes if c.link and c.queue]
+        reads_ip = any(name == "fq_codel" or (ecn and name != "droptail") for name, ecn in chosen)
+        if reads_ip and policy and policy._writes_paths_into_packets:
+            caution(
+                "Linux's qdiscs do not look behind the header with a packet's path, so between "
+                "satellites they see one flow and mark nothing; use --backend userspace"
+            )
 
     def switches_started(self, instances: list[Instance]) -> None:
         super().switches_started(instances)
@@ -88,7 +121,8 @@ class KernelBackend(Backend):
         for link in self._wired:
             satellite, port = link
             shape = motion.shapes.current.get(OneWayLink("isl", link_id(*link)), Shape())
-            if self._shapes.get(link, Shape()) != shape:
+            before = self._shapes.get(link, Shape())
+            if (before, before._queue) != (shape, shape._queue):
                 self._shapes[link] = shape
                 self._set.pop(link, None)
                 commands += self._buffers("change", *link)
@@ -122,9 +156,30 @@ class KernelBackend(Backend):
         )
         return counts
 
+    def _queue_counts(self) -> QueueCounts:
+        """Uses what tc showed last, as each sample begins with `link_counts`.
+
+        tc does not time packets. So each packet since the last call is taken to have waited for as
+        long as the present backlog takes to send.
+        """
+        counts, (buffers, wires) = super()._queue_counts(), self._last_shown or self._statistics()
+        rates_bps = np.ones(self._waited_ns.shape)
+        for satellite, port in self._wired:
+            rates_bps[satellite, port - 1] = self._rate_and_buffer(satellite, port)[0]
+        wait_ns = 8e9 * buffers["backlog"] / rates_bps
+        self._waited_ns += wait_ns * (wires["packets"] - self._packets_at_sample)
+        self._packets_at_sample[:] = wires["packets"]
+        of_tc = [wires["packets"], self._waited_ns]
+        of_tc += [buffers[figure] for figure in ("drops", "aqm_drops", "marks")]
+        totals = np.array(counts[:-1])
+        ports = np.arange(self._queues.first_uplink).reshape(-1, PORTS)
+        totals[:, ports[:, : GROUND - 1]] = of_tc
+        return QueueCounts._make([*totals, counts.longest_wait_ns])
+
     def totals(self) -> dict[str, int]:
         totals, (buffers, wires) = super().totals(), self._statistics()
-        totals["isl_buffer"] += int(buffers["drops"].sum())
+        totals["aqm"] += int(buffers["aqm_drops"].sum())
+        totals["isl_buffer"] += int(buffers["drops"].sum() - buffers["aqm_drops"].sum())
         lost_at_random = self._lost_at_random + _sum_of(wires["drops"], self._lossy)
         totals["random_loss"] += lost_at_random
         totals["link_down"] += int(wires["drops"].sum()) - lost_at_random
@@ -172,9 +227,38 @@ class KernelBackend(Backend):
                 commands.append(
                     f"qdisc add dev {queue} parent 1:1 handle 2: prio priomap {'2 ' * 16}"
                 )
-            for band in range(1, len(TOS_OF_CLASS) + 1):
-                commands.append(f"qdisc {verb} dev {queue} parent 2:{band} bfifo limit {limit}")
-        return commands
+            parents = [f"2:{band}" for band in range(1, len(TOS_OF_CLASS) + 1)]
+            plain = [f"qdisc {verb} dev {queue} parent {p} bfifo limit {limit}" for p in parents]
+        else:
+            parents, plain = ["1:1"], []  # the tbf brings a buffer of its own
+        managed = self._managed_queues((satellite, port), parents, bps, limit)
+        return commands + (plain if managed is None else managed)
+
+    def _managed_queues(
+        self, link: tuple[int, int], parents: list[str], bps: int, limit: int
+    ) -> list[str] | None:
+        """The commands for a link's discipline, or None if it has always been drop-tail."""
+        shape, before = self._shapes.get(link, Shape()), self._managed.get(link)
+        queue = self._queues.of(OneWayLink("isl", link_id(*link)), shape)
+        if queue.kind == DROPTAIL and not before:
+            return None
+        options = _qdiscs.options(queue, limit, self.world.rates.packet_bytes, self.engine.slowdown)
+        now = _Managed(before.handle if before else 0, queue.kind, queue.flows, options)
+        if now == before:
+            return []
+        verb = "change"
+        if not before or (now.kind, now.flows) != (before.kind, before.flows) or now.kind == RED:
+            if before:  # the counters go with the old qdiscs
+                buffers, place = self._statistics()[0], (link[0], link[1] - 1)
+                self._former_signals[place] = buffers["aqm_drops"][place], buffers["marks"][place]
+            # Only under another handle does "replace" make a new qdisc.
+            verb, now = "replace", now._replace(handle=0x20 if now.handle == 0x10 else 0x10)
+            options += _qdiscs.first_options(queue, bps)
+        self._managed[link] = now
+        return [
+            f"qdisc {verb} dev {_queue(*link)} parent {parent} handle {handle:x}: {options}"
+            for handle, parent in enumerate(parents, now.handle)
+        ]
 
     def _shaping(self, satellite: int, port: int) -> list[str]:
         wire, queue = port_name(satellite, port), _queue(satellite, port)
@@ -208,7 +292,7 @@ class KernelBackend(Backend):
         shown = json.loads(self.sandbox.run(["tc", "-statistics", "-json", "qdisc", "show"]))
         roots = {qdisc["dev"]: qdisc for qdisc in shown if qdisc.get("root")}
         figures, shape = (
-            ("packets", "bytes", "drops", "qlen"),
+            ("packets", "bytes", "drops", "qlen", "backlog"),
             self.world.constellation.neighbours.shape,
         )
         buffers, wires = (
@@ -218,6 +302,13 @@ class KernelBackend(Backend):
             for table, device in ((buffers, _queue), (wires, port_name)):
                 for figure in figures:
                     table[figure][satellite, port - 1] = roots[device(satellite, port)][figure]
+        signals = self._former_signals.copy()
+        places = {_queue(*link): (link[0], link[1] - 1) for link in self._managed}
+        for qdisc in shown:
+            if qdisc["dev"] in places:
+                signals[places[qdisc["dev"]]] += _qdiscs.early_drops_and_marks(qdisc)
+        buffers["aqm_drops"], buffers["marks"] = signals[..., 0], signals[..., 1]
+        self._last_shown = buffers, wires
         return buffers, wires
 
 

@@ -26,6 +26,7 @@ from miniorbit.world.motion import Motion
 BEGIN_S, END_S, RUN_S = 1.5, 3.5, 9
 PACKETS = 600  # of 1,500 bytes: 3.6 Mbit/s
 ZERO_NS = 10**9
+ECT = 2  # the IP header's ECN field, from a sender that understands marks
 MODEL = {"model": "starlink", "reconfiguration_s": 1, "burst_every_s": 0.5, "loss": 0.03}
 MODEL |= {"uplink_mbps": 2.3, "downlink_mbps": 2.3, "buffer_packets": 9}
 USES = {
@@ -87,10 +88,11 @@ def draw(use, has_priorities, seed, folder):
     return scenario(small(), failures=[{"link": [1, 0]}, {"link": [1, 2]}], **tables)
 
 
-def shaped(world, path):
+def shaped(world, path, ecn=0):
     """Runs the scenario through the shaper, along this path of satellites. Returns its tables."""
     shaper, motion = LinkEngine(world, 1), Motion(world)
     shaper.tables.header["start_ns"] = ZERO_NS
+    shaper.tables.bursts["tos"] |= ecn
     os.ftruncate(shaper.memory_file, constant("MAX_FRAMES") * constant("FRAME_STRIDE"))
     ports = [0] * world.constellation.size
     for near, far in itertools.pairwise(path):
@@ -109,24 +111,71 @@ def shaped(world, path):
     return shaper.tables
 
 
-@pytest.mark.filterwarnings("ignore:access.*has no effect")
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("has_priorities", [False, True])
-@pytest.mark.parametrize("use", USES)
-def test_each_packet_has_the_same_fate_in_both_engines(tmp_path, use, has_priorities, seed):
-    world = World(draw(use, has_priorities, seed, tmp_path))
+def run_both(world, ecn=0):
+    """Returns the simulator's measurements and the shaper's tables, once they are seen to agree."""
     simulation = Simulation(world, Spf)
+    simulation.streams.table["ecn"] = ecn
     simulation.run_until(RUN_S * 10**9)
     model = simulation.measure()
     (path,) = {tuple(change.satellites) for change in model.paths}
-    real = shaped(world, path)
+    real = shaped(world, path, ecn)
 
-    assert min(model.drops[USES[use][0]], model.drops["random_loss"], model.packets_delivered) > 5
     assert dict(zip(CAUSES, real.header["drops"].tolist(), strict=True)) == model.drops
     assert real.bursts["delivered"].tolist() == model.bursts.delivered.tolist()
     for part in ("latency", "propagation", "transmission", "queueing"):
         expected_ms = getattr(model.bursts, f"{part}_ms")[1:]
         assert real.bursts[f"{part}_ns"][1:] / 1e6 == pytest.approx(expected_ms, abs=1e-3), part
+    counts = simulation.network._queue_counts()
+    assert real._queues["marks"].tolist() == counts.marks.tolist()
+    assert real._queues["aqm_drops"].tolist() == counts.aqm_drops.tolist()
+    assert real._queues["waited_ns"] == pytest.approx(counts.waited_ns, abs=1000 * PACKETS)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore:access.*has no effect")
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("has_priorities", [False, True])
+@pytest.mark.parametrize("use", USES)
+def test_each_packet_has_the_same_fate_in_both_engines(tmp_path, use, has_priorities, seed):
+    model = run_both(World(draw(use, has_priorities, seed, tmp_path)))
+    assert min(model.drops[USES[use][0]], model.drops["random_loss"], model.packets_delivered) > 5
+
+
+# The few flow queues make packets share them, although each packet is a flow of its own.
+DISCIPLINES = {
+    "codel": {"codel_target_ms": 3, "codel_interval_ms": 20},
+    "fq_codel": {"codel_interval_ms": 20, "fq_flows": 3, "fq_quantum_bytes": 700},
+    "red": {"red_min_packets": 1.5, "red_max_packets": 6, "red_weight": 0.1},
+}
+
+
+@pytest.mark.filterwarnings("ignore:access.*has no effect")
+@pytest.mark.parametrize("queue", DISCIPLINES)
+@pytest.mark.parametrize("use", USES)
+def test_managed_queues_drop_and_mark_the_same_packets_in_both_engines(tmp_path, use, queue):
+    # Over the uses, each discipline meets every combination of priorities and ECN.
+    # The seeds are those above. With others, the packet that sets up the rules may meet another
+    # loss in each engine, because only the simulator has it wait for a controller.
+    case = list(USES).index(use) + list(DISCIPLINES).index(queue)
+    has_priorities, has_ecn, seed = bool(case & 1), bool(case & 2), case // 4 % 2
+    links = DISCIPLINES[queue] | {"queue": queue, "ecn": has_ecn}
+    model = run_both(World(scenario(draw(use, has_priorities, seed, tmp_path), links=links)), ECT)
+    signals = model._ecn_marks, model.drops["aqm"]
+    assert signals[not has_ecn] > 5
+    assert signals[has_ecn] == 0
+    assert model.packets_delivered > 5
+
+
+@pytest.mark.parametrize("use", ["between satellites", "antenna up", "host down", "dish up"])
+def test_a_new_discipline_takes_over_the_waiting_packets_in_both_engines(tmp_path, use):
+    base = draw(use, use != "host down", 1, tmp_path)
+    changes = [change.model_dump(exclude_none=True) for change in base.link_changes]
+    for step, queue in enumerate(["fq_codel", "red", "codel", "fq_codel", "droptail", "red"]):
+        when = {"at_s": BEGIN_S + 0.2 + 0.3 * step, "duration_s": 0.25 + 0.1 * (step % 2)}
+        changes.append(USES[use][1] | when | {"queue": queue} | DISCIPLINES.get(queue, {}))
+    model = run_both(World(scenario(base, link_changes=changes)))
+    assert model.drops["aqm"] > 5
+    assert model.packets_sent == model.packets_delivered + sum(model.drops.values())
 
 
 @pytest.mark.parametrize(
@@ -137,14 +186,15 @@ def test_each_packet_has_the_same_fate_in_both_engines(tmp_path, use, has_priori
     ],
     ids=["between satellites", "uplink"],
 )
-def test_the_packets_that_wait_for_a_link_are_lost_when_it_goes_down(tmp_path, links, event):
+@pytest.mark.parametrize("queue", [{}, {"queue": "fq_codel", "codel_target_ms": 9000}])
+def test_the_packets_that_wait_for_a_link_are_lost_when_it_goes_down(tmp_path, links, event, queue):
     rows = "source,destination,start_s,duration_s,rate_mbps\nparis,tokyo,1.5,0.9,2\n"
     (tmp_path / "sessions.csv").write_text(rows)
     settings = scenario(
         small(),
         duration_s=RUN_S,
         motion={"orbit_speed": 0},
-        links={"buffer_packets": 200, "priority_queues": True, **links},
+        links={"buffer_packets": 200, "priority_queues": True, **links, **queue},
         traffic={"pings": [], "sessions_file": str(tmp_path / "sessions.csv")},
         **event,
     )
