@@ -17,6 +17,7 @@ from miniorbit.arrays import Floats, Ints
 from miniorbit.ground.handover import Change
 from miniorbit.routing.interface._records import Record
 from miniorbit.scenario._programs import ProgramResult
+from miniorbit.world._tcp import TcpBursts
 from miniorbit.world.shaping import ShapeChange
 
 CAUSES = (
@@ -248,6 +249,7 @@ class Measurements:
     """A result for each of the scenario's programs. The simulator runs none."""
     _queues: list[QueueSample] = field(default_factory=list)
     _ecn_marks: int = 0
+    _tcp_bursts: TcpBursts | None = None
 
     def without_skips(self, time_s: float) -> float:
         """Return how much of the run up to this time was really run."""

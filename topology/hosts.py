@@ -9,6 +9,7 @@ from miniorbit.errors import RunError
 from miniorbit.scenario.load import complaint
 from miniorbit.world import World
 from miniorbit.world._queues import Queues
+from miniorbit.world._tcp import socket_buffer_bytes
 
 from .nodes import GroundHost
 from .parts import EmulationParts
@@ -27,7 +28,6 @@ TCP_SETUP = (
     "echo 4096 16384 {bytes} >tcp_wmem && {{ echo {algorithm} >tcp_congestion_control || "
     "ip route change 10.0.0.0/8 dev {interface} congctl {algorithm}; }} 2>/dev/null"
 )
-SMALLEST_BUFFER, LARGEST_BUFFER = 6 << 20, 1 << 30
 
 
 def check_congestion_control(world: World) -> None:
@@ -52,16 +52,8 @@ def check_congestion_control(world: World) -> None:
 
 
 def tcp_buffer_bytes(world: World) -> int:
-    """The most that a host's TCP socket may buffer, so that the window never limits a flow.
-
-    That is the bandwidth-delay product of the longest path, with a full queue, and twice as much
-    again for the kernel's overhead and for recovery from loss.
-    """
-    rates, changes = world.rates, [timed.shape for timed in world.timed_shapes]
-    bps = min(rates.uplink_bps, rates.downlink_bps)
-    longest_s = 2 * world.ephemeris.crossing_s + max([0, *(c.delay_ms or 0 for c in changes)]) / 500
-    in_flight = bps * longest_s / 8 + rates.buffer_bytes
-    return min(max(SMALLEST_BUFFER, round(4 * in_flight)), LARGEST_BUFFER)
+    """The most that a host's TCP socket may buffer, so that the window never limits a flow."""
+    return socket_buffer_bytes(world)
 
 
 def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:

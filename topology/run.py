@@ -15,6 +15,7 @@ from miniorbit.errors import InputError, InputWarning, RunError, caution, note, 
 from miniorbit.measurements import Measurements, Progress, quiet
 from miniorbit.probe import Watcher
 from miniorbit.scenario._programs import listing
+from miniorbit.scenario.load import complaint
 from miniorbit.world import World
 from miniorbit.world.hosts import default_hosts, interactive_hosts
 
@@ -44,6 +45,9 @@ _ATTACHED = "_attached"
 
 def check(world: World, app: App, **settings: Any) -> None:
     """Raises InputError if this run cannot start here."""
+    if world.sessions._is_tcp.any():
+        cause = "TCP sessions run only in the simulator; on real switches, use traffic.flows"
+        raise complaint(world.scenario, ("traffic", "session_protocol"), cause)
     options, (backend, _) = _options(world, app, settings)
     hosts = host_names(world, _hosts(world, interactive=options.cli))
     for target in options.capture:

@@ -82,4 +82,5 @@ def _left_out(world: World) -> list[str]:
     """The traffic that has no set rate."""
     counts = {"TCP flow": sum(flow.protocol == "tcp" for flow in world.flows)}
     counts["program"] = len(world.scenario.traffic.programs)
+    counts["TCP session"] = int(world.sessions._is_tcp.sum())
     return [_counted(count, noun) for noun, count in counts.items() if count]

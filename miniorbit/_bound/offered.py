@@ -70,6 +70,8 @@ class OfferedTraffic:
 def _bursts(world: World) -> Floats:
     sessions = world.sessions
     session, start_s, packets = sessions.bursts
+    is_udp = ~sessions._is_tcp[session]
+    session, start_s, packets = session[is_udp], start_s[is_udp], packets[is_udp]
     ends = sessions.source[session], sessions.destination[session]
     return np.array([*ends, start_s, sessions.interval_s[session], packets, 0 * packets], float)
 

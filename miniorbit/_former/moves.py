@@ -133,6 +133,8 @@ MOVES = {
     "topology.engine.tables:TRAILER_BYTES": "topology.engine.layout:TRAILER_BYTES",
     "topology.engine.tables:TRAILER_MAGIC": "topology.engine.layout:TRAILER_MAGIC",
     "topology.fidelity": "topology.measure.fidelity",
+    "topology.hosts:LARGEST_BUFFER": "world._tcp:LARGEST_BUFFER",
+    "topology.hosts:SMALLEST_BUFFER": "world._tcp:SMALLEST_BUFFER",
     "topology.kernel": "topology.switches.kernel",
     "topology.machine": "topology.sandbox.machine",
     "topology.machine:BACKENDS": "topology.switches.choice:BACKENDS",

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from miniorbit.world import World
+from miniorbit.world._tcp import why_left_out
 from miniorbit.world.failures import Kind, Outage
 
 Actions = Sequence[Mapping[str, Any]]
@@ -35,10 +36,11 @@ class Sending(NamedTuple):
 def sendings(world: World, actions: Actions, engine: str) -> list[Sending]:
     """Return the scenario's flows and pings that the engine sends, then those started by hand."""
     number, run_s = world.terminals.number, world.scenario.run_s
+    sent = [f for f in world.flows if engine == "emulate" or not why_left_out(world.scenario, f)]
     planned = [
         Sending(protocol, (number(t.source), number(t.destination)), t.start_s, end_s, False)
-        for t in [*world.flows, *world.scenario.traffic.pings]
-        if (protocol := getattr(t, "protocol", "ping")) != "tcp" or engine == "emulate"
+        for t in [*sent, *world.scenario.traffic.pings]
+        for protocol in [getattr(t, "protocol", "ping")]
         if t.start_s < (end_s := t.end_s(run_s))
     ]
     return planned + sendings_by_hand(actions)

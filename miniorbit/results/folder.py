@@ -12,7 +12,7 @@ from typing import TextIO
 
 from miniorbit.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 

@@ -100,13 +100,16 @@ class Run:
     def scenario(self) -> Scenario:
         """The scenario that was run, loaded from the copy in the run's folder."""
         scenario = load_scenario(self.folder / "scenario.toml")
-        if self.summary.get("format_version", FORMAT_VERSION) > 2:
-            return scenario
-        # Earlier formats numbered a real fleet's satellites by fixed gaps, and skipped no time.
-        earlier: dict[str, object] = {"motion.skip_idle_s": 0}
-        if scenario.constellation.orbits_file:
-            earlier["constellation.sorting"] = "fixed_gaps"
-        return load_scenario(scenario, earlier)
+        version = self.summary.get("format_version", FORMAT_VERSION)
+        earlier: dict[str, object] = {}
+        if version < 3:  # these numbered a fleet's satellites by fixed gaps, and skipped no time
+            earlier["motion.skip_idle_s"] = 0
+            if scenario.constellation.orbits_file:
+                earlier["constellation.sorting"] = "fixed_gaps"
+        left_tcp_out = version < 4 and self.summary["engine"] == "simulate"
+        if left_tcp_out and any(flow.protocol == "tcp" for flow in scenario.flows()):
+            earlier["traffic.simulate_tcp"] = False
+        return load_scenario(scenario, earlier) if earlier else scenario
 
     @cached_property
     def tables(self) -> Tables:

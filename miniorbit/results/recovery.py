@@ -9,6 +9,7 @@ import numpy as np
 
 from miniorbit.arrays import Floats
 from miniorbit.measurements import FlowResult, Measurements, PathChange, PingResult
+from miniorbit.results._tcp_sessions import session_ends_s
 from miniorbit.results._timeline import outages, sendings
 from miniorbit.space.constellation import NOBODY
 from miniorbit.world import World
@@ -160,7 +161,8 @@ def _spans(world: World, measured: Measurements) -> Floats:
         for sending in sendings(world, measured._actions, measured.engine)
         for pair in sending.directions
     ]
-    sessions = np.column_stack([plan.source, plan.destination, plan.start_s, plan.end_s])
+    ends_s = session_ends_s(world, measured)
+    sessions = np.column_stack([plan.source, plan.destination, plan.start_s, ends_s])
     return np.concatenate([sessions, np.reshape(transfers, (-1, 4))])
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from miniorbit.measurements import Measurements
+from miniorbit.results._tcp_sessions import tcp_columns
 from miniorbit.world import World
 
 PARTS = ("propagation_ms", "transmission_ms", "queueing_ms")
@@ -41,6 +42,7 @@ def session_columns(world: World, measured: Measurements) -> dict[str, Any]:
         **means,
         "within_budget": kept.astype(np.int64),
         **({"in_warmup": in_warm_up.astype(np.int64)} if warmup_s else {}),
+        **tcp_columns(world, measured),
     }
 
 

@@ -19,6 +19,7 @@ from miniorbit.results import _convergence
 from miniorbit.results._fairness import fairness
 from miniorbit.results._programs import program_summary
 from miniorbit.results._records import record_summary
+from miniorbit.results._tcp_sessions import tcp_summary
 from miniorbit.results._timeline import sendings
 from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.results.recovery import _recoveries, lost_after_healing
@@ -110,6 +111,7 @@ def summarise(
         "out_of_reach_s": by_name(measured.out_of_reach_s, world.terminals),
         "islands": measured._islands,
         "sessions": session_summary(world, measured),
+        **tcp_summary(world, measured),
         "failures": _failures(world, measured),
         "convergence_ms": _convergence.summary(measured, from_s),
         "signalling": _signalling(world, measured, counted_s) | _overhead(measured, policy),

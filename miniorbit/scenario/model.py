@@ -245,7 +245,7 @@ class QosClass(Table):
 
 
 class Traffic(Table):
-    """The `[traffic]` table: flows, pings, and sessions, which are one-way UDP streams."""
+    """The `[traffic]` table: flows, pings, and sessions, which are one-way UDP or TCP streams."""
 
     flows: list[Flow] = Field(default=[], max_length=MAX_FLOWS)
     pings: list[Ping] = Field(default=[], max_length=1000)
@@ -256,6 +256,10 @@ class Traffic(Table):
     session_mbps: float = Field(default=1, ge=0.001, le=1e6)
     session_mean_s: float = Field(default=30, ge=1, le=YEAR_S)
     gateway_share: float = Field(default=0.5, ge=0, le=1)
+    session_protocol: Literal["udp", "tcp"] = "udp"
+    session_bytes: int | None = Field(default=None, ge=1, le=10**13)
+    session_bytes_spread: float = Field(default=0, ge=0, le=3)
+    simulate_tcp: bool = True
     sessions_file: FileName | None = None
     sessions_columns: SessionColumns | None = None
     sessions_filter: Filter | None = None
@@ -271,9 +275,20 @@ class Traffic(Table):
         max_length=QOS_CLASSES,
     )
 
+    def _check_tcp(self) -> None:
+        if self.session_bytes and self.session_protocol != "tcp":
+            raise Conflict(("session_bytes",), 'needs traffic.session_protocol = "tcp"')
+        if self.session_bytes and self.off_s:
+            raise Conflict(("off_s",), "is for sessions with a duration, not with session_bytes")
+        if self.session_bytes_spread and not self.session_bytes:
+            raise Conflict(("session_bytes_spread",), "needs traffic.session_bytes")
+        if self.session_protocol == "tcp" and not self.simulate_tcp:
+            raise Conflict(("session_protocol",), "cannot be tcp while simulate_tcp is false")
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         check_selections(self, "sessions")
+        self._check_tcp()
         if abs((total := sum(qos.share for qos in self.classes)) - 1) > 1e-6:
             raise Conflict(("classes",), f"the shares add up to {total:g}, not 1")
         if self.sessions and self.offered_gbps is not None:
@@ -284,6 +299,8 @@ class Traffic(Table):
     @property
     def _session_gbit(self) -> float:
         """What a random session sends on average."""
+        if self.session_bytes:  # the median of a log-normal size
+            return 8e-9 * self.session_bytes * math.exp(self.session_bytes_spread**2 / 2)
         mean_s, duty = self.session_mean_s, self.on_s / (self.on_s + self.off_s)
         sending_s = duty * (mean_s + math.exp(-mean_s))  # a duration of 0 s is drawn as 1 s
         if self.off_s:

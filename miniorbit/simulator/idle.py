@@ -15,7 +15,7 @@ def idle_stretches(world: World) -> list[Stretch]:
     """
     scenario, sessions = world.scenario, world.sessions
     step_s, shortest_s = scenario.motion.step_s, scenario.motion.skip_idle_s
-    if not 0 < shortest_s < scenario.run_s:
+    if not 0 < shortest_s < scenario.run_s or sessions._is_tcp.any():  # their ends are not known
         return []
     moments = [0.0, scenario.run_s, *(timed.at_s for timed in scenario.link_changes)]
     moments += [change.at_s + (change.duration_s or 0) for change in scenario.link_changes]

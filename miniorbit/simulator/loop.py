@@ -10,6 +10,7 @@ import numba
 from miniorbit.routing.interface.table_rules import DROP, MAX_TABLE
 from miniorbit.simulator import _sources, rule_store
 from miniorbit.simulator._header_routes import add_header, follow_header
+from miniorbit.simulator._tcp_calls import ARRIVAL, CONNECT, TCP_TIMER, call_tcp
 from miniorbit.simulator.access import make_up_delay
 from miniorbit.simulator.agenda import allocate, release, schedule, take
 from miniorbit.simulator.gateways import choose_leg, cross_feeder_link
@@ -52,7 +53,7 @@ from miniorbit.space.ports import GROUND, PORTS
 RUN, REMOVE_IDLE, REHASH, LOOPS_IN_FLIGHT = range(4)
 """What Python can ask of the compiled code. See `compiled`."""
 DONE, NEEDS_ROOM = -1, -2
-SPARE_EVENTS = 5  # the most that one event can add, with a margin
+SPARE_EVENTS = 10  # the most that one event can add, with a margin
 SPARE_RULES = MAX_TABLE  # one packet can add a flow counter in each table
 EntryPoint = Callable[[State, int, int, int, int], int]
 
@@ -189,22 +190,42 @@ def _enter_uplink(state: State, index: int, now: int) -> None:
 
 
 @inlined
-def _send(state: State, timer: int, now: int) -> None:
-    """Sends a stream's next packet. A stream's first packet also schedules the next stream."""
-    number = state.events[timer]["stream"]
+def _new_packet(state: State, number: int) -> int:
+    """Takes a row for a stream's next packet. The first packet also schedules the next stream."""
     stream, index = state.streams[number], allocate(state)
-    state.events[index]["number"] = stream["sent"]
+    state.events[index]["number"], state.events[index]["stream"] = stream["sent"], number
     if not stream["sent"] and number + 1 < len(state.streams):
         following = state.streams[number + 1]
         if following["packets"]:
             other = allocate(state)
             state.events[other]["stream"] = number + 1
             schedule(state, other, SEND, following["start"])
-    _launch(state, index, number, now)
-    if stream["sent"] < stream["packets"]:
-        schedule(state, timer, SEND, now + stream["interval"])
+    return index
+
+
+@inlined
+def _send(state: State, cause: int, now: int) -> None:
+    """Sends what the event `cause` calls for: a stream's timer, TCP's, or a delivered packet.
+
+    All of them share one call of `_launch`, because each call takes long to compile.
+    """
+    event, index = state.events[cause], cause
+    kind, number = event["kind"], event["stream"]
+    stream, request = state.streams[number], event["target"] if kind == TCP_TIMER else ARRIVAL
+    if kind == SEND:
+        index, request = _new_packet(state, number), CONNECT
+    if stream["tcp"] != NONE:
+        number = call_tcp(state, index, request, now)
+    elif kind == AT_TERMINAL:
+        number = stream["reply"]
+    if number == NONE:
+        release(state, index)
     else:
-        release(state, timer)
+        _launch(state, index, number, now)
+    if kind == SEND and stream["sent"] < stream["packets"]:
+        schedule(state, cause, SEND, now + stream["interval"])
+    elif kind == SEND:
+        release(state, cause)
 
 
 @inlined
@@ -235,8 +256,8 @@ def _switch(state: State, index: int, now: int) -> bool:
 
 
 @inlined
-def _deliver(state: State, index: int, now: int) -> None:
-    """Records a packet's arrival and any change of path. A ping request becomes its reply."""
+def _deliver(state: State, index: int, now: int) -> bool:
+    """Records a packet's arrival and any change of path. Returns whether it may get an answer."""
     packet, header = state.events[index], state.header[0]
     stream, latency = state.streams[packet["stream"]], now - packet["born"]
     stream["delivered"] += 1
@@ -256,12 +277,12 @@ def _deliver(state: State, index: int, now: int) -> None:
     header["loops"] += stream["last_path_loops"]
 
     if stream["reply"] != NONE:
-        _launch(state, index, stream["reply"], now)
-        return
+        return True
     if stream["first_sample"] != NONE:
         asked = stream["start"] + packet["number"] * stream["interval"]
         state.rtts[stream["first_sample"] + packet["number"]] = now - asked
     release(state, index)
+    return False
 
 
 @inlined
@@ -273,7 +294,8 @@ def _loops_in_flight(state: State) -> int:
     return count
 
 
-@inlined
+# numba pastes this function into its one caller, so the whole loop is optimised only once.
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def _run(state: State, order_words: int, until: int) -> int:
     if order_words:
         accept_orders(state, order_words)
@@ -292,10 +314,10 @@ def _run(state: State, order_words: int, until: int) -> int:
             if not _switch(state, index, now):
                 event["kind"] = HELD
                 return index
-        elif kind == LINK_FREE:
+            continue
+        sends = kind in (SEND, TCP_TIMER)
+        if kind == LINK_FREE:
             serve_next(state, index, now)
-        elif kind == SEND:
-            _send(state, index, now)
         elif kind == AT_TERMINAL:
             node = state.terminals[event["receiver"]]["node"]
             if node != state.streams[event["stream"]]["destination"]:
@@ -303,17 +325,19 @@ def _run(state: State, order_words: int, until: int) -> int:
             elif header["has_access"] and event["stage"] == CROSSING:
                 _reach_modem(state, index, now)
             else:
-                _deliver(state, index, now)
-            if header["logged"] == len(state.path_log):
-                return NEEDS_ROOM
+                sends = _deliver(state, index, now)
         elif kind == QUEUED and event["target"] != NONE:
             _enter_link(state, index, event["target"], now)
         elif kind == QUEUED and event["stage"] == LEAVING:
             _leave_source(state, index, now)
         elif kind == QUEUED:
             _enter_uplink(state, index, now)
-        else:
+        elif not sends:
             change_rule(state, index, now)
+        if sends:
+            _send(state, index, now)
+        if header["logged"] == len(state.path_log) or state.tcp[0]["needs_room"]:
+            return NEEDS_ROOM
 
 
 @cache
@@ -331,7 +355,7 @@ def compiled(state_type: object) -> EntryPoint:
 
     def call(state: State, request: int, first: int, second: int, third: int) -> int:
         if request == RUN:
-            return _run(state, first, second)
+            return int(_run(state, first, second))
         if request == REMOVE_IDLE:
             return rule_store.remove_idle(state, first, second, third)
         if request == LOOPS_IN_FLIGHT:

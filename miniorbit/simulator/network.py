@@ -42,6 +42,7 @@ class Network(Switches):
         super().__init__()
         self._world, size = world, world.constellation.size
         self._connections, self._queues = connections, Queues(world)
+        self._tcp = streams._tcp.stack
         self._flow_numbers: dict[tuple[int, int, int], int] = {}
         self._paths = PathLog()
         self._legs: Ints | None = None
@@ -74,6 +75,7 @@ class Network(Switches):
             legs=np.zeros((nodes, nodes), np.int64),
             flow_slots=np.zeros(0, np.int32),
             logged_legs=np.zeros(1 << 16, np.int64),
+            tcp=self._tcp.record,
             access_links=world.access.links.copy(),
             access_points=world.access.points,
             queues=np.zeros(len(links), layout._QUEUE),
@@ -154,6 +156,7 @@ class Network(Switches):
         self.update(motion)
         if self._free[0] < 2 * loop.SPARE_EVENTS + len(self._orders):
             self._add_events(1024)
+        self._tcp.make_room(len(self.state.events))
         self._orders += (layout.SEND, int(streams.table["start"][row]), row, 0)
 
     def _reshape(self, link: OneWayLink, shape: Shape) -> None:
@@ -283,6 +286,7 @@ class Network(Switches):
 
     def _make_room(self) -> None:
         self.paths()
+        self._tcp.make_room(len(self.state.events))
         if self.header["relays"] and self.header["flows"] == len(self.state.flows):
             # The hash table starts empty again, so a running flow just gets a second row.
             more = np.zeros(max(len(self.state.flows), 1024), layout.FLOW)
@@ -302,5 +306,6 @@ class Network(Switches):
         more["next"][-1] = self.header[head]
         self.header[head] = first
         self.header[free] += count
+        self._tcp.make_room(len(events))
         self.state = self.state._replace(events=events)
         self._due, self._keys = self.state.events["due"], self.state.events["key"]

@@ -20,6 +20,7 @@ from miniorbit.routing import Policy
 from miniorbit.scenario.model import Flow, Ping
 from miniorbit.simulator.rule_words import _header_entries, flow_entry
 from miniorbit.simulator.simulation import Simulation
+from miniorbit.world._tcp import why_left_out
 from miniorbit.world.hosts import interactive_hosts
 
 SLICE_S = 0.05  # in real time
@@ -126,8 +127,8 @@ class PacedRun(Probe):
         self._record("repair" if working else "fail", satellite=satellite)
 
     def start(self, transfer: Flow | Ping) -> None:
-        if isinstance(transfer, Flow) and transfer.protocol == "tcp":
-            raise InputError("the simulator has no TCP")
+        if isinstance(transfer, Flow) and (reason := why_left_out(self.world.scenario, transfer)):
+            raise InputError(reason)
         streams = self._simulation.streams
         self._network.start_stream(streams, streams.add(transfer), self.motion)
         self._record_start(transfer)

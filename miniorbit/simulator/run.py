@@ -6,6 +6,7 @@ from miniorbit.apps import App, app_traceback
 from miniorbit.errors import InputError, RunError, caution
 from miniorbit.measurements import Measurements, Progress
 from miniorbit.probe import Watcher
+from miniorbit.simulator._tcp.traffic import check_tcp
 from miniorbit.simulator.probe import PacedRun
 from miniorbit.simulator.simulation import Simulation
 from miniorbit.world import World
@@ -20,6 +21,7 @@ def check(world: World, app: App) -> None:
         raise InputError(f"{app.name}: an ordinary Ryu app needs real switches; use `emulate`")
     if world.scenario.traffic.programs:
         caution("traffic.programs: are left out, as the simulator runs no programs; use `emulate`")
+    check_tcp(world)
 
 
 def run(

@@ -50,6 +50,7 @@ class Simulation:
         self._queue_log = QueueLog(self.network._queue_counts)
         self._sample_every_ns = round(load_interval_s(world.scenario.run_s) * 1e9)
         self.timeline.at(self._sample_every_ns, self._sample)
+        self.streams._tcp.start_sampling(self.streams.table, self.timeline.at)
         self._changes = 0
         self._actions: list[dict[str, Any]] = []  # the rows of actions.csv
         self._move(0)
@@ -151,6 +152,7 @@ class Simulation:
             _convergence=self.control_plane._ledger.rows(end_s),
             _queues=self._queue_log.until(end_s),
             _ecn_marks=self._queue_log.marks(),
+            _tcp_bursts=streams._tcp.bursts(end_s),
             skipped=[
                 (from_s, min(until_s, end_s)) for from_s, until_s in self._skipped if from_s < end_s
             ],

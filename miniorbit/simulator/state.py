@@ -203,12 +203,13 @@ OWN_LINK = LINK
 STREAM = _record(
     "source destination flow start interval packets bytes priority reply first_sample "
     "sent delivered latency propagation transmission queueing hops last_path last_path_loops "
-    "connection last_born ecn"
+    "connection last_born ecn tcp"
 )
 """A series of equal packets from one terminal to another, with its counters.
 
 For ping requests, `reply` is the stream of the replies. That stream's round-trip times begin at
-index `first_sample` of `State.rtts`.
+index `first_sample` of `State.rtts`. The two directions of a TCP connection are each other's
+`reply`, and `tcp` is the connection's number. TCP then sets each packet's time, size and `ecn`.
 """
 PATH_CHANGE = _record("born stream first_satellite hops earlier digest gateway", path=PATH_WORDS)
 """The last leg of a stream's new path, or else a new leg that ends at a `gateway`."""
@@ -253,6 +254,8 @@ class State(NamedTuple):
     """A hash table of the rows of `flows` that the loop has added for legs."""
     logged_legs: NDArray[np.int64]
     """A cache of the digests of legs that are in the path log already."""
+    tcp: Records
+    """See _tcp_calls.py."""
     access_links: Records
     access_points: Records
     """See world/access.py."""

@@ -1,4 +1,4 @@
-"""Puts a scenario's sessions, UDP flows and pings into one table, and takes the results out."""
+"""Puts a scenario's sessions, flows and pings into one table, and takes the results out."""
 
 import math
 from collections import Counter
@@ -15,9 +15,11 @@ from miniorbit.measurements import (
 )
 from miniorbit.routing.interface.table_rules import ICMP, UDP, connection_of
 from miniorbit.scenario import model
+from miniorbit.simulator._tcp.traffic import TcpTraffic
 from miniorbit.simulator.state import HELD, NONE, STREAM, Records
 from miniorbit.traffic.sessions import SESSION_PORT, source_ports
 from miniorbit.world import World
+from miniorbit.world._tcp import why_left_out
 
 PING_BYTES = 84
 IPERF_PORT = 5201
@@ -27,11 +29,12 @@ class Streams:
     """The table of all traffic that the loop sends, and the results read back from it.
 
     A stream is a series of equal packets at a fixed interval: a session's burst, a UDP flow, or a
-    ping's requests. A ping's replies have a row of their own.
+    ping's requests. A ping's replies have a row of their own. So has each direction of a TCP
+    connection, whose packets come when TCP sends them.
     """
 
     def __init__(self, world: World) -> None:
-        self._world = world
+        self._world, self._tcp = world, TcpTraffic(world)
         traffic, plan = world.scenario.traffic, world.sessions
         self._flows = [flow for flow in world.flows if flow.start_s < world.scenario.run_s]
         self._pings = [ping for ping in traffic.pings if ping.start_s < world.scenario.run_s]
@@ -62,6 +65,19 @@ class Streams:
         self._flow_rows: list[int] = rows[first_flow:first_ping].tolist()
         self._ping_rows: list[int] = rows[first_ping:first_reply].tolist()
         self._received: list[tuple[float, list[int]]] = [(0, [0] * len(self._flows))]
+        self.table = self._tcp.add_sessions(self.table, self._burst_rows)
+        self._connect_flows(0)
+
+    def _connect_flows(self, first: int) -> None:
+        """Gives the TCP flows from this number on their connections."""
+        flows = [
+            (self._flow_rows[number], IPERF_PORT + number, flow)
+            for number, flow in enumerate(self._flows[first:], first)
+            if flow.protocol == "tcp" and not why_left_out(self._world.scenario, flow)
+        ]
+        self.table = self._tcp.add_flows(self.table, flows)
+        data_rows = self.table["reply"][len(self._qos_classes) :].tolist()
+        self._qos_classes += [self._qos_classes[row] for row in data_rows]  # the ACKs' streams
 
     def add(self, transfer: model.Flow | model.Ping) -> int:
         """Makes a longer table for a flow or ping that starts during the run. Returns its row.
@@ -83,11 +99,13 @@ class Streams:
         self._qos_classes += (rows["priority"] + 1).tolist()
         rows["priority"] *= self._world.scenario.links.priority_queues
         self.table = np.concatenate([self.table, rows])
+        if isinstance(transfer, model.Flow):
+            self._connect_flows(len(self._flows) - 1)
         return row
 
     def _new_rows(self, count: int) -> Records:
         rows = np.zeros(count, STREAM)
-        rows["reply"] = rows["first_sample"] = NONE
+        rows["reply"] = rows["first_sample"] = rows["tcp"] = NONE
         rows["bytes"] = self._world.rates.packet_bytes
         return rows
 
@@ -97,6 +115,8 @@ class Streams:
         if flow.protocol == "udp" and flow.rate_mbps:
             payload_bits = 8 * (rates.packet_bytes - IP_AND_UDP_BYTES)  # as iperf3 counts
             self._fill(row, flow, payload_bits / rates.bps(flow.rate_mbps))
+        elif not why_left_out(self._world.scenario, flow):
+            self._fill(row, flow, self._world.scenario.run_s)  # one packet, which opens TCP
 
     def _fill_pings(self, requests: Records, replies: Records, pings: list[model.Ping]) -> None:
         """Fills the pings' rows, and makes room for their round trips."""
@@ -119,18 +139,18 @@ class Streams:
 
     def sample(self, time_s: float) -> None:
         """Records how many packets each flow has received so far."""
-        self._received.append((time_s, self.table["delivered"][self._flow_rows].tolist()))
+        self._received.append((time_s, self._tcp.received(self.table, self._flow_rows).tolist()))
 
     def session_bytes(self) -> int:
         """The bytes that all sessions have delivered so far."""
-        packets = int(self.table["delivered"][self._burst_rows].sum())
-        return packets * self._world.rates.packet_bytes
+        return int(self._tcp.received_bytes(self.table, self._burst_rows).sum())
 
     def flow_bytes(self) -> Counter[int]:
         """The bytes that flows have delivered so far, by destination."""
         total: Counter[int] = Counter()
-        for row in self.table[self._flow_rows]:
-            total[int(row["destination"])] += int(row["delivered"] * row["bytes"])
+        received = self._tcp.received_bytes(self.table, self._flow_rows).tolist()
+        for row, count in zip(self._flow_rows, received, strict=True):
+            total[int(self.table["destination"][row])] += count
         return total
 
     def bursts(self, in_flight: Records) -> BurstCounts:
@@ -150,18 +170,23 @@ class Streams:
 
     def flows(self, in_flight: Records, end_s: float) -> list[FlowResult]:
         """The result of each flow. `in_flight` has a count for each row of the table."""
-        results, megabits = [], 8e-6 * (self._world.rates.packet_bytes - IP_AND_UDP_BYTES)
+        results = []
         for number, flow in enumerate(self._flows):
             results.append(result := FlowResult(flow.source, flow.destination, flow.protocol))
-            if flow.protocol != "udp":
-                result.error = "left out, as the simulator has no TCP"
+            if reason := why_left_out(self._world.scenario, flow):
+                result.error = f"left out, as {reason}"
                 continue
-            index = self._flow_rows[number]
-            delivered, stop_s = int(self.table["delivered"][index]), flow.end_s(end_s)
-            result.datagrams = int(self.table["sent"][index] - in_flight[index])
-            result.datagrams_lost = result.datagrams - delivered
-            result.received_mbps = delivered * megabits / max(stop_s - flow.start_s, 1e-9)
-            result._sending_s = stop_s - flow.start_s
+            index, stop_s = self._flow_rows[number], flow.end_s(end_s)
+            if flow.protocol == "tcp":
+                megabits = 8e-6 * self._tcp.segment_bytes
+                self._tcp.fill_result(result, index, flow, end_s)
+            else:
+                megabits = 8e-6 * (self._world.rates.packet_bytes - IP_AND_UDP_BYTES)
+                delivered = int(self.table["delivered"][index])
+                result.datagrams = int(self.table["sent"][index] - in_flight[index])
+                result.datagrams_lost = result.datagrams - delivered
+                result.received_mbps = delivered * megabits / max(stop_s - flow.start_s, 1e-9)
+                result._sending_s = stop_s - flow.start_s
             result.throughput = [
                 (later_s, (later[number] - earlier[number]) * megabits / (later_s - earlier_s))
                 for (earlier_s, earlier), (later_s, later) in zip(

@@ -192,8 +192,11 @@ def _find_entries(folder: Path) -> tuple[list[Entry], list[Entry]]:
 
 
 def _stored_scenario(run: Run) -> Scenario:
-    sorting = {"constellation.sorting": run.scenario.constellation.sorting}
-    return load_scenario(run.folder / "scenario.toml", sorting)
+    as_run = {
+        "constellation.sorting": run.scenario.constellation.sorting,
+        "traffic.simulate_tcp": run.scenario.traffic.simulate_tcp,
+    }
+    return load_scenario(run.folder / "scenario.toml", as_run)
 
 
 def _changed_keys(old: Mapping[str, Any], new: Mapping[str, Any], table: str = "") -> Iterator[str]:

@@ -60,6 +60,8 @@ FIGURES = (
     *("convergence_ms.mean", "convergence_ms.max", "convergence_ms.count"),
     "least_drop_rate",
     *("fairness.tcp", "fairness.udp", "fairness.sessions", "programs.failed"),
+    *("tcp_sessions.completed", "tcp_sessions.goodput_mbps", "tcp_sessions.retransmits"),
+    *(f"tcp_sessions.completion_s.{statistic}" for statistic in ("mean", "p50", "p99")),
 )
 """The summary's figures that sweep.csv has. Those that are numbers are averaged, and `find` can
 search for them."""

@@ -1,6 +1,6 @@
 """Sessions: one-way streams of equal packets, drawn as in the IDLB paper or listed in a file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,15 @@ class Sessions:
     _in_warm_up: Bools | bool = False
     """Which sessions are left out of the figures: those that begin in the warm-up, unless they last
     until the run ends. Such a long session counts with its bursts after the warm-up."""
+    _tcp_bytes: Floats = field(default_factory=lambda: np.zeros(0))
+    """What each session transfers over TCP: infinite if it has a duration instead, and 0 for UDP.
+
+    A TCP session's end and its bursts' packets are those that it would have at its full rate.
+    """
+
+    @property
+    def _is_tcp(self) -> Bools:
+        return self._tcp_bytes > 0
 
     def __len__(self) -> int:
         return len(self.source)
@@ -72,9 +81,8 @@ def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Ses
     """
     traffic = scenario.traffic
     columns = np.concatenate([_random(scenario, terminals), _listed(scenario, terminals)], axis=1)
-    source, destination, start_s, duration_s, mbps, given_class = columns[
-        :, np.argsort(columns[2], kind="stable")
-    ]
+    order = np.argsort(columns[2], kind="stable")
+    source, destination, start_s, duration_s, mbps, given_class, tcp_bytes = columns[:, order]
     shares = np.cumsum([qos.share for qos in traffic.classes])
     qos_class = 1 + np.searchsorted(shares[:-1], scenario.random("classes").random(len(source)))
     qos_class = np.where(given_class > 0, given_class, qos_class).astype(np.int64)
@@ -85,7 +93,9 @@ def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Ses
     end_s, begun = np.minimum(start_s + duration_s, scenario.run_s), start_s < scenario.run_s
     duty = traffic.on_s / (traffic.on_s + traffic.off_s)
     bursts = _bursts(scenario, start_s[begun], end_s[begun], interval_s[begun])
-    spans_run = ((start_s < scenario.warmup_s) & (end_s >= scenario.run_s))[begun]
+    spans_run = ((start_s < scenario.warmup_s) & (end_s >= scenario.run_s) & (tcp_bytes == 0))[
+        begun
+    ]
     return Sessions(
         source=source[begun].astype(np.int64),
         destination=destination[begun].astype(np.int64),
@@ -97,6 +107,7 @@ def draw_sessions(scenario: Scenario, terminals: Terminals, rates: Rates) -> Ses
         downlink_share=mbps[begun] * duty / scenario.links.downlink_mbps,
         terminals=terminals.size,
         _in_warm_up=(start_s[begun] < scenario.warmup_s) & ~spans_run,
+        _tcp_bytes=np.maximum(np.rint(tcp_bytes * rates.scale), tcp_bytes > 0)[begun],
     )
 
 
@@ -115,18 +126,23 @@ def _random(scenario: Scenario, terminals: Terminals) -> Floats:
     outbound = random.random(count) < 0.5
     ends = np.where(outbound, near, far), np.where(outbound, far, near)
     mbps, no_class = np.full(count, traffic.session_mbps), np.zeros(count)
-    return np.array([*ends, start_s, duration_s, mbps, no_class], float)
+    tcp_bytes = np.full(count, np.inf if traffic.session_protocol == "tcp" else 0)
+    if traffic.session_bytes:
+        factors = scenario.random("session sizes").lognormal(0, traffic.session_bytes_spread, count)
+        tcp_bytes = traffic.session_bytes * factors
+        duration_s = 8e-6 * tcp_bytes / mbps
+    return np.array([*ends, start_s, duration_s, mbps, no_class, tcp_bytes], float)
 
 
 def _listed(scenario: Scenario, terminals: Terminals) -> Floats:
     """The UDP rows of the sessions file. Its TCP rows are among the scenario's flows."""
     if (table := scenario.traffic_table()) is None:
-        return np.zeros((6, 0))
+        return np.zeros((7, 0))
     known = scenario.place_names()  # a name that is only in skipped rows may be unknown
     number = np.array([terminals.number(n) if n.casefold() in known else 0 for n in table.names])
     ends = number[table.source], number[table.destination]
     columns = [*ends, table.start_s, table.duration_s, table.rate_mbps, table.qos_class]
-    return np.array(columns, float)[:, ~table.is_tcp]
+    return np.array([*columns, np.zeros(len(table.start_s))], float)[:, ~table.is_tcp]
 
 
 def _bursts(scenario: Scenario, start_s: Floats, end_s: Floats, interval_s: Floats) -> Bursts:

@@ -117,7 +117,7 @@ def _traffic(world: World) -> tuple[Ints, Floats, Floats, Floats]:
     if not rows and not len(plan):  # then the user may send between any two sites
         pairs = itertools.combinations(terminals.sites[:MOST_SITES].tolist(), 2)
         rows = [(*pair, 0, math.inf, 0) for pair in pairs]
-    packets = np.bincount(plan.bursts.session, plan.bursts.packets, len(plan))
+    packets = np.bincount(plan.bursts.session, plan.bursts.packets, len(plan)) * ~plan._is_tcp
     sending_s = (np.minimum(plan.end_s, scenario.run_s) - plan.start_s).clip(1e-9)
     sessions = [plan.source, plan.destination, plan.start_s, plan.end_s, packets / sending_s]
     columns = np.concatenate([np.reshape(rows, (-1, 5)).T, sessions], axis=1)

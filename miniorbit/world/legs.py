@@ -82,7 +82,9 @@ class Legs:
         step_s, overlap_s = world.scenario.motion.step_s, world.scenario.ground.handover_overlap_s
         soon_s = now + step_s + max(step_s, overlap_s * SWITCH_SHARE)
         running = (sessions.start_s <= soon_s) & (sessions.end_s > now - LINGER_S)
-        self.destinations = np.union1d(self._always, sessions.destination[running])
+        both_ways = (sessions.start_s <= soon_s) & sessions._is_tcp  # they may last any time
+        ends = sessions.destination[running | both_ways], sessions.source[both_ways]
+        self.destinations = np.union1d(self._always, np.concatenate(ends))
         rows = [self._row(graph, destination) for destination in self.destinations.tolist()]
         self.table = np.array(rows, np.int64).reshape(len(rows), terminals.nodes)
         self._note_cut_off(now, links)

@@ -92,6 +92,16 @@ def _flow(dice, stage):
     return flow | {"protocol": "udp", "rate_mbps": dice.choice([0.3, 0.6, 1, 6, 12])}
 
 
+def tcp(dice, traffic):
+    """Makes the random sessions TCP now and then, or else turns the simulator's TCP off."""
+    if not traffic.get("sessions") or dice.chance(0.8):
+        return dice.some(0.05, simulate_tcp=[False])
+    if "off_s" in traffic or dice.chance(0.3):
+        return {"session_protocol": "tcp"}
+    sizes = {"session_bytes": dice.choice([1, 30_000, 400_000])}
+    return {"session_protocol": "tcp"} | sizes | dice.some(0.8, session_bytes_spread=[0.5, 1])
+
+
 def _sessions_file(dice, stage):
     keys, header = {}, ["source", "destination", "start", "duration", "rate", "class", "used"]
     rows = []

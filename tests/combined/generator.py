@@ -50,6 +50,7 @@ def write_scenario(seed, folder):
     draw_network.plugins(dice, values)
     values["routing"] |= draw_network.control_channel(dice)
     draw_queues.add_disciplines(Dice(f"queues {seed}", folder), values, has_antennas)
+    values["traffic"] |= draw_events.tcp(dice, values["traffic"])
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
     return file
 

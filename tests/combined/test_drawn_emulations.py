@@ -31,7 +31,8 @@ def first_scenario_for(check, app, is_wanted, folder):
     """The simulator tells which scenarios meet the check's precondition."""
     for seed in range(1000):
         scenario = miniorbit.load_scenario(write_scenario(seed, folder / str(seed)))
-        if scenario.run_s <= 8 and is_wanted(scenario):
+        can_be_emulated = scenario.traffic.session_protocol == "udp"
+        if scenario.run_s <= 8 and can_be_emulated and is_wanted(scenario):
             run = miniorbit.simulate(scenario, app, out=folder / str(seed) / app)
             if judged(run).verdicts[check] >= 8 and run.summary["packets_delivered"] > 200:
                 return scenario
