@@ -11,6 +11,7 @@ LIGHT_SHARE = 0.5
 HOLD_S = 0.5
 """Packets may be held this long, as by a wait for a rule, and then go on in one burst."""
 IPERF_CONNECTS_S = 2
+GREEDY_BPS = 1e9  # TCP may fill any link
 
 
 class Stream(NamedTuple):
@@ -54,7 +55,7 @@ class Load:
             if flow.protocol == "udp":
                 bps = flow.rate_mbps * self.bps_per_mbps * with_headers
             else:
-                bps = 1e9 if is_emulated else 0  # the simulator has no TCP
+                bps = GREEDY_BPS if is_emulated or scenario.traffic.simulate_tcp else 0
             until_s = flow.end_s(math.inf) + IPERF_CONNECTS_S * is_emulated
             self.flows.append(
                 self._add(flow.qos_class, self.packet_bits, bps, flow.start_s, until_s)
@@ -66,7 +67,9 @@ class Load:
         for session in rows(run, "sessions"):
             demand, start_s = listed.get(session["start_s"]), session["start_s"]
             bps = (demand.rate_mbps if demand else traffic.session_mbps) * self.bps_per_mbps
-            if demand:
+            if session.get("protocol") == "tcp":
+                bps, until_s = GREEDY_BPS, math.inf
+            elif demand:
                 until_s = start_s + demand.duration_s
             else:
                 until_s = start_s + session["sent"] * self.packet_bits / bps
