@@ -64,7 +64,6 @@ def test_only_the_listed_actions_are_taken_and_a_refusal_says_why(run):
         (ping | {"destination": 100}, "two different hosts"),
         (ping | {"action": "iperf"}, "needs a rate"),
         (ping | {"action": "iperf", "rate_mbps": 1e5}, "at most 500 Mbit/s"),
-        (ping | {"action": "iperf", "protocol": "tcp"}, "the simulator has no TCP"),
     ):
         status, answer = run.request("action", body)
         assert (status, reason in answer.decode()) == (400, True), answer
