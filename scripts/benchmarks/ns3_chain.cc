@@ -1,6 +1,7 @@
-// The yardstick for simulator_speed.py: one UDP stream over a chain of 17 links in ns-3.
-// Prints the packet-hops delivered and the seconds that Simulator::Run took.
-#include <chrono>
+// The yardstick for simulator_speed.py: one stream over a chain of 17 links in ns-3. The argument is
+// "udp" or "tcp". Prints the packet-hops delivered, acknowledgements included, and the processor
+// seconds that Simulator::Run took.
+#include <ctime>
 #include <iostream>
 
 #include "ns3/applications-module.h"
@@ -10,9 +11,40 @@
 
 using namespace ns3;
 
-int main()
+static const unsigned hops = 17;
+static unsigned long delivered;
+
+static void count(Ptr<const Packet>)
 {
-    const unsigned hops = 17, packets = 100000;
+    delivered++;
+}
+
+static void send_udp(NodeContainer nodes, Ipv4Address last)
+{
+    UdpServerHelper server(9);
+    server.Install(nodes.Get(hops));
+    UdpClientHelper client(last, 9);
+    client.SetAttribute("MaxPackets", UintegerValue(100000));
+    client.SetAttribute("Interval", TimeValue(MilliSeconds(1)));
+    client.SetAttribute("PacketSize", UintegerValue(1472));
+    client.Install(nodes.Get(0));
+}
+
+// As many segments a second as a session of p1440 has. ns-3 would be slower with a larger window.
+static void send_tcp(NodeContainer nodes, Ipv4Address last)
+{
+    PacketSinkHelper server("ns3::TcpSocketFactory", InetSocketAddress(Ipv4Address::GetAny(), 9));
+    server.Install(nodes.Get(hops));
+    OnOffHelper client("ns3::TcpSocketFactory", InetSocketAddress(last, 9));
+    client.SetConstantRate(DataRate("965kbps"), 1448);
+    client.SetAttribute("MaxBytes", UintegerValue(1448 * 60000));
+    client.Install(nodes.Get(0));
+}
+
+int main(int argc, char **argv)
+{
+    Config::SetDefault("ns3::TcpL4Protocol::SocketType", StringValue("ns3::TcpCubic"));
+    Config::SetDefault("ns3::TcpSocket::SegmentSize", UintegerValue(1448));
     NodeContainer nodes(hops + 1);
     InternetStackHelper internet;
     internet.SetIpv6StackInstall(false);
@@ -28,16 +60,11 @@ int main()
     }
     Ipv4GlobalRoutingHelper::PopulateRoutingTables();
 
-    UdpServerHelper server(9);
-    server.Install(nodes.Get(hops));
-    UdpClientHelper client(last, 9);
-    client.SetAttribute("MaxPackets", UintegerValue(packets));
-    client.SetAttribute("Interval", TimeValue(MilliSeconds(1)));
-    client.SetAttribute("PacketSize", UintegerValue(1472));
-    client.Install(nodes.Get(0));
+    for (unsigned end : {0u, hops}) // device 0 is the loopback
+        nodes.Get(end)->GetDevice(1)->TraceConnectWithoutContext("MacRx", MakeCallback(count));
+    (argc > 1 && std::string(argv[1]) == "tcp" ? send_tcp : send_udp)(nodes, last);
 
-    auto began = std::chrono::steady_clock::now();
+    std::clock_t began = std::clock();
     Simulator::Run();
-    std::chrono::duration<double> took = std::chrono::steady_clock::now() - began;
-    std::cout << server.GetServer()->GetReceived() * hops << ' ' << took.count() << '\n';
+    std::cout << delivered * hops << ' ' << double(std::clock() - began) / CLOCKS_PER_SEC << '\n';
 }

@@ -1,6 +1,7 @@
 """The simulator's speed, memory and scaling, beside ns-3 in the same run.
 
-Needs g++ and Debian's libns3-dev. Takes about three minutes.
+Needs g++ and Debian's libns3-dev. Takes about five minutes. Arguments: `udp` or `tcp` for only that
+half. The times are processor times, so other work on the machine changes them little.
 """
 
 import json
@@ -11,46 +12,50 @@ import tempfile
 from pathlib import Path
 
 MODULES = ("applications", "core", "internet", "network", "point-to-point")
+RUNS = {"udp": (("idlb", 720), ("idlb", 7200)), "tcp": (("idlb", 720), ("spf", 720))}
 
 
-def ns3_hops_per_s(program: Path) -> float:
-    hops, seconds = subprocess.check_output([program], text=True).split()
+def ns3_hops_per_s(program: Path, protocol: str) -> float:
+    hops, seconds = subprocess.check_output([program, protocol], text=True).split()
     return int(hops) / float(seconds)
 
 
-def simulate(out: Path, app: str, duration_s: int) -> tuple[int, float, float]:
-    """Packet-hops, wall seconds with the set-up and the tables, and peak memory in MB."""
-    sizes = [f"duration_s={duration_s}", f"traffic.sessions={duration_s * 20_000 // 7200}"]
+def simulate(out: Path, app: str, duration_s: int, protocol: str) -> tuple[int, float, float]:
+    """Packet-hops, the whole command's processor seconds, and its peak memory in MB."""
+    keys = [f"duration_s={duration_s}", f"traffic.sessions={duration_s * 20_000 // 7200}"]
+    keys.append(f"traffic.session_protocol={protocol}")
     command = [sys.executable, "-m", "miniorbit", "simulate", "p1440", "--app", app]
-    command += ["--out", str(out), *(f"--set={size}" for size in sizes)]
+    command += ["--out", str(out), *(f"--set={key}" for key in keys)]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"failed: {' '.join(command)}")
     summary = json.loads((out / "summary.json").read_text())
-    return summary["packet_hops"], summary["wall_s"], usage.ru_maxrss / 1024
+    return summary["packet_hops"], usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, source = Path(scratch), Path(__file__).with_name("ns3_chain.cc")
-        libraries = [f"-lns3-{module}" for module in MODULES]
-        build = ["g++", "-O2", "-std=c++17", source, "-o", folder / "ns3", *libraries]
-        subprocess.run(build, check=True)
-        simulate(folder / "compile", "idlb", 10)
-        print("| App | Scenario s | Packet-hops | Wall s | Hops/s | ns-3 hops/s | Ratio | MB |")
-        print("|---|---|---|---|---|---|---|---|")
-        before = ns3_hops_per_s(folder / "ns3")
-        for app, duration_s in (("idlb", 720), ("idlb", 7200)):
-            hops, wall_s, megabytes = simulate(folder / f"{app}{duration_s}", app, duration_s)
-            after = ns3_hops_per_s(folder / "ns3")
-            speed, ns3, before = hops / wall_s, (before + after) / 2, after
+def main(protocols: list[str], folder: Path) -> None:
+    source = Path(__file__).with_name("ns3_chain.cc")
+    libraries = [f"-lns3-{module}" for module in MODULES]
+    build = ["g++", "-O2", "-std=c++17", source, "-o", folder / "ns3", *libraries]
+    subprocess.run(build, check=True)
+    simulate(folder / "compile", "idlb", 10, "tcp")
+    columns = "Sessions,App,Scenario s,Packet-hops,Processor s,Hops/s,ns-3 hops/s,Ratio,MB"
+    print(f"| {columns.replace(',', ' | ')} |\n{'|---' * 9}|")
+    for protocol in protocols:
+        before = ns3_hops_per_s(folder / "ns3", protocol)
+        for app, duration_s in RUNS[protocol]:
+            out = folder / f"{protocol}-{app}{duration_s}"
+            hops, seconds, megabytes = simulate(out, app, duration_s, protocol)
+            after = ns3_hops_per_s(folder / "ns3", protocol)
+            speed, ns3, before = hops / seconds, (before + after) / 2, after
             print(
-                f"| {app} | {duration_s:,} | {hops:,} | {wall_s:.1f} | {speed:,.0f} | {ns3:,.0f} "
-                f"| {speed / ns3:.0f} | {megabytes:.0f} |",
+                f"| {protocol.upper()} | {app} | {duration_s:,} | {hops:,} | {seconds:.1f} "
+                f"| {speed:,.0f} | {ns3:,.0f} | {speed / ns3:.0f} | {megabytes:.0f} |",
                 flush=True,
             )
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as scratch:
+        main(sys.argv[1:] or list(RUNS), Path(scratch))
