@@ -1,6 +1,7 @@
 """The commands that run scenarios, as Python calls.
 
-A run that is interrupted or fails midway comes back with `summary["complete"]` false.
+A run that is interrupted or fails midway comes back with `summary["complete"]` false, and with a
+warning.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import Any
 
 from miniorbit.api._bound import add_bound
 from miniorbit.api._commands import Recorder, with_commands
+from miniorbit.api._incomplete import warn_if_incomplete
 from miniorbit.api.description import describe_world
 from miniorbit.api.plan import Plan, Source, find_apps, find_engine
 from miniorbit.api.watching import Live, live_view
@@ -72,7 +74,7 @@ def emulate(
     """
     plan = Plan(scenario, "emulate", _app_to_emulate(app, options), options)
     with live_view(live, "emulate") as view:
-        return plan.run(claim(out, plan.app.name), progress, view)
+        return warn_if_incomplete(plan.run(claim(out, plan.app.name), progress, view))
 
 
 @contextmanager
@@ -170,7 +172,7 @@ def simulate(
     """
     plan = Plan(scenario, "simulate", App.find(app), {})
     with live_view(live, "simulate", pace) as view:
-        return plan.run(claim(out, plan.app.name), progress, view)
+        return warn_if_incomplete(plan.run(claim(out, plan.app.name), progress, view))
 
 
 def compare(
@@ -211,7 +213,7 @@ def compare(
             view._parent = parent
         for plan in plans:
             runs.append(plan.run(claim(parent / plan.app.name, ""), progress, view))
-            if not runs[-1].summary["complete"]:
+            if not warn_if_incomplete(runs[-1]).summary["complete"]:
                 return runs
         if bound:
             add_bound(runs, progress)
@@ -253,7 +255,8 @@ def repeat(run: str | Path, *, out: Folder = None, progress: Progress = quiet) -
     options |= stored_app_options(earlier.folder, summary)
     app = App.find(located(earlier.folder, earlier.app_parts))
     plan = Plan(earlier.scenario, summary["engine"], app, options)
-    return plan.run(claim(out, app.name), progress, replay=replay if replay.changes else None)
+    again = plan.run(claim(out, app.name), progress, replay=replay if replay.changes else None)
+    return warn_if_incomplete(again)
 
 
 def _app_to_emulate(app: AppName, options: dict[str, Any]) -> App:

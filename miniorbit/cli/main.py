@@ -9,6 +9,7 @@ import warnings
 
 import typer
 
+from miniorbit.api._incomplete import IncompleteRunWarning
 from miniorbit.cli import questions, running
 from miniorbit.cli._bound import bound
 from miniorbit.cli._schema import schema
@@ -51,6 +52,7 @@ def _show_warnings_plainly() -> None:
             warn(str(message))
 
     warnings.showwarning = show
+    warnings.simplefilter("ignore", IncompleteRunWarning)
 
 
 def _show_notes() -> None:
