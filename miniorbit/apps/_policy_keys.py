@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from miniorbit.apps._reads import MOST_BYTES, is_hidden
-from miniorbit.apps.app import App
-from miniorbit.errors import InputError, suggest
+from miniorbit.apps.app import BUILT_IN, App
+from miniorbit.errors import InputError, caution, suggest
 from miniorbit.routing.interface._parameters import REQUIRED, anchored, map_paths
 from miniorbit.scenario import Scenario
 from miniorbit.scenario._policy import as_toml
@@ -19,7 +19,8 @@ def for_app(scenario: Scenario, app: App, among: Sequence[App] = ()) -> Scenario
     """The scenario whose `[policy]` has this app's keys, all of them, with absolute file names.
 
     A key may be meant for another of the apps `among` which this one is compared. If none
-    declares it, or a value is wrong, this raises InputError.
+    declares it, or a value is wrong, this raises InputError. Built-in apps alone only warn of a
+    key in the scenario's file.
     """
     _check_keys(scenario, among or [app])
     return with_own_keys(scenario, app)
@@ -96,7 +97,12 @@ def _check_keys(scenario: Scenario, apps: Sequence[App]) -> None:
             cause = f"is no parameter of {whom}; {suggest(name, known)}"
         else:
             cause = f"is no parameter of {whom}; only a policy that declares `parameters` has any"
-        raise complaint(scenario, ("policy", name), cause)
+        error = complaint(scenario, ("policy", name), cause)
+        # A study's scenario file must also serve for its baselines alone.
+        are_built_in = all(part in BUILT_IN for app in apps for part in app.parts)
+        if not are_built_in or str(error).startswith("--set:"):
+            raise error
+        caution(str(complaint(scenario, ("policy", name), f"has no effect under {whom}")))
 
 
 def _folder(scenario: Scenario, name: str) -> Path:

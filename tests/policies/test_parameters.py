@@ -63,7 +63,7 @@ def test_a_wrong_key_is_refused_before_anything_starts(app, tmp_path, key, value
 def test_a_key_that_no_app_declares_is_refused_with_its_line(tmp_path):
     file = write(tmp_path / "own.toml", 'extends = "demo"\n[policy]\nalpha = 1\n')
     with pytest.raises(miniorbit.InputError, match=r"own.toml, line 3: policy.alpha: is no param"):
-        miniorbit.simulate(file, "spf", out=tmp_path / "out")
+        miniorbit.simulate(file, write_detour(tmp_path / "plain.py", "8"), out=tmp_path / "out")
     with pytest.raises(miniorbit.InputError, match=r"--vary: policy.beta: is no parameter"):
         miniorbit.sweep(tiny(), ["spf"], vary={"policy.beta": [1, 2]}, out=tmp_path / "out")
 
@@ -104,3 +104,24 @@ def test_any_value_is_stored_exactly(found, alpha, label):
     files, _ = gather(tiny(policy__alpha=alpha, policy__label=label), found)
     stored = tomllib.loads(files["scenario.toml"].decode())["policy"]
     assert (stored["alpha"], stored["label"]) == (alpha, label)
+
+
+def test_a_studys_file_also_serves_for_a_baseline_alone(tmp_path):
+    file = write(tmp_path / "own.toml", "duration_s = 1\n[policy]\nalpha = 1\n")
+    with pytest.warns(
+        miniorbit.InputWarning, match="line 3: policy.alpha: has no effect under spf"
+    ):
+        run = miniorbit.simulate(file, "spf", out=tmp_path / "out")
+    assert (run.summary["complete"], run.scenario.policy) == (True, {})
+
+
+def test_a_python_call_warns_that_a_policy_has_failed(tmp_path):
+    app = write_detour(tmp_path / "typo.py", "self.parameters['alpah']")
+    for call in (
+        lambda: miniorbit.simulate(tiny(), app, out=tmp_path / "a"),
+        lambda: miniorbit.repeat(tmp_path / "a", out=tmp_path / "b"),
+        lambda: miniorbit.compare(tiny(), [app, "spf"], engine="simulate", out=tmp_path / "c"),
+    ):
+        with pytest.warns(RuntimeWarning, match=r"(?s)is incomplete.*KeyError: 'alpah'") as given:
+            call()
+        assert __file__ in [warning.filename for warning in given]
