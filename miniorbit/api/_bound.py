@@ -1,7 +1,9 @@
 """The least drop rate that any routing could reach: on its own, and beside the runs of apps."""
 
+import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from miniorbit.api.plan import Source
@@ -53,7 +55,9 @@ def add_bound(runs: Sequence[Run], progress: Progress = quiet) -> None:
     """Give bound.json, and `least_drop_rate` in the summary, to runs of one scenario and seed."""
     if all("least_drop_rate" in run.summary for run in runs):
         return
-    found = bound(runs[0].scenario, progress=lambda doing, s: progress(f"bound: {doing}", s))
+    found = _stored_bound(runs) or bound(
+        runs[0].scenario, progress=lambda doing, s: progress(f"bound: {doing}", s)
+    )
     rate, offered = found["least_drop_rate"], found["packets_offered"]
     if rate and found["left_out"]:  # a run's drop rate is a share of those packets too
         rate *= offered / max(offered, *(run.summary["packets_sent"] for run in runs))
@@ -65,3 +69,11 @@ def add_bound(runs: Sequence[Run], progress: Progress = quiet) -> None:
         except OSError as error:
             raise RunError(f"{run.folder}: cannot write the bound: {error.strerror}") from None
         folders.hand_back(run.folder)
+
+
+def _stored_bound(runs: Sequence[Run]) -> dict[str, Any] | None:
+    """The bound that one of these runs has been given already."""
+    for run in runs:
+        with suppress(OSError, ValueError):
+            return dict(json.loads((run.folder / "bound.json").read_bytes()))
+    return None

@@ -97,7 +97,8 @@ def show_sweep(folder: Path, rows: Sequence[Mapping[str, Any]], keys: list[str])
     groups: dict[tuple[str, ...], list[Mapping[str, Any]]] = {}
     for row in rows:
         if row["latency_ms_mean"] is not None:
-            group = groups.setdefault(tuple(str(row[key]) for key in ("app", *keys)), [])
+            labels = tuple("-" if row[key] is None else str(row[key]) for key in ("app", *keys))
+            group = groups.setdefault(labels, [])
             group += [row] * _passed_verdict(row.get("verdict"))
     cells = [
         [

@@ -1,11 +1,12 @@
 """Builds the chart of a search: each seed's runs, the target, and where each app crosses it."""
 
 import html
+import re
 
 from miniorbit.report import _labels
 from miniorbit.report._figures import Chart, Trace, axes, style_of
-from miniorbit.report.study import Study
-from miniorbit.results._sweep_tables import Row
+from miniorbit.report.study import Group, Study
+from miniorbit.results._sweep_tables import Row, cell_value
 from miniorbit.results.comparison import _passed_verdict, lookup
 
 NOTE = (
@@ -23,7 +24,8 @@ def search_charts(study: Study) -> list[Chart]:
 
 
 def _chart(study: Study, key: str, figure: str, found: list[Row]) -> Chart:
-    data = [_runs(study, app, key, figure) for app in dict.fromkeys(r["app"] for r in found)]
+    apps = dict.fromkeys(row["app"] for row in found)
+    data = [_runs(study, app, key, figure, found) for app in apps]
     data += [_crossing(study, row) for row in found if row["value"] is not None]
     layout = axes(_labels.heading(key), html.escape(figure))
     layout["meta"] = "sweep"  # charts.js puts it beside the table of means
@@ -36,11 +38,22 @@ def _chart(study: Study, key: str, figure: str, found: list[Row]) -> Chart:
     return Chart(name, f"The search for {figure}", NOTE, data, layout)
 
 
-def _runs(study: Study, app: str, key: str, figure: str) -> Trace:
-    """One app's runs, as a line for each seed and each setting of the other keys."""
+def _was_searched(study: Study, group: Group, found: Row) -> bool:
+    """Whether the group has the search's app, and its numbers for the sweep's other keys."""
+    values = dict(zip(study.keys, group.values, strict=True))
+    setting = re.findall(r"([\w.]+) = ([^,]*)", found["setting"] or "")
+    return group.app == found["app"] and all(
+        values[key] == cell_value(text)
+        for key, text in setting
+        if isinstance(values.get(key), int | float)
+    )
+
+
+def _runs(study: Study, app: str, key: str, figure: str, found: list[Row]) -> Trace:
+    """One app's runs, as a line for each seed and each searched setting of the other keys."""
     place = study.keys.index(key)
     lines: dict[object, list[tuple[float | None, float | None]]] = {}
-    for group in study.groups:
+    for group in (g for g in study.groups if any(_was_searched(study, g, row) for row in found)):
         value, others = group.values[place], group.values[:place] + group.values[place + 1 :]
         for run in group.runs if group.app == app and value is not None else ():
             if _passed_verdict(lookup(run.summary, "fidelity.verdict")):

@@ -63,7 +63,9 @@ def _against_key(study: Study, figure: str, title: str, label: str) -> Chart:
             means, below = [estimate.mean for estimate in estimates], margins
         any_zero |= logarithmic and not all(e.mean for e in estimates)
         symbol = trace["marker"]["symbol"]
-        trace["marker"]["symbol"] = [symbol + "-open" * (not e.mean) for e in estimates]
+        trace["marker"]["symbol"] = [
+            symbol + "-open" * (logarithmic and not e.mean) for e in estimates
+        ]
         bars = {"array": margins, "arrayminus": below, "symmetric": False, "thickness": 1}
         x = [_x_value(group) for group in groups]
         data.append({**trace, "x": x, "y": means, "mode": "lines+markers", "error_y": bars})

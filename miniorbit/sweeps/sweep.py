@@ -36,6 +36,7 @@ from miniorbit.results.inputs import gather
 from miniorbit.results.reading import Run, load_run
 from miniorbit.scenario import Scenario, load_scenario
 from miniorbit.scenario._programs import listing
+from miniorbit.sweeps._baselines import beside_the_others
 from miniorbit.sweeps._earlier import FINISHED, Earlier, Entry, another_run, difference, value_at
 from miniorbit.sweeps._emulation import OPTIONS_FILE, option_files
 from miniorbit.sweeps._means import MEAN_COLUMNS, in_order, means_of, setting_of
@@ -198,6 +199,8 @@ def sweep(
         folders.check_unused(folder)
     work = _Work(folder, Earlier(folder, base, chosen, list(vary), engine, how.files), progress)
     work.with_bound = bound or any(search.figure == "least_drop_rate" for search in searches)
+    # Otherwise the bound's means would cover fewer seeds than the apps' means beside them.
+    work.with_bound |= any(row.get("least_drop_rate") is not None for row in read_runs(folder))
     work.add(cells)
     count = jobs or (1 if engine == "emulate" else max(1, round(usable_cores())))
     found = read_found(folder)
@@ -274,6 +277,7 @@ class _Work:
         self.folder, self.earlier, self._progress = folder, earlier, progress
         self.cells: list[Cell] = []
         self._pending: dict[Path, Cell] = {}  # by folder, which a baseline's cells may share
+        self._moved: dict[Path, Path] = {}  # to the folder that has the run under another name
         self.with_bound = False
 
     def add(self, cells: list[Cell]) -> None:
@@ -282,8 +286,9 @@ class _Work:
         for cell in cells:
             same = self.earlier.folder_of(cell.app.name, cell.seed, cell.job.files)
             if same and same not in taken and not (cell.folder / FINISHED).exists():
-                cell = cell._replace(folder=same)
+                self._moved[cell.folder] = same
                 taken.add(same)
+            cell = cell._replace(folder=self._moved.get(cell.folder, cell.folder))
             self.cells.append(cell)
             self._pending |= {} if _finished(cell) else {cell.folder: cell}
 
@@ -304,9 +309,10 @@ class _Work:
     def _add_bounds(self) -> None:
         """Work out the least drop rate for each setting and seed whose runs lack it."""
         groups: dict[tuple[Any, ...], list[Row]] = {}
-        for row in self.rows(sort=False):
-            if row["complete"]:
-                groups.setdefault((setting_of(row), row["seed"]), []).append(row)
+        for row in {row["folder"]: row for row in self.rows(sort=False)}.values():
+            if row["complete"]:  # a policy's parameters do not change the bound
+                world = {key: v for key, v in row.items() if not key.startswith("policy.")}
+                groups.setdefault((setting_of(world), row["seed"]), []).append(row)
         lacking = [g for g in groups.values() if any(r["least_drop_rate"] is None for r in g)]
         for done, rows in enumerate(lacking):
             self._progress("working out the least drop rate", done, len(lacking))
@@ -327,7 +333,8 @@ class _Work:
         kept = (e for e in self.earlier.entries if e.folder not in folders or self._is_baseline(e))
         others = [_row(entry, self.folder) for entry in kept]
         others = [row for row in others if (row["app"], setting_of(row), row["seed"]) not in asked]
-        rows = in_order(others + own) if sort or others else own
+        rows = beside_the_others(others + own, [cell.app for cell in self.cells])
+        rows = in_order(rows) if sort or others else rows
         recorded = sorted({column for row in rows for column in row if figure_of(column)})
         return [
             {column: value for column, value in row.items() if not figure_of(column)}
@@ -336,9 +343,9 @@ class _Work:
         ]
 
     def _is_baseline(self, entry: Entry) -> bool:
-        """Whether this is an app's row for a value of another app's parameter."""
+        """Whether this is the row of an app that lacks a varied parameter."""
         app = next(cell.app for cell in self.cells if cell.folder == entry.folder)
-        return any(v is not None and is_for_others(key, app) for key, v in entry.values.items())
+        return any(is_for_others(key, app) for key in entry.values)
 
     def _known(self, search: Search) -> dict[str, dict[int, dict[float, float | str]]]:
         """By app, seed and value: the figure that is searched, or why the run gave none."""
@@ -368,11 +375,16 @@ class _Work:
         first, others = self.own_rows()[0], [k for k in self.earlier.keys if k != search.key]
         setting = ", ".join(f"{key} = {first[key]}" for key in others if first[key] is not None)
         what = {"key": search.key, "figure": search.figure, "target": search.target}
-        return [
+        rows = [
             {"app": app, **what, "setting": setting or None}
             | search.result({seed: search.follow(known) for seed, known in by_seed.items()})
             for app, by_seed in self._known(search).items()
         ]
+        baselines = {cell.app.name for cell in self.cells if is_for_others(search.key, cell.app)}
+        for row in rows:
+            if row["app"] in baselines and row["outcome"] == "no crossing":
+                row |= {"runs": row["seeds"], "note": "This app does not have that parameter."}
+        return rows
 
 
 def _write_tables(result: Sweep, keys: list[str]) -> None:
