@@ -3,14 +3,9 @@
 Nothing fails in them. Only loops are checked, because the other checks need a light load.
 """
 
-import warnings
-
 import tomli_w
-from checks import no_packet_goes_round_a_loop
 from dice import Dice
-from trials import Score
-
-import miniorbit
+from trials import look_for_loops
 
 
 def draw(dice):
@@ -52,11 +47,6 @@ def draw(dice):
 def try_congested_seed(seed, folder, apps):
     """Simulates the scenario of this seed under each app, in a new folder. Returns the score."""
     folder.mkdir(parents=True)
-    file, score = folder / "scenario.toml", Score()
+    file = folder / "scenario.toml"
     file.write_text(tomli_w.dumps(draw(Dice(seed, folder)) | {"seed": seed}), encoding="utf-8")
-    check = no_packet_goes_round_a_loop
-    with warnings.catch_warnings(action="ignore", category=miniorbit.InputWarning):
-        for app in apps:
-            run = miniorbit.simulate(miniorbit.load_scenario(file), app, out=folder / app)
-            score.note(run, check.__name__, list(check(run)))
-    return score
+    return look_for_loops(file, apps)

@@ -16,13 +16,13 @@ from functools import partial
 from pathlib import Path
 
 from congested import try_congested_seed
-from trials import APPS, NAMES, Breach, Score, try_seed
+from trials import APPS, NAMES, Breach, Score, try_seed, try_seed_without_failures
 
 
-def try_and_tidy(seed, out, apps, congested):
+def try_and_tidy(seed, out, apps, trial):
     folder = out / f"seed{seed}"
     try:
-        score = (try_congested_seed if congested else try_seed)(seed, folder, apps)
+        score = trial(seed, folder, apps)
     except Exception:
         score = Score(breaches=[Breach(seed, ",".join(apps), "crash", traceback.format_exc())])
     if not score.breaches:
@@ -36,15 +36,18 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the seed of the first scenario")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
     parser.add_argument("--apps", default=",".join(APPS), help="routing apps, with commas between")
-    parser.add_argument(
-        "--congested", action="store_true", help="draw overloaded networks, and look only for loops"
-    )
+    kind = parser.add_mutually_exclusive_group()
+    for flag, trial, purpose in [
+        ("--congested", try_congested_seed, "draw overloaded networks"),
+        ("--without-failures", try_seed_without_failures, "leave the failures out"),
+    ]:
+        explained = f"{purpose}, and look only for loops"
+        kind.add_argument(flag, dest="trial", action="store_const", const=trial, help=explained)
+    parser.set_defaults(trial=try_seed)
     options = parser.parse_args()
     out, total, began = Path(tempfile.mkdtemp(prefix="miniorbit-combined-")), Score(), time.time()
     seeds = range(options.first, options.first + options.count)
-    trial = partial(
-        try_and_tidy, out=out, apps=options.apps.split(","), congested=options.congested
-    )
+    trial = partial(try_and_tidy, out=out, apps=options.apps.split(","), trial=options.trial)
     with ProcessPoolExecutor(options.jobs) as pool:
         for seed, score in zip(
             seeds, (pool.map if options.jobs > 1 else map)(trial, seeds), strict=True

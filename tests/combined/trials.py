@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from checks import CHECKS, Evidence, Verdict
+from checks import CHECKS, Evidence, Verdict, no_packet_goes_round_a_loop
 from generator import write_scenario
 from orbits import Orbits
 from twins import TWINS, differences
@@ -63,6 +63,23 @@ def try_seed(seed, folder, apps=APPS):
         for run in runs:
             score.judge(run, orbits)
         _compare_with_twins(score, scenario, runs[seed % len(runs)])  # the apps take turns
+    return score
+
+
+def try_seed_without_failures(seed, folder, apps):
+    """Leaves the failures out of the scenario of this seed, and looks only for loops."""
+    with warnings.catch_warnings(action="ignore", category=miniorbit.InputWarning):
+        return look_for_loops(write_scenario(seed, folder), apps, {"failures": []})
+
+
+def look_for_loops(file, apps, overrides=None):
+    """Simulates a scenario under each app, in the file's folder. Returns the score."""
+    score, check = Score(), no_packet_goes_round_a_loop
+    with warnings.catch_warnings(action="ignore", category=miniorbit.InputWarning):
+        scenario = miniorbit.load_scenario(file, overrides)
+        for app in apps:
+            run = miniorbit.simulate(scenario, app, out=file.with_name(app))
+            score.note(run, check.__name__, list(check(run)))
     return score
 
 
