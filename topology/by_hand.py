@@ -51,7 +51,7 @@ class ByHand:
         shape = Shape.of(settings, rates)
         shapes = {radio: shape for link in links for radio in self._radios(link)}
         for link in shapes:
-            if not world.is_antenna(link) and (caveat := rate_caveat(link, shape, rates)):
+            if world._shares_a_link(link) and (caveat := rate_caveat(link, shape, rates)):
                 warnings.warn(caveat, InputWarning, stacklevel=4)
             if caveat := no_queue_caveat(link, shape, world.terminals):
                 warnings.warn(caveat, InputWarning, stacklevel=4)

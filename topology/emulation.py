@@ -21,8 +21,10 @@ from miniorbit.routing.control.notices import warm_up_s
 from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
+from ._onboard import cpu_limits, real_cpu_share
 from .control._following import HostFollower
 from .control._late_switches import LateSwitches
+from .control._where import WhereService
 from .control.control_plane import ControlPlane
 from .control.orbits import Orbits
 from .engine._run_clock import RunClock
@@ -101,6 +103,10 @@ class Emulation(EmulationParts):
 
     def _bring_up(self, stack: ExitStack) -> None:
         world, slowdown = self.world, self.options.slowdown
+        if cpu_share := real_cpu_share(world, slowdown):
+            limits = cpu_limits(world, self.topo.host_names)
+            stack.callback(limits.close)
+            self._cgroups = limits.cgroups
         self.sandbox = sandbox = Sandbox(self._logs)
         stack.callback(sandbox.close)
         publish_names(sandbox, self.topo.host_names)
@@ -166,6 +172,8 @@ class Emulation(EmulationParts):
         control.prepare(motion, first_news)
         if not control.runs_only_a_policy:
             self._announce_hosts(radios)
+        if cpu_share:  # only now, or the hosts' own set-up would be slow
+            limits.limit(cpu_share)
         self.setup_s = time.monotonic() - self._began
 
         self.clock = self._run_clock.start(START_NOTICE_S * slowdown, self._frame_patience_s())
@@ -180,6 +188,8 @@ class Emulation(EmulationParts):
         self.orbits = Orbits(world, motion, self.backend, control, self.clock)
         stack.callback(self.orbits.stop)
         stack.callback(control._hang_up)  # the orbits may be writing to a control proxy that hangs
+        where = WhereService(world, sandbox, self.engine, self.hosts, self._times_s)
+        stack.callback(where.stop)
         if absent:
             start = partial(self.backend._start_late, instances[0])
             self._late = LateSwitches(world, self._started, lambda: self.orbits.time_s, start)
@@ -187,6 +197,9 @@ class Emulation(EmulationParts):
         while (left_s := -self.clock.now() * slowdown) > 0:
             self.check()
             time.sleep(min(max(left_s, 0.0005), 0.05))
+
+    def _times_s(self) -> tuple[float, float]:
+        return self.clock.now(), self.orbits.time_s
 
     def _outlast_backoff(self) -> None:
         """Waits until the switches have forgotten how often they tried to connect during set-up.

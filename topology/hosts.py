@@ -68,6 +68,8 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
         if targets & {name, world.terminals.names[n].casefold()}
     }
     uses_ecn = Queues(world).uses_ecn
+    on_the_ground = [h for h in hosts if not world.terminals._is_computer[terminal_of[h.name]]]
+    is_quiet = emulation.control_plane.runs_only_a_policy and len(on_the_ground) <= MOST_IN_ARP
     for host in hosts:
         interface = host.defaultIntf()
         interface.ip, interface.prefixLen = host.params["ip"].split("/")
@@ -81,9 +83,11 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
             steps.append(f"ethtool -K {interface.name} tx off >/dev/null")
         else:
             emulation.engine.tables.terminals["offloads"][terminal_of[host.name]] = True
-        is_quiet = emulation.control_plane.runs_only_a_policy and len(hosts) <= MOST_IN_ARP
-        if is_quiet or world.scenario.relays:  # gateways and fibre pass no broadcast on
+        if world.scenario.relays:  # gateways and fibre pass no broadcast on
             steps.append(_fill_arp_cache(host, hosts))
+        elif is_quiet:  # where computers on board are many, they must ask for each other
+            knows_all = len(hosts) <= MOST_IN_ARP or host in on_the_ground
+            steps.append(_fill_arp_cache(host, hosts if knows_all else on_the_ground))
         host.sendCmd(" && ".join(steps) + " || echo failed")
     for host in hosts:
         if said := host.waitOutput().strip():

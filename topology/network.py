@@ -190,7 +190,8 @@ class ConstellationNet(Mininet):  # type: ignore[misc]
                 self.addLink(**params)
         commands = []
         for terminal, name in topo.host_names.items():
-            host = self.addHost(name, sandbox=self.sandbox, **topo.nodeInfo(name))
+            cgroup = self._emulation._cgroups.get(name)
+            host = self.addHost(name, sandbox=self.sandbox, _cgroup=cgroup, **topo.nodeInfo(name))
             inner, outer, mac = (
                 f"h{terminal}-eth0",
                 self.medium_interfaces[terminal],

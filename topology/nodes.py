@@ -37,9 +37,16 @@ class SandboxedNode(Node):  # type: ignore[misc]
 
 
 class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
-    """A site or gateway that runs programs."""
+    """A site, a gateway or a satellite's computer that runs programs."""
 
     _ASK_FOR_ECN = "echo 1 >/proc/sys/net/ipv4/tcp_ecn"  # each network namespace has its own
+
+    def __init__(
+        self, name: str, sandbox: Sandbox, _cgroup: Path | None = None, **params: Any
+    ) -> None:
+        self._cgroup = _cgroup
+        """Where the host's programs run, if they have only a share of a processor."""
+        super().__init__(name, sandbox, **params)
 
     def startShell(self, mnopts: str | None = None) -> None:
         """Starts the host's shell without mnexec's option -c, and lets Python close our files.
@@ -52,6 +59,7 @@ class GroundHost(SandboxedNode, Host):  # type: ignore[misc]
     def _popen(self, command: list[str], **options: Any) -> Process:
         if not self.pid:
             options["close_fds"] = True
+        options.setdefault("_cgroup", self._cgroup)
         command = [*preloading(self.sandbox.pid), *command]
         # mnexec calls setsid() for the host's shell, and would fork if it led a process group.
         return super()._popen(command, **{"process_group": 0 if self.pid else None, **options})

@@ -56,6 +56,7 @@ class EmulationParts:
         self._copies = 0  # of broadcasts, at the last check
         self._follower: HostFollower | None = None
         self._late: LateSwitches | None = None
+        self._cgroups: dict[str, Path] = {}  # by name, of the hosts with a share of a processor
         self._disabled: set[tuple[int, int]] = set()  # the near and far satellite of each such port
         self._actions: list[dict[str, Any]] = []  # what was done by hand: actions.csv's rows
 
@@ -75,7 +76,8 @@ class EmulationParts:
         if self._follower:
             self._follower.check(self.clock.now())
         if self._late:
-            self._late.check(self.engine.tables.terminals["satellite"])
+            on_the_ground = ~self.world.terminals._is_computer
+            self._late.check(self.engine.tables.terminals["satellite"][on_the_ground])
         if failure := self.orbits.failure:
             raise RunError(f"the orbits stopped moving: {failure}") from failure
 

@@ -19,6 +19,7 @@ from miniorbit.scenario.load import complaint
 from miniorbit.world import World
 from miniorbit.world.hosts import default_hosts, interactive_hosts
 
+from ._onboard import check_cpu_share, warn_of_missing_computers
 from .capacity import estimate
 from .control._listening import check_open_files
 from .control.inspection import inspect_app, warn_about_discovery
@@ -32,6 +33,7 @@ from .options import Options
 from .probe import EmulationProbe
 from .sandbox.exec_command import allow_exec
 from .sandbox.namespaces import search_path
+from .sandbox.wrappers import _is_program
 from .switches._in_view import first_switches, has_many_bent_pipes
 from .switches.backend import Backend
 from .switches.choice import Choice, _choose_clock, choose
@@ -58,6 +60,7 @@ def check(world: World, app: App, **settings: Any) -> None:
     check_open_files(world.constellation.size, world.clusters.count)
     _, facts = inspect_app(world, app, options)
     check_congestion_control(world)
+    check_cpu_share(world, options.slowdown)
     check_programs(world.scenario, attached=(attached := settings.get(_ATTACHED, 0)))
     if len(programs := world.scenario.traffic.programs) > attached:
         note(listing(programs[: len(programs) - attached]))
@@ -94,7 +97,7 @@ def check_commands(world: World, commands: Sequence[Sequence[str]]) -> None:
             raise InputError(f"'{' '.join(words)}': give a host, and then a program")
         if words[0] not in hosts:
             raise InputError(f"there is no host '{words[0]}'; {suggest(words[0], hosts)}")
-        if not shutil.which(words[1], path=search_path()):
+        if not _is_program(words[1], search_path()):
             raise InputError(f"there is no program '{words[1]}'")
 
 
@@ -181,6 +184,8 @@ def _running(
     count = size if some is None else f"{some.sum()} of {size}"
     progress(f"starting {count} switches{pace} ({backend.name} back end: {why})", 0)
     hosts = _hosts(world, interactive=interactive or watcher is not None)
+    if interactive or watcher or world.scenario.traffic.programs:
+        warn_of_missing_computers(world)
     emulation = Emulation(
         world, app, backend, logs, options, hosts, backend_reason=why, _started=some
     )

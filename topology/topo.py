@@ -13,7 +13,7 @@ from miniorbit.scenario import Scenario, load_scenario
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import FORE, GROUND, OPPOSITE, RIGHT
 from miniorbit.world import World
-from miniorbit.world.hosts import default_hosts
+from miniorbit.world.hosts import _interactive_computers, default_hosts
 from miniorbit.world.motion import Motion
 
 from ._names import switch_name as switch_name
@@ -37,16 +37,18 @@ def host_names(world: World, terminals: Iterable[int]) -> dict[int, str]:
     Names have only lower-case letters and digits, since Mininet hands them to a shell.
     """
     names: dict[int, str] = {}
+    computers = {world.terminals.names[n] for n in world.terminals._computers.tolist()}
     for terminal in terminals:
         plain = unicodedata.normalize("NFKD", world.terminals.names[terminal]).casefold()
         name = re.sub("[^a-z0-9]", "", plain)
         unfit = RESERVED.fullmatch(name) or name in names.values()
+        unfit = unfit or (name in computers and not world.terminals._is_computer[terminal])
         names[terminal] = f"site{terminal}" if unfit else name
     return names
 
 
 class ConstellationTopo(Topo):  # type: ignore[misc]
-    """A switch per satellite and a host per site, linked as at time 0.
+    """A switch per satellite and a host per site and computer on board, linked as at time 0.
 
     Switch `satN` has datapath id N + 1. Links carry TCLink's parameters, and `up` says whether
     a link is on. Hosts are attached to their serving satellites, from port 5 upwards.
@@ -56,7 +58,9 @@ class ConstellationTopo(Topo):  # type: ignore[misc]
         self, scenario: World | Scenario | str | Path, hosts: Iterable[int] | None = None
     ) -> None:
         world = scenario if isinstance(scenario, World) else World(load_scenario(scenario))
-        self.host_names = host_names(world, default_hosts(world) if hosts is None else hosts)
+        if hosts is None:
+            hosts = sorted({*default_hosts(world), *_interactive_computers(world)})
+        self.host_names = host_names(world, hosts)
         motion = Motion(world)
         motion.advance()
         for satellite in range(world.constellation.size):
@@ -81,6 +85,7 @@ class ConstellationTopo(Topo):  # type: ignore[misc]
             )
             satellite = int(motion.beams.satellite[terminal, 0])
             if satellite != NOBODY:
+                shaping = _shaping(world.rates.downlink_bps, motion.beam_delay_ms[terminal, 0])
                 port = next_port[satellite] = next_port.get(satellite, GROUND - 1) + 1
                 self.addLink(
                     name,
@@ -88,7 +93,7 @@ class ConstellationTopo(Topo):  # type: ignore[misc]
                     0,
                     port,
                     intfName1=f"h{terminal}-eth0",
-                    **_shaping(world.rates.downlink_bps, motion.beam_delay_ms[terminal, 0]),
+                    **({} if world.terminals._is_computer[terminal] else shaping),
                 )
 
 

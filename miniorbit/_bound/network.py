@@ -60,7 +60,7 @@ class Network:
         self.loss: Floats = np.zeros(len(self.capacity))
         self.broken: Bools = np.zeros(len(self.capacity), bool)
         """The links over which a path from before the last update may lead nowhere."""
-        self._antennas = terminals.antennas.ravel()
+        self._antennas, self._is_computer = terminals.antennas.ravel(), terminals._is_computer
         for link in itertools.chain(*map(own_links, self._antennas.tolist())):
             self._reshape(link, Shape())
         self._lay_out_graph()
@@ -165,12 +165,15 @@ class Network:
             return End(self._sends_at[terminal], ())
         if (satellite := self._beams.item(terminal, 2)) == NOBODY:
             return None
-        return End(satellite, (self._first_uplink + satellite, *self._links_of(terminal, "up")))
+        uplink = () if self._is_computer[terminal] else (self._first_uplink + satellite,)
+        return End(satellite, (*uplink, *self._links_of(terminal, "up")))
 
     def _exits(self, terminal: int) -> tuple[End, ...]:
         if terminal in self._receives_at:
             return (End(self._receives_at[terminal], ()),)
         own, above = self._links_of(terminal, "down"), {*self._beams[terminal].tolist()} - {NOBODY}
+        if self._is_computer[terminal]:  # it is on board, and needs no downlink
+            return tuple(End(satellite, tuple(own)) for satellite in above)
         return tuple(End(s, (link_id(s, GROUND), *own)) for s in sorted(above))
 
     def _links_of(self, terminal: int, way: str) -> list[int]:

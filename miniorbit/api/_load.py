@@ -54,12 +54,13 @@ def scaled_packets(world: World, motion: Motion) -> dict[str, Any]:
     if extra_bits < 8 or not (pairs := _some_pairs(world)):
         return {}
     added_ms, delays_ms = [], []
-    for route in _routes(world, motion, pairs):
+    for pair, route in _routes(world, motion, pairs):
         if route.rtt_ms is None:
             continue
         hops = sum(type(a) is type(b) is int for a, b in itertools.pairwise(route.stops))
         legs = len(route.satellites) - hops  # each goes up once, and comes down once
-        us_per_bit = hops / links.isl_mbps + legs / links.uplink_mbps + legs / links.downlink_mbps
+        ups, downs = (legs - int(world.terminals._is_computer[end]) for end in pair)
+        us_per_bit = hops / links.isl_mbps + ups / links.uplink_mbps + downs / links.downlink_mbps
         added_ms.append(extra_bits * us_per_bit / 1000)
         delays_ms.append(route.rtt_ms / 2)
     if not delays_ms:
@@ -82,11 +83,13 @@ def scaled_packets_warning(facts: dict[str, Any]) -> str | None:
     )
 
 
-def _routes(world: World, motion: Motion, pairs: list[tuple[int, int]]) -> Iterator[Route]:
+def _routes(
+    world: World, motion: Motion, pairs: list[tuple[int, int]]
+) -> Iterator[tuple[tuple[int, int], Route]]:
     """The least-delay routes between the satellites that serve these pairs of terminals now."""
     if world.scenario.relays:  # then a gateway may use any satellite in view
         paths = ShortestPaths(world.scenario)
-        yield from (paths.route(*pair, 0) for pair in pairs)
+        yield from ((pair, paths.route(*pair, 0)) for pair in pairs)
         return
     links = link_matrix(world.constellation, np.where(motion.link_up, motion.link_delay_ms, np.inf))
     for pair in pairs:
@@ -100,7 +103,7 @@ def _routes(world: World, motion: Motion, pairs: list[tuple[int, int]]) -> Itera
             path.append(int(following[path[-1]]))
         if path[-1] == last:
             one_way_ms = delays_ms[first] + sum(motion.beam_delay_ms[beam] for beam in beams)
-            yield Route(0, 2 * float(one_way_ms), path)
+            yield pair, Route(0, 2 * float(one_way_ms), path)
 
 
 def _some_pairs(world: World) -> list[tuple[int, int]]:

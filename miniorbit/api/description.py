@@ -54,6 +54,7 @@ def describe_world(world: World) -> dict[str, Any]:
         "terminals": len(world.terminals.users),
         "gateways": len(world.terminals.gateways),
         "sites": len(world.terminals.sites),
+        **({"onboard_hosts": count} if (count := len(world.terminals._computers)) else {}),
         "sessions": scenario._session_count + (int((~table.is_tcp).sum()) if table else 0),
         **offered_load(world),
         "duration_s": scenario.run_s,

@@ -2,6 +2,7 @@
 
 Its layer 2 address is 02:AA:AA:TT:TT:TT, with the area in A and the terminal's number in T.
 Routing handles that address as an integer. Its IP address is 10.0.0.1 plus its number.
+A satellite's computer has an area of its own: see _orbiting_areas.py.
 
 The top three bits of T are a serial. It goes up when a terminal hands over between satellites that
 cannot reach each other, so that each of its two links has an address of its own meanwhile.
@@ -9,6 +10,7 @@ cannot reach each other, so that each of its two links has an address of its own
 
 from ipaddress import IPv4Address
 
+from miniorbit.ground._orbiting_areas import satellite_of_area
 from miniorbit.ground.areas import AREAS
 
 LOCAL_UNICAST = 0x02 << 40
@@ -35,7 +37,8 @@ def terminal_of(address: int) -> int:
 
 def is_address(address: int, terminals: int) -> bool:
     """Whether this is a valid layer 2 address in a network with this many terminals."""
-    return address >> 40 == 2 and area_of(address) < AREAS and terminal_of(address) < terminals
+    is_area = area_of(address) < AREAS or satellite_of_area(area_of(address)) is not None
+    return address >> 40 == 2 and is_area and terminal_of(address) < terminals
 
 
 def mac(address: int) -> str:

@@ -93,6 +93,7 @@ class HandoverPlanner:
             self.serving = self._serving_before()
         self._satellite_to_leave = self._to_leave(step if failure_s is None else 0)
         changes = self._hand_over(now, (self._overlap_ends_s <= now + 1e-9) & (failure_s is None))
+        changes += self._attach_computers(now)
         if begins:  # the run knows nothing of the links before it
             self._overlap_ends_s[:] = now
             first = enumerate(self.serving.tolist())
@@ -100,6 +101,14 @@ class HandoverPlanner:
                 Change(now, terminal, NOBODY, new, 0.0) for terminal, new in first if new != NOBODY
             ]
         return changes
+
+    def _attach_computers(self, now: float) -> list[Change]:
+        """A computer on board is attached to its own satellite whenever that satellite works."""
+        computers, carriers = self._terminals._computers, self._terminals._carriers
+        old, new = self.serving[computers], np.where(self._alive[carriers], carriers, NOBODY)
+        self.serving[computers] = new
+        rows = np.column_stack([computers, old, new])[old != new].tolist()
+        return [Change(now, computer, was, satellite, 0.0) for computer, was, satellite in rows]
 
     def _to_leave(self, step: int) -> Ints:
         """At a reconfiguration, a share of the terminals with an access link change satellite."""

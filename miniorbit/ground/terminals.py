@@ -1,20 +1,23 @@
-"""Everything on the ground that talks to satellites: named sites, gateways and user terminals."""
+"""Everything that talks to satellites: sites, gateways, user terminals and computers on board."""
 
 import numpy as np
 from skyfield.toposlib import wgs84
 
 from miniorbit.arrays import Bools, Floats, Ints
 from miniorbit.ground import addresses
+from miniorbit.ground._onboard import checked_carriers
+from miniorbit.ground._orbiting_areas import area_of_satellite
 from miniorbit.ground.areas import area_at, unit_vectors
 from miniorbit.ground.population import population_from
 from miniorbit.ground.reach import height_of, highest_latitude_deg
 from miniorbit.scenario import Scenario
+from miniorbit.scenario._onboard import KEY, computer_name
 from miniorbit.scenario.load import complaint
-from miniorbit.scenario.model import USUAL_ANTENNAS
+from miniorbit.scenario.model import MAX_RELAYED_NODES, USUAL_ANTENNAS
 from miniorbit.space.constellation import EARTH_RADIUS_KM, NOBODY
 from miniorbit.space.ephemeris import Ephemeris
 
-KINDS = ("site", "gateway", "user", "pop", "antenna")
+KINDS = ("site", "gateway", "user", "pop", "onboard", "antenna")
 MEAN_RADIUS_KM = 6371
 
 
@@ -22,8 +25,9 @@ class Terminals:
     """The names, positions and addresses of all terminals.
 
     Terminals are numbered from 0: first the sites, then the gateways, then the user terminals.
-    Where gateways relay, the points of presence (PoPs) follow. All these are *ground nodes*. Last
-    come the gateways' further antennas; a gateway's first antenna has the gateway's own number.
+    Where gateways relay, the points of presence (PoPs) follow, and then any computers on board the
+    satellites. All these are *nodes*. Last come the gateways' further antennas; a gateway's first
+    antenna has the gateway's own number. A computer's place is the point below it at time 0.
     """
 
     def __init__(self, scenario: Scenario, ephemeris: Ephemeris | None = None) -> None:
@@ -45,14 +49,21 @@ class Terminals:
         # A site hides a PoP of the same name, a PoP a gateway, and a gateway a terminal.
         order = [*self.sites.tolist(), *self.pops.tolist(), *range(len(sites), len(named))]
         self._numbers: dict[str, int] = {places[n][0].casefold(): n for n in reversed(order)}
+        self._add_computers(scenario, ephemeris, places)
         self.nodes = len(places)
         self._add_antennas(scenario, places)
         self.size = len(places)
         self.names = [place[0] for place in places]
-        counts = [len(sites), len(gateways), len(self.users), len(pops), self.size - self.nodes]
+        counts = [len(sites), len(gateways), len(self.users), len(pops)]
+        counts += [len(self._computers), self.size - self.nodes]
         self.kinds: list[str] = np.repeat(KINDS, counts).tolist()
         self._place(*(np.array([place[axis] for place in places], float) for axis in (1, 2)))
-        self.addresses = [addresses.address(n, area) for n, area in enumerate(self.area.tolist())]
+        self._is_computer: Bools = np.isin(np.arange(self.size), self._computers)
+        self._bypasses_shared_links: Bools = self.is_antenna | self._is_computer
+        """The terminals that use neither their satellite's uplink nor its downlink."""
+        areas = self.area.copy()
+        areas[self._computers] = list(map(area_of_satellite, self._carriers.tolist()))
+        self.addresses = [addresses.address(n, area) for n, area in enumerate(areas.tolist())]
         """Each terminal's layer 2 address at time 0."""
         self._plan_journeys(scenario)
         mask_deg = np.full(self.size, float(ground.terminal_elevation_deg))
@@ -68,6 +79,33 @@ class Terminals:
                 scenario.access.all_terminals or self.names[n].casefold() in chosen
             )
 
+    def _add_computers(
+        self,
+        scenario: Scenario,
+        ephemeris: Ephemeris | None,
+        places: list[tuple[str, float, float]],
+    ) -> None:
+        satellites, first = [], len(places)
+        if scenario.constellation.onboard_hosts:
+            ephemeris = ephemeris or Ephemeris(scenario)
+            satellites = checked_carriers(scenario, ephemeris.constellation.size)
+            if scenario.relays and first + len(satellites) > MAX_RELAYED_NODES:
+                most = f"at most {MAX_RELAYED_NODES:,} places and computers"
+                raise complaint(scenario, KEY, f"where gateways relay, there may be {most}")
+            x, y, z = ephemeris.positions_km(0)[satellites].T
+            below = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).tolist()
+            places += zip(map(computer_name, satellites), *below, strict=True)
+        self._computers: Ints = np.arange(first, len(places))
+        """The terminals that are computers on board a satellite."""
+        self._carriers: Ints = np.array(satellites, np.int64)
+        """The satellite of each of `_computers`."""
+        self._numbers |= {places[n][0]: n for n in self._computers.tolist()}
+
+    def _carrier_of(self, terminal: int) -> int | None:
+        """The satellite that has this terminal on board, or None if it is on the ground."""
+        is_computer = self._is_computer[terminal]
+        return self._carriers.item(terminal - self._computers.item(0)) if is_computer else None
+
     def _add_antennas(self, scenario: Scenario, places: list[tuple[str, float, float]]) -> None:
         relays = self.gateways if scenario.relays else self.gateways[:0]
         more = (scenario.ground.gateway_antennas or USUAL_ANTENNAS) - 1
@@ -77,7 +115,8 @@ class Terminals:
         self.node: Ints = np.concatenate([np.arange(self.nodes), relays.repeat(more)])
         """The ground node that each terminal belongs to: itself, or an antenna's gateway."""
         self.is_antenna: Bools = np.isin(self.node, relays)
-        self.dishes: Ints = np.setdiff1d(np.arange(self.nodes), [*relays, *self.pops])
+        others = [*relays, *self.pops, *self._computers]
+        self.dishes: Ints = np.setdiff1d(np.arange(self.nodes), others)
         """The terminals that choose their satellites themselves."""
         for gateway in relays.tolist():
             name, *place = places[gateway]
@@ -112,7 +151,9 @@ class Terminals:
 
     def _plan_journeys(self, scenario: Scenario) -> None:
         ground, random = scenario.ground, scenario.random("journeys")
-        speed_km_h, heading = np.zeros(self.size), random.uniform(0, 2 * np.pi, self.size)
+        speed_km_h, heading = np.zeros((2, self.size))
+        # Computers draw nothing, so that they leave the other terminals' journeys as they are.
+        heading[~self._is_computer] = random.uniform(0, 2 * np.pi, self.size - len(self._computers))
         travelling = random.permutation(self.users)[: round(ground.moving_share * len(self.users))]
         speed_km_h[travelling] = ground.moving_speed_km_h
         for number, site in enumerate(ground.sites):

@@ -31,6 +31,8 @@ class Details:
         rules = sorted(probe.flow_table(number), key=lambda rule: -rule.bytes)
         shown = sorted(rules[:MOST_RULES], key=lambda r: (r.table, -r.priority, r.match))
         served = terminals.node[np.flatnonzero((motion.beams.satellite == number).any(axis=1))]
+        served = served[~terminals._is_computer[served]]
+        computers = terminals._computers[terminals._carriers == number].tolist()
         return {
             "satellite": number,
             "works": bool(motion.alive[number]),
@@ -40,6 +42,7 @@ class Details:
             "ports": [port for column in range(PORTS + 1) if (port := self._port(number, column))],
             "terminalCount": len(served),
             "terminals": [terminals.names[n] for n in served[:MOST_TERMINALS].tolist()],
+            "computer": terminals.names[computers[0]] if computers else None,
             "ruleCount": len(rules),
             "rules": shown,
         }

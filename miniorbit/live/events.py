@@ -75,6 +75,7 @@ class Events:
 
     def _add_handovers(self, changes: Sequence[Change], paused_s: float) -> None:
         terminals = self._probe.world.terminals
+        changes = [change for change in changes if not terminals._is_computer[change.terminal]]
         named = [change for change in changes if change.terminal in self._hosts][:MOST_NAMED]
         for time_s, terminal, old, new, _ in named:
             if new == NOBODY:

@@ -63,7 +63,8 @@ class Inspector {
     return [
       this.heading(`Satellite ${satellite}${works ? "" : " (failed)"}`, actionButton(works ? "Fail it" : "Repair it", { action: works ? "fail" : "repair", satellite })),
       element("p", {}, "It is in ", this.link("cluster", facts.cluster), ", whose controller is on ", this.link("satellite", facts.controller), `, ${facts.controlDelayMs} ms away. `,
-        facts.terminalCount ? `It serves ${facts.terminals.join(", ")}${more ? ` and ${more} more` : ""}.` : "It serves no terminal."),
+        facts.terminalCount ? `It serves ${facts.terminals.join(", ")}${more ? ` and ${more} more` : ""}.` : "It serves no terminal.",
+        facts.computer ? ` Its computer is the host ${facts.computer}.` : ""),
       element("div", { id: "ports", className: "scrolls" }, table(["Port", "To", "State", "Delay", "Load", "Packets", "Drops", ""], ports)),
       element("p", {}, `Its flow table has ${counted(facts.ruleCount, "rule")}. ${which}`, linkButton(this.showsUnused ? "Hide the unused rules" : "Show the unused rules too", toggle)),
       element("div", { id: "rules" }, table(["Table", "Priority", "Packets", "Bytes", "Match", "Actions"], rules)),

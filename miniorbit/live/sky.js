@@ -14,6 +14,7 @@ class Sky {
   }
 
   groundPlace(node) {
+    if (node in this.world.carriers) return placeOf(this.from[this.world.carriers[node]]);
     return this.state.moved[node] ?? this.world.ground[node][2][0];
   }
 

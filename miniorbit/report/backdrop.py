@@ -18,13 +18,15 @@ OFF, FAILED = 1, 2
 
 
 def backdrop(world: World) -> dict[str, Any]:
-    """Return the wiring, the clusters, the shells, the fibres and the coastlines."""
+    """Return the wiring, the clusters, the shells, the fibres, the computers and the coastlines."""
+    computers, carriers = world.terminals._computers, world.terminals._carriers
     return {
         "neighbours": world.constellation.neighbours.ravel().tolist(),
         "clusters": world.clusters.of.tolist(),
         "clusterColours": _colour_clusters(world),
         "shells": _shells(world),
         "fibres": _shortest_fibres(world),
+        "carriers": dict(zip(computers.tolist(), carriers.tolist(), strict=True)),
         "coast": _coast(),
     }
 

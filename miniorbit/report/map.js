@@ -48,6 +48,7 @@ class MapView {
     $("shell").parentElement.hidden = world.shells.length < 2;
     $("fibre").hidden = !world.fibres.length;
     $("users").hidden = !Object.values(world.ground).some(([, kind]) => kind === "user");
+    $("computers").hidden = !Object.keys(world.carriers).length;
     $("scale").style.background = `linear-gradient(to right, ${[0, 25, 50, 75, 100].map(loadColour)})`;
     $("idle").checked = world.shells.length < 2;
     const read = () => {
@@ -134,7 +135,7 @@ class ConstellationMap {
     pen.drawImage(this.earth, 0, 0);
     pen.scale(ratio, ratio);
 
-    const size = scene.places.length, ground = (node) => projection.point(scene.groundPlace(node));
+    const size = scene.places.length, ground = (node) => projection.point(scene.places[world.carriers[node]] ?? scene.groundPlace(node));
     const spacing = projection.perDegree * Math.sqrt(41253 / size); // between satellites, in pixels
     this.dotRadius = Math.max(1, Math.min(4, spacing / 9));
     this.points = scene.places.map((place) => projection.point(place));
@@ -212,15 +213,23 @@ class ConstellationMap {
 
   drawGround(ground) {
     this.nodesByKind ??= Object.entries(this.world.ground).reduce((kinds, [node, [, kind]]) => ((kinds[kind] ??= []).push(node), kinds), {});
-    for (const [kind, nodes] of Object.entries(this.nodesByKind)) this.drawNodes(nodes.map(ground), kind, false);
+    const isShown = (node) => !(node in this.world.carriers) || this.shows(this.world.carriers[node]);
+    for (const [kind, nodes] of Object.entries(this.nodesByKind)) this.drawNodes(nodes.filter(isShown).map(ground), kind, false);
   }
 
   // Draws ground nodes in the shape that the legend gives their kind. Those on the path are larger.
   drawNodes(points, kind, areOnPath) {
     const small = this.projection.width < 500 ? 0.7 : 1;
     if (kind === "user") this.marks(points, "#8d9a86", areOnPath ? 4 : 0.7 * Math.min(2, Math.sqrt(this.view.zoom)));
+    else if (kind === "onboard") this.squares(points, areOnPath ? "#000" : "#57606a", this.dotRadius + (areOnPath ? 3 : 1.5));
     else if (kind === "pop") this.marks(points, FIBRE_COLOUR, areOnPath ? 5 : 2.6 * small);
     else this.marks(points, areOnPath ? "#000" : "#57606a", areOnPath ? 5 : 2.6 * small, true);
+  }
+
+  // Draws the outline of a square round each point.
+  squares(points, colour, radius) {
+    Object.assign(this.pen, { strokeStyle: colour, lineWidth: Math.min(1.2, radius / 4) });
+    for (const { x, y, seen } of points) if (seen) this.pen.strokeRect(x - radius, y - radius, 2 * radius, 2 * radius);
   }
 
   drawSatellites({ dead = [], satellite, cluster }, stops) {

@@ -4,7 +4,10 @@
   if (!atlas) return $("atlas").remove();
   const size = atlas.clusters.length, view = new MapView(atlas, draw);
   const chosenFlow = () => atlas.flows[$("flow").selectedIndex - 1];
-  const groundPlace = (node) => atlas.ground[node][2][$("time").value] ?? atlas.ground[node][2][0];
+  const groundPlace = (node) => {
+    const frame = Number($("time").value), at = 2 * (frame * size + atlas.carriers[node]), track = atlas.ground[node][2];
+    return node in atlas.carriers ? [0, 1].map((axis) => atlas.orbits[0].positions[at + axis] / 100) : track[frame] ?? track[0];
+  };
 
   // A path in words. Of a long row of satellites, it names the first and the last five.
   function brief(ends, stops) {

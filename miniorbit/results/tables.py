@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from miniorbit.ground.addresses import ip, mac
+from miniorbit.ground.addresses import area_of, ip, mac
 from miniorbit.measurements import LATENCY_BIN_MS, Measurements
 from miniorbit.results import _convergence
 from miniorbit.results._programs import write_programs
@@ -79,7 +79,7 @@ def _terminals(world: World, _: Measurements) -> Rows:
             terminals.names[n],
             terminals.kinds[n],
             *place,
-            terminals.area[n],
+            area_of(address),
             ip(n),
             mac(address),
         )

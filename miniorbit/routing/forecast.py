@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from miniorbit.arrays import Floats, Ints, plain
 from miniorbit.ground import seam
+from miniorbit.ground._orbiting_areas import satellite_of_area
 from miniorbit.ground.areas import CENTRES
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.space.graph import link_matrix
@@ -160,7 +161,12 @@ class Forecast:
             self._anchors_at.cache_clear()
 
     def over(self, area: int, step: int) -> tuple[int, int, int]:
-        """The area's anchors on the NORTHBOUND and SOUTHBOUND sides, and the side it is on."""
+        """The area's anchors on the NORTHBOUND and SOUTHBOUND sides, and the side it is on.
+
+        The area of a computer on board moves with its satellite, which is its only anchor.
+        """
+        if (carrier := satellite_of_area(area)) is not None:
+            return carrier, carrier, seam.NORTHBOUND
         by_area = self._anchors_at(step)
         if area not in by_area:
             self._areas.add(area)
@@ -184,7 +190,8 @@ class Forecast:
         positions = self._ephemeris.positions_km(step * self._ephemeris.step_s)
         planes_away = abs(plane[members] - plane[anchor])
         members = members[planes_away == planes_away.min()]
-        return int(members[(positions[members] @ CENTRES[area]).argmax()])
+        centre = CENTRES[area] if satellite_of_area(area) is None else positions[anchor]
+        return int(members[(positions[members] @ centre).argmax()])
 
     def _changing_areas(self, step: int) -> set[int]:
         """Known areas whose side or whose anchor's cluster changes at this step or the next."""

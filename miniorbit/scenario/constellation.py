@@ -1,5 +1,6 @@
 """The `[constellation]` table of a scenario, and its shells."""
 
+from collections import Counter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
@@ -67,6 +68,8 @@ class Constellation(Shell):
     isls_file: FileName | None = None
     shutdown_latitude_deg: float = Field(default=80, gt=0, le=90)
     shutdown_warning_s: float = Field(default=3, gt=0, le=600)
+    onboard_hosts: list[int] | Literal["all"] | None = None
+    onboard_cpu_share: float | None = Field(default=None, ge=0.01, le=1)
 
     @property
     def spacing_deg(self) -> float:
@@ -109,6 +112,17 @@ class Constellation(Shell):
         if shell not in ("all", None) and not (are_numbers and 0 < len({*numbers}) == len(numbers)):
             raise ValueError('must be a number from 0, a list of different numbers, or "all"')
         return shell
+
+    @field_validator("onboard_hosts", mode="before")
+    @classmethod
+    def _satellite_numbers(cls, hosts: Any) -> object:
+        if hosts in ("all", None):
+            return hosts
+        if not isinstance(hosts, list) or any(type(n) is not int or n < 0 for n in hosts):
+            raise ValueError('must be a list of satellites\' numbers, such as [7, 19], or "all"')
+        if twice := [number for number, count in Counter(hosts).items() if count > 1]:
+            raise ValueError(f"lists satellite {twice[0]} twice")
+        return hosts
 
     @model_validator(mode="after")
     def _check_shells(self) -> Self:

@@ -17,6 +17,7 @@ from miniorbit.files.elements import FIRST_YEAR, LAST_YEAR
 from miniorbit.files.places import MAX_NAME, MAX_PLACES, Place, read_places
 from miniorbit.files.selection import Selection, Value
 from miniorbit.files.text import is_printable
+from miniorbit.scenario._onboard import computer_names
 from miniorbit.scenario._plugin_files import Files, PluginFile, check_choice, read_plugin
 from miniorbit.scenario._policy import checked
 from miniorbit.scenario._programs import MAX_PROGRAMS, Program
@@ -494,6 +495,9 @@ class Scenario(Table):
 
     def place_names(self) -> frozenset[str]:
         """Return the names that traffic can use, in lower case."""
+        return self._ground_names() | computer_names(self.constellation)
+
+    def _ground_names(self) -> frozenset[str]:
         lists = map(self.places, PLACE_KINDS)
         return frozenset(place.name.casefold() for places in lists for place in places)
 

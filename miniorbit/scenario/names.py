@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from miniorbit.errors import InputError, suggest
+from miniorbit.scenario._onboard import KEY, computer_names, satellite_in
 from miniorbit.scenario.tables import Conflict
 
 
@@ -14,7 +15,9 @@ def check_names(scenario: Any, most_flows: int) -> None:
     inline = len(scenario.ground.sites)
     if twice := set(sites[:inline]) & set(sites[inline:]):
         raise Conflict(("ground", "sites_file"), f"'{min(twice)}' is in ground.sites too")
-    names = scenario.place_names()
+    names, computers = scenario.place_names(), computer_names(scenario.constellation)
+    if taken := computers & scenario._ground_names():
+        raise Conflict(KEY, f"a computer would be named '{min(taken)}', as a place is; rename that")
     _check_table(scenario, names, most_flows)
     pops = {place.name.casefold() for place in scenario.places("pops")}
     for index, site in enumerate(scenario.ground.sites):
@@ -24,7 +27,9 @@ def check_names(scenario: Any, most_flows: int) -> None:
     dishes = {*sites, *(place.name.casefold() for place in scenario.places("terminals"))}
     for index, host in enumerate(scenario.access.hosts):
         if host.strip().casefold() not in dishes:
-            no_dish = f"'{host}' is a gateway or a PoP, and not a dish"
+            is_computer = host.strip().casefold() in computers
+            what = "a satellite's computer" if is_computer else "a gateway or a PoP"
+            no_dish = f"'{host}' is {what}, and not a dish"
             raise Conflict(("access", "hosts", index), unknown(host, names) or no_dish)
     for index, change in enumerate(scenario.link_changes):
         if (change.host or "").strip().casefold() in pops - set(sites):
@@ -47,6 +52,8 @@ def unknown(name: str, names: frozenset[str]) -> str | None:
     """Say what is wrong with a place's name, or return None if it is one of `names`."""
     if name.strip().casefold() in names:
         return None
+    if (satellite := satellite_in(name)) is not None:
+        return f"satellite {satellite} has no computer; see constellation.onboard_hosts"
     hint = suggest(name, names) if names else ""
     hint = hint if hint.startswith("did") else "add it to ground.sites"
     return f"no site or gateway '{name}'; {hint}"

@@ -89,7 +89,8 @@ class Network(Switches):
         header["counter_idle_ns"] = world.scenario.routing.idle_timeout_s * 10**9
         header["random"] = world.scenario.random("loss").integers(2**63)
         header["relays"], header["tells_connections_apart"] = world.scenario.relays, connections
-        self.state.terminals["is_antenna"] = world.terminals.is_antenna
+        # The loop treats a computer on board as an antenna: both have only a link of their own.
+        self.state.terminals["is_antenna"] = world.terminals._bypasses_shared_links
         self.state.terminals["access_link"] = world.access.link_of
         header["has_access"] = len(world.access.links)
         self.state.terminals["node"] = world.terminals.node
@@ -98,8 +99,8 @@ class Network(Switches):
         self._offered_before_s = np.zeros((size, PORTS))  # corrects `offered_s` for earlier rates
         self._free, self._free_orders = (self.state.header[n] for n in ("free", "free_orders"))
         self._set_up_links()
-        antennas = map(own_links, world.terminals.antennas.ravel().tolist())
-        for link in {timed.link for timed in world.timed_shapes}.union(*antennas):
+        unshared = map(own_links, np.flatnonzero(world.terminals._bypasses_shared_links).tolist())
+        for link in {timed.link for timed in world.timed_shapes}.union(*unshared):
             self._reshape(link, Shape())  # so that the link keeps its packets in order from now on
         self._add_events(1024)
         self._addresses: list[int] = []

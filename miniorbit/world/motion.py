@@ -318,6 +318,7 @@ class Motion:
         sight = self._world.ephemeris.positions_km(now)[self.beams.satellite]
         sight -= self._terminals.position_km[:, None]
         self.beam_delay_ms = np.sqrt(np.einsum("tbx,tbx->tb", sight, sight)) / LIGHT_KM_PER_MS
+        self.beam_delay_ms[self._terminals._computers] = 0
 
     def _control_delays(self, link_delay_ms: Floats) -> Floats:
         ephemeris = self._world.ephemeris

@@ -15,7 +15,7 @@ from miniorbit.space._placement import divide, place_controllers
 from miniorbit.space.constellation import LIGHT_KM_PER_MS
 from miniorbit.space.ephemeris import Ephemeris
 from miniorbit.space.graph import link_matrix
-from miniorbit.world.whole_graph import WholeGraph, possible_links
+from miniorbit.world.whole_graph import LEAST_COST, WholeGraph, possible_links
 
 if TYPE_CHECKING:
     import networkx
@@ -104,12 +104,12 @@ class ShortestPaths:
 
         graph: networkx.Graph[int | str] = networkx.Graph(time_s=time_s)
         terminals, constellation = self.terminals, self.constellation
-        row, satellite, delay_ms = self._in_view(
-            np.arange(terminals.nodes - len(terminals.pops)), time_s
-        )
+        radios = np.setdiff1d(np.arange(terminals.nodes), terminals.pops)
+        row, satellite, delay_ms = self._in_view(radios, time_s)
         cluster_of = divide(constellation, self._scenario.clusters)
         controllers = set(place_controllers(self._scenario, constellation, cluster_of).tolist())
-        for number, position in enumerate(self.ephemeris.positions_km(time_s).tolist()):
+        positions_km = self.ephemeris.positions_km(time_s)
+        for number, position in enumerate(positions_km.tolist()):
             place = {
                 "plane": constellation.plane.item(number),
                 "slot": constellation.slot.item(number),
@@ -122,11 +122,12 @@ class ShortestPaths:
             )
         shown = terminals.distinct()
         for number in shown:
-            position_km = tuple(terminals.position_km[number].tolist())
+            carrier = terminals._carrier_of(number)
+            place_km = terminals.position_km[number] if carrier is None else positions_km[carrier]
             graph.add_node(
                 terminals.names[number],
                 kind=terminals.kinds[number],
-                position_km=position_km,
+                position_km=tuple(place_km.tolist()),
                 forwards=bool(terminals.is_antenna[number]),
             )
         links = self._links(time_s).tocoo()
@@ -135,9 +136,11 @@ class ShortestPaths:
         ):
             graph.add_edge(near, far, kind="isl", delay_ms=ms)
         for number, far, ms in zip(
-            row.tolist(), satellite.tolist(), delay_ms.tolist(), strict=True
+            radios[row].tolist(), satellite.tolist(), delay_ms.tolist(), strict=True
         ):
-            if number in shown:
+            if terminals._is_computer[number]:
+                graph.add_edge(terminals.names[number], far, kind="onboard", delay_ms=0.0)
+            elif number in shown:
                 graph.add_edge(terminals.names[number], far, kind="ground", delay_ms=ms)
         for gateway, pop, ms in zip(*(part.tolist() for part in terminals.fibres), strict=True):
             if pop in shown:
@@ -155,11 +158,19 @@ class ShortestPaths:
         return np.where(possible, self.ephemeris.delays_ms(time_s), np.inf)
 
     def _in_view(self, terminals: Ints, time_s: float) -> tuple[Ints, Ints, Floats]:
-        """Lists the possible ground links: indices into `terminals`, satellites, delays in ms."""
+        """Lists the possible ground links: indices into `terminals`, satellites, delays in ms.
+
+        A computer on board has one link, to its own satellite, with next to no delay.
+        """
         ground, positions = self.terminals, self.ephemeris.positions_km(time_s)
         ground.move(self.ephemeris.orbit_s(time_s) - self.ephemeris.orbit_s(0))
-        row, satellite = ground.above_horizon(terminals, positions)
+        is_computer = ground._is_computer[terminals]
+        below, aboard = np.flatnonzero(~is_computer), np.flatnonzero(is_computer)
+        row, satellite = ground.above_horizon(terminals[below], positions)
+        row = below[row]
         seen = np.isfinite(ground.elevation_sine(terminals[row], positions[satellite]))
         row, satellite = row[seen], satellite[seen]
         range_km = np.linalg.norm(positions[satellite] - ground.position_km[terminals[row]], axis=1)
-        return row, satellite, range_km / LIGHT_KM_PER_MS
+        carriers = ground._carriers[np.searchsorted(ground._computers, terminals[aboard])]
+        delay_ms = np.append(range_km / LIGHT_KM_PER_MS, np.full(len(aboard), LEAST_COST))
+        return np.append(row, aboard), np.append(satellite, carriers), delay_ms

@@ -23,7 +23,7 @@ class Weather:
         for index, fade in enumerate(scenario.fades):
             (centre,) = unit_vectors(np.array([fade.latitude_deg]), np.array([fade.longitude_deg]))
             under = MEAN_RADIUS_KM * np.arccos(np.clip(zenith @ centre, -1, 1)) <= fade.radius_km
-            under[terminals.pops] = False
+            under[terminals.pops] = under[terminals._computers] = False
             if not under.any():
                 caution(f"fades.{index}: has no effect, because it covers no terminal or gateway")
             until_s = fade.at_s + (fade.duration_s or math.inf)

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from miniorbit.errors import InputWarning
+from miniorbit.errors import InputWarning, caution
 from miniorbit.ground.handover import HandoverPlanner
 from miniorbit.ground.terminals import Terminals
 from miniorbit.scenario import Scenario
@@ -37,12 +37,15 @@ class World:
         self.weather = Weather(scenario, self.terminals)
         self.access = AccessLinks(scenario, self.terminals, self.rates, self.weather)
         self.timed_shapes = plan_shapes(scenario, self.constellation, self.terminals, self.rates)
-        shared = [t for t in self.timed_shapes if not self.is_antenna(t.link)]
+        shared = [t for t in self.timed_shapes if self._shares_a_link(t.link)]
         for caveat in {rate_caveat(t.link, t.shape, self.rates) for t in shared}:
             if caveat:
                 warnings.warn(f"link_changes: {caveat}", InputWarning, stacklevel=2)
         self.timed_shapes += self.weather.timed_shapes(self.rates)
         warn_of_unused_keys(scenario, self.terminals, self.timed_shapes)
+        settings = scenario.constellation
+        if settings.onboard_cpu_share and not settings.onboard_hosts:
+            caution("constellation.onboard_cpu_share: has no effect without onboard_hosts")
         self._try_plugins()
 
     def _try_plugins(self) -> None:
@@ -71,6 +74,10 @@ class World:
             bps = None if mbps is None else self.rates.bps(mbps)
             shape = shape.over(Shape(bps, buffer_bytes=self.rates.buffer_bytes))
         return queue_of(link, shape, self.rates)
+
+    def _shares_a_link(self, link: OneWayLink) -> bool:
+        """Whether a terminal's packets also cross its satellite's uplink or downlink."""
+        return link.kind != "isl" and not self.terminals._bypasses_shared_links[link.number]
 
     def is_antenna(self, link: OneWayLink) -> bool:
         """Whether this is the link of a gateway's antenna."""

@@ -85,6 +85,30 @@ def programs(seed, dice, stage):
     ]
 
 
+def computers(dice, stage, values):
+    """Puts computers on board, mostly on the main pair's route, and gives them traffic."""
+    if dice.chance(0.75):
+        return
+    carriers = sorted({dice.choice(stage.satellites) for _ in range(3)})
+    values["constellation"]["onboard_hosts"] = dice.choice([carriers, carriers, "all"])
+    values["constellation"] |= dice.some(0.2, onboard_cpu_share=[0.5])
+    names = [f"onboard{satellite}" for satellite in carriers]
+
+    def ends():
+        computer, *others = dice.sample(names, len(names))
+        other = dice.choice(stage.names("sites", "gateways", "pops") + others)
+        return dict(zip(("source", "destination"), dice.sample([computer, other], 2), strict=True))
+
+    values["traffic"]["pings"] += [ends() | dice.some(0.5, qos_class=[1, 2]) for _ in range(2)]
+    if dice.chance(0.4):
+        values["traffic"]["flows"].append(_flow(dice, stage) | ends())
+    if dice.chance(0.3):
+        change = dice.one(rate_mbps=[0.5, 3], delay_ms=[10], loss=[0.1])
+        values["link_changes"].append({"host": dice.choice(names)} | change | _when(dice, stage))
+    if dice.chance(0.2):
+        values["failures"].append({"satellite": dice.choice(carriers)} | _when(dice, stage))
+
+
 def _flow(dice, stage):
     flow = _ends(dice, stage, 0.9) | _span(dice, stage, 0.25) | dice.some(0.4, qos_class=[1, 2, 3])
     if dice.chance(0.08):

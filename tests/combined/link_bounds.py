@@ -79,6 +79,8 @@ class LinkBounds:
         for change in changes:
             if change.host == terminal["name"] and change.direction in ("both", way):
                 link.change(change)
+        if terminal["kind"] == "onboard":  # it has no dish, and is above the weather
+            return link
         if not is_gateway and (access.all_terminals or terminal["name"] in access.hosts):
             dish = Bounds(mbps, access.buffer_packets or DISH_BUFFER_PACKETS)
             self._make_dish(dish, terminal["terminal"], way)

@@ -57,6 +57,8 @@ class Orbits:
         return (km - error_km) / LIGHT_KM_PER_MS, (km + error_km) / LIGHT_KM_PER_MS
 
     def _place_km(self, stop, times_s):
+        if not isinstance(stop, int) and stop["kind"] == "onboard":
+            stop = int(stop["name"].removeprefix("onboard"))
         if isinstance(stop, int):
             axes = self._positions_km[:, stop].T
             return np.column_stack([np.interp(times_s, self.times_s, axis) for axis in axes])

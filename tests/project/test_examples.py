@@ -67,6 +67,20 @@ def test_the_dish_downloads_a_file_by_http(tmp_path):
     assert run.summary["programs"]["problems"] == []
 
 
+@pytest.mark.slow
+def test_the_satellite_overhead_answers_sooner_than_the_data_centre(tmp_path):
+    patient = {"traffic.programs.0.duration_s": 200, "motion.orbit_speed": 1}  # for a busy machine
+    example = miniorbit.load_scenario(EXAMPLES / "edge_or_cloud.toml", patient)
+    run = miniorbit.emulate(example, out=tmp_path)
+    assert run.summary["programs"]["problems"] == []
+    said = (tmp_path / "programs/0.stdout").read_text()
+    times_s = re.findall(r"onboard6[45] in (\S+) s, datacentre in (\S+) s", said)
+    overhead_s, far_s = (min(map(float, column)) for column in zip(*times_s, strict=True))
+    assert len(times_s) == 6
+    assert far_s > 4 * 9700 / 300_000  # two round trips to Frankfurt, which is 9,700 km away
+    assert overhead_s < far_s
+
+
 def test_the_experiment_finds_a_way_round_its_cut(tmp_path):
     said = subprocess.check_output(
         [sys.executable, EXAMPLES / "cut_a_link.py"], cwd=tmp_path, text=True

@@ -47,7 +47,7 @@ def lost_pairs(
         moves_s = [
             time_s
             for end, time_s in engine._moves
-            if (end in ends or terminals["is_antenna"][end]) and arrived_s < time_s + overlap_s
+            if (end in ends or world.terminals.is_antenna[end]) and arrived_s < time_s + overlap_s
         ]
         moved_s = min(moves_s, default=math.inf)
         if sent_s > moved_s + SHORTEST_PATIENCE_S and now_s > max(since_s, moved_s) + patience_s:

@@ -29,8 +29,9 @@ enum next_step {
 };
 /* A host can tell when a frame really arrives, so deliveries to hosts
  * follow the run's clock. All other events go by the model's time in the frame, so they can be run
- * late, in batches. Frames from the switches are due at once, and have a short queue of their own. */
-enum event_queue { HOST_DELIVERIES, MODEL_EVENTS, FROM_SWITCHES, EVENT_QUEUES };
+ * late, in batches. Frames from the switches are due at once, and have a short queue of their own.
+ * So have the frames that are on their way to a switch at which they will be urgent: see is_urgent(). */
+enum event_queue { HOST_DELIVERIES, MODEL_EVENTS, FROM_SWITCHES, URGENT_FRAMES, EVENT_QUEUES };
 
 /* A frame's place in an event queue. */
 struct event {
@@ -138,6 +139,18 @@ static inline enum next_step delivery_to(const struct frame *frame, int terminal
     return shared.terminals[terminal].ifindex && frame->trailer.burst == NOBODY ? TO_HOST : TO_TERMINAL;
 }
 
+/* Whether a frame that enters a switch at port `link` is for a host on board that same satellite.
+ * The way down to the ground hides the time that a switch takes, but this frame has no such way. So
+ * the shaper takes no long nap over it, and a waiting clock waits for it. */
+static inline bool is_urgent(const struct frame *frame, int link)
+{
+    int number = shared.header->has_onboard_hosts ? terminal_at(frame->data) : NOBODY;
+    if (number == NOBODY || !shared.terminals[number].is_onboard || delivery_to(frame, number) != TO_HOST)
+        return false;
+    int first_local_port = shared.header->satellites * PORTS;
+    return shared.terminals[number].satellite[0] == (link < first_local_port ? link / PORTS : link - first_local_port);
+}
+
 static inline int header_bytes(const struct frame *frame)
 {
     return ETHERNET_BYTES + (frame->data[12] == 0x81 && frame->data[13] == 0x00) * TAG_BYTES;
@@ -188,6 +201,8 @@ struct progress {
     int64_t next_event_ns, next_delivery_ns;
     int64_t at_switches_ns; /* the due time of the oldest frame that the switches still have */
     int trunk;              /* that frame's trunk */
+    int64_t urgent_ns;      /* the due time of the first urgent frame that has not passed its switch */
+    int urgent_trunk;       /* that frame's trunk, or NOBODY while the shaper still has the frame */
     int slowest_thread;
     int64_t extra_nap_ns; /* how much longer than usual the shaper leaves frames with the switches */
 };
@@ -310,6 +325,7 @@ void veth_receive(int trunk, trunk_reader *take);
 void trunks_start(void);
 bool window_allows(int64_t due_ns);
 int64_t oldest_at_switches_ns(int *trunk);
+int64_t urgent_at_switches_ns(int *trunk);
 void to_switch(struct frame *frame, int link);
 void trunks_flush(void);
 trunk_reader from_trunk;

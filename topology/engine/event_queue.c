@@ -63,6 +63,8 @@ void schedule_step(struct frame *frame, enum next_step next_step, int target)
     enum event_queue queue = frame->next_step == TO_HOST       ? HOST_DELIVERIES
                              : frame->next_step == FROM_SWITCH ? FROM_SWITCHES
                                                                : MODEL_EVENTS;
+    if (next_step == TO_SWITCH && is_urgent(frame, target))
+        queue = URGENT_FRAMES;
     struct event *heap = heaps[queue], event = {frame->trailer.due_ns, serials++, frame, frame->length};
     struct lane *lane = lane_of(queue, frame), earlier_lane = *lane;
     shared.header->held += frame->trailer.counted;
@@ -89,12 +91,14 @@ const struct frame *event_first(enum event_queue queue)
     return heaps[queue][0].frame;
 }
 
-/* Of the two queues that go by the model's time, the one whose frame is next. */
+/* Of the queues that go by the model's time, the one whose frame is next. */
 enum event_queue next_model_queue(void)
 {
-    if (!sizes[FROM_SWITCHES] || !sizes[MODEL_EVENTS])
-        return sizes[FROM_SWITCHES] ? FROM_SWITCHES : MODEL_EVENTS;
-    return before(heaps[FROM_SWITCHES][0], heaps[MODEL_EVENTS][0]) ? FROM_SWITCHES : MODEL_EVENTS;
+    enum event_queue next = MODEL_EVENTS;
+    for (enum event_queue other = FROM_SWITCHES; other < EVENT_QUEUES; other++)
+        if (sizes[other] && (!sizes[next] || before(heaps[other][0], heaps[next][0])))
+            next = other;
+    return next;
 }
 
 /* Removes and returns the earliest frame. The queue must not be empty. */

@@ -3,7 +3,7 @@
  * A beam is the radio link between a terminal and a satellite. During a handover there are two.
  * Terminals share their satellite's uplink and downlink. Each also has a link of its own, whose
  * delay is the beam's, and which has no queue until it is given a rate. A gateway's antenna has only
- * its own link. */
+ * its own link, and so has a computer on board, whose beam has no delay. */
 #include "arp.h"
 
 /* Which of the terminal's two beams points at this satellite, or -1 if neither does. */

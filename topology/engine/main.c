@@ -10,7 +10,7 @@
 #include "engine.h"
 
 enum { IDLE_NS = 10000000, STANDING_NS = 400000, EVENTS_PER_FLUSH = 256 };
-enum { SHORT_NAP_NS = DELIVERY_PATIENCE_NS / 2, SHORT_NAPS_FOR_NS = 1000000000 };
+enum { SHORT_NAP_NS = DELIVERY_PATIENCE_NS / 2, SHORT_NAPS_FOR_NS = 1000000000, URGENT_NAP_NS = 100000 };
 #define VHOST_SIGNAL INT32_MIN /* an endpoint: see `poller` */
 
 /* Runs the model's events that are due, as far as the trunks' flow control allows. */
@@ -85,6 +85,8 @@ static void wait_for_work(int64_t woke_ns, struct progress progress)
         nap_ends_ns = woke_ns + shared.header->nap_ns / 4;
     else if (naps_delay_hosts(woke_ns, next_delivery_ns()))
         nap_ends_ns = earlier(nap_ends_ns, later(due_ns, woke_ns + SHORT_NAP_NS));
+    if (progress.urgent_ns < nap_ends_ns)
+        nap_ends_ns = earlier(nap_ends_ns, later(progress.urgent_ns, run_clock_ns() + URGENT_NAP_NS));
     int64_t until_ns = naps ? nap_ends_ns : window_allows(due_ns) ? due_ns : NEVER;
     until_ns = earlier(until_ns, next_delivery_ns());
     int64_t now_ns = run_clock_ns(), wait_ns = until_ns - now_ns;
@@ -132,6 +134,8 @@ int link_engine_main(int tables_file)
         progress.next_event_ns = event_next_ns(next_model_queue());
         progress.next_delivery_ns = event_next_ns(HOST_DELIVERIES);
         progress.at_switches_ns = oldest_at_switches_ns(&progress.trunk);
+        progress.urgent_trunk = NOBODY;
+        progress.urgent_ns = earlier(urgent_at_switches_ns(&progress.urgent_trunk), event_next_ns(URGENT_FRAMES));
         progress.extra_nap_ns = extra_nap_ns(now_ns, earlier(progress.at_switches_ns, progress.next_event_ns));
         trunks_widen_window(progress.extra_nap_ns);
         keep_time(progress);

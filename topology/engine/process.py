@@ -55,10 +55,9 @@ class LinkEngine:
         tables.access_links[:], tables.access_points[:] = access.links, access.points
         tables.terminals["access_link"], tables.header["exact_slowdown"] = access.link_of, slowdown
         tables.header["fibre_unit_ps"] = round(FIBRE_UNIT_NS * 1000 * slowdown)
-        tables.terminals["node"], tables.terminals["is_antenna"] = (
-            terminals.node,
-            terminals.is_antenna,
-        )
+        tables.terminals["node"] = terminals.node
+        tables.terminals["is_antenna"] = terminals._bypasses_shared_links
+        tables.terminals["is_onboard"] = terminals._is_computer
         tables.header["priority_queues"] = world.scenario.links.priority_queues
         self.memory_file = tables.header["memory_file"] = os.memfd_create("frames")
         """The rings and frames that vhost.h describes. Only the pages in use take memory."""
@@ -117,6 +116,7 @@ class LinkEngine:
         )
         for terminal, interface in hosts.items():
             self.tables.terminals["ifindex"][terminal] = sandbox.ifindex(interface)
+        header["has_onboard_hosts"] = self._world.terminals._is_computer[list(hosts)].any()
         file = self.tables.file
         command = [sys.executable, "-IS", "-c", LAUNCH, str(engine_library()), str(file)]
         files = [file, self.memory_file, self.signal_file]
@@ -236,7 +236,8 @@ class LinkEngine:
         A frame must meet its terminal's settings as they are when it leaves those shared links.
         """
         tables = self.tables
-        changing = tables._own_links["is_shaped"].any(axis=1) & ~self._world.terminals.is_antenna
+        changing = tables._own_links["is_shaped"].any(axis=1)
+        changing &= ~self._world.terminals._bypasses_shared_links
         satellites = tables.terminals["satellite"][changing]
         satellites = satellites[satellites != NOBODY]
         tables.uplinks["is_shaped"][satellites] = True

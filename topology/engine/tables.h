@@ -46,6 +46,7 @@ struct header {
     int64_t sent, delivered, hops, latency_sum_ns, held, loops, missed_turns, drops[CAUSES];
     int64_t random;          /* the state of the generator for random loss */
     int64_t local_ports;     /* whether the switches have them: see control/local_port.py */
+    int64_t has_onboard_hosts; /* whether any satellite's computer is a Mininet host */
     int64_t any_to_announce; /* set after a terminal's `ip_to_announce` */
     /* Whether any host has an alias, and how long an announcement may take: see announcements.c. */
     int64_t has_aliases, announcing_ns;
@@ -99,6 +100,7 @@ struct link_queue {
 struct terminal {
     int64_t address, host_address; /* MAC addresses: for the current area, and the host's own */
     int64_t node, is_antenna;      /* an antenna's node is its gateway; any other's is itself */
+    int64_t is_onboard;            /* a satellite's computer; it counts as an antenna too */
     int64_t access_link;           /* its uplink's row, or NOBODY; the downlink's is the next */
     int64_t ifindex;               /* 0 unless the terminal is a host */
     int64_t offloads;              /* whether the host takes joined TCP segments: see offload.c */

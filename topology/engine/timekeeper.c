@@ -101,7 +101,9 @@ void keep_time(struct progress progress)
 
     int64_t margin_ns = now_ns - last_tcp_ns < TCP_PAUSE_NS ? page->tcp_margin_ns : 0;
     int64_t frame_ns = page->frame_patience_ns + margin_ns + 2 * progress.extra_nap_ns;
-    struct hold hold = {now_ns + later(LEASE_NS, frame_ns - margin_ns), ENGINE_PART};
+    /* A limit never goes back, so it must not pass the time at which a new frame could be urgent. */
+    int64_t lease_ns = shared.header->has_onboard_hosts && may_wait && !margin_ns ? 0 : LEASE_NS;
+    struct hold hold = {now_ns + later(lease_ns, frame_ns - margin_ns), ENGINE_PART};
     hold_at(&hold, FIRST_TRUNK_PART + progress.trunk, progress.at_switches_ns, frame_ns);
     if (!may_wait) {
         if (shared.header->start_ns && !overslept)
@@ -112,6 +114,8 @@ void keep_time(struct progress progress)
     }
     hold_at(&hold, ENGINE_PART, progress.next_event_ns, frame_ns);
     hold_at(&hold, ENGINE_PART, progress.next_delivery_ns, DELIVERY_PATIENCE_NS + margin_ns);
+    int urgent_part = progress.urgent_trunk == NOBODY ? ENGINE_PART : FIRST_TRUNK_PART + progress.urgent_trunk;
+    hold_at(&hold, urgent_part, progress.urgent_ns, DELIVERY_PATIENCE_NS + margin_ns);
     for (int part = ORBITS_PART; part <= SCHEDULE_PART; part++)
         hold_at(&hold, part, LOAD(page->parts[part].done_ns), page->urgent_patience_ns + margin_ns);
     if (progress.slowest_thread != NOBODY)

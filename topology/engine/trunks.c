@@ -16,8 +16,9 @@ enum { NAPS_BEFORE_MARKER = 2, MARKER_RETRY_NS = 200000000, PROBE_RETRY_NS = 200
 static struct trunk {
     struct sent_frame {
         int64_t serial, due_ns, sent_ns; /* the last is by the machine's clock, as for markers */
+        bool is_urgent;
     } unacked[MAX_UNACKED]; /* a ring */
-    int first, count;
+    int first, count, urgent_count;
     int64_t marker_serial, marker_sent_ns;
     bool is_ready; /* something has come back from it */
 } trunks[MAX_TRUNKS];
@@ -65,6 +66,24 @@ int64_t oldest_at_switches_ns(int *trunk)
     return oldest_ns;
 }
 
+/* The same as oldest_at_switches_ns(), for the urgent frames alone. */
+int64_t urgent_at_switches_ns(int *number)
+{
+    int64_t due_ns = NEVER;
+    for (const struct trunk *trunk = trunks; trunk < trunks + shared.header->trunks; trunk++) {
+        if (!trunk->urgent_count)
+            continue;
+        int at = trunk->first;
+        while (!trunk->unacked[at].is_urgent)
+            at = (at + 1) % MAX_UNACKED;
+        if (trunk->unacked[at].due_ns < due_ns) {
+            due_ns = trunk->unacked[at].due_ns;
+            *number = trunk - trunks;
+        }
+    }
+    return due_ns;
+}
+
 static void note_unacked(const struct trunk *trunk, int64_t due_ns)
 {
     if (due_ns < oldest_ns) {
@@ -83,9 +102,11 @@ void to_switch(struct frame *frame, int link)
     /* A frame that has been to a controller may be far behind its time, and must not hold back the
      * window. So it counts as due with the latest frame sent so far. See ledger.c. */
     int64_t due_ns = frame->trailer.detoured ? front_ns : frame->trailer.due_ns;
+    bool urgent = is_urgent(frame, link);
+    trunk->urgent_count += urgent;
     send_on_trunk(trunk, frame, link % TAGS / VLANS_USED << 13 | (link % VLANS_USED + 1));
     trunk->unacked[(trunk->first + trunk->count++) % MAX_UNACKED] =
-        (struct sent_frame){serial, due_ns, 0};
+        (struct sent_frame){serial, due_ns, 0, urgent};
     note_unacked(trunk, due_ns);
 }
 
@@ -133,8 +154,10 @@ void trunks_flush(void)
 /* Marks a trunk's frames up to this serial number as having passed the switches. */
 static void acknowledge(struct trunk *acked, int64_t up_to_serial)
 {
-    for (; acked->count && acked->unacked[acked->first].serial <= up_to_serial; acked->count--)
+    for (; acked->count && acked->unacked[acked->first].serial <= up_to_serial; acked->count--) {
+        acked->urgent_count -= acked->unacked[acked->first].is_urgent;
         acked->first = (acked->first + 1) % MAX_UNACKED;
+    }
     shared.header->trunks_ready += !acked->is_ready;
     acked->is_ready = true;
 }

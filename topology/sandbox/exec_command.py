@@ -9,6 +9,7 @@ from typing import Any, NoReturn, Protocol
 
 from miniorbit.errors import InputError
 
+from ._cpu_limits import joining
 from ._preload import preloading
 from .namespaces import Sandbox, environment
 
@@ -33,6 +34,9 @@ def allow_exec(emulation: Enterable) -> Iterator[None]:
     """
     pid, running = emulation.sandbox.pid, emulation.sandbox.logs / RUNNING_FILE
     hosts = {host.name: {"pid": host.pid, "ip": host.IP()} for host in emulation.hosts.values()}
+    for host in emulation.hosts.values():
+        if host._cgroup:
+            hosts[host.name]["cgroup"] = str(host._cgroup)
     partial = running.with_suffix(".partial")
     partial.write_text(json.dumps({"pid": pid, "identity": _identity(pid), "hosts": hosts}))
     partial.replace(running)
@@ -59,12 +63,14 @@ def exec_in_run(run: str, words: list[str]) -> NoReturn:
     if not alive:
         raise InputError(f"{folder}: no emulation is running there")
     hosts, pid, before = running["hosts"], running["pid"], []
+    limited = joining(hosts.get(words[0], {}).get("cgroup"))
     if words[0] in hosts:
         pid, words = hosts[words[0]]["pid"], words[1:] or ["bash"]
         before = preloading(pid)  # a program on a host follows the run's clock
     words = [hosts[word]["ip"] if word in hosts else word for word in words[words[0] == "--" :]]
     enter = ["nsenter", f"--target={pid}", "--net", "--mount", "--pid", f"--wd={Path.cwd()}", "--"]
-    os.execvpe("nsenter", [*enter, *before, *words], environment())
+    command = [*limited, *enter, *before, *words]
+    os.execvpe(command[0], command, environment())
 
 
 def _identity(pid: int) -> str:

@@ -17,6 +17,7 @@ from typing import Any
 
 from miniorbit.errors import RunError
 
+from ._cpu_limits import joining
 from .wrappers import write_wrappers
 
 RUN_DIR = Path("/run/openvswitch")
@@ -113,6 +114,7 @@ class Sandbox:
         *,
         beside: int | None = None,
         own_network: bool = True,
+        _cgroup: Path | None = None,
         **options: Any,
     ) -> Process:
         """Start a process inside, in the network of process `beside` if that is given.
@@ -123,6 +125,7 @@ class Sandbox:
         # from util-linux 2.40 on, it would take the number in --target for one of those.
         namespaces = f"/proc/{beside or self.pid}/ns"
         enter = [
+            *joining(_cgroup),  # before nsenter, since the sandbox's /sys shows no cgroups
             "nsenter",
             *[f"--net={namespaces}/net"] * own_network,
             f"--mount={namespaces}/mnt",

@@ -1,4 +1,4 @@
-"""Scripts that stand before some programs on the sandbox's PATH, and correct their faults."""
+"""Scripts on the sandbox's PATH. Most stand before a program there, and correct its faults."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from miniorbit.errors import InputWarning
 
-from . import _ofctl_detour
+from . import _ofctl_detour, _where_command
 
 # OVS would accept `mod-port ... down` and do nothing, so this script stands before ovs-ofctl.
 OFCTL_GUARD = """#!/bin/sh
@@ -41,6 +41,7 @@ if printf ' %s ' "$*" | grep -qiE "$shaping"; then
 fi
 exec {program} "$@"
 """
+_WHERE = "miniorbit-where"
 SPINNING_VERSIONS = ("3.16", "3.17")
 
 
@@ -51,13 +52,21 @@ def iperf3_spins(program: str) -> bool:
     return version is not None and version[1] in SPINNING_VERSIONS
 
 
+def _is_program(name: str, path: str) -> bool:
+    """Whether a host can run this program: one of our own, or one that is found on `path`."""
+    return name == _WHERE or shutil.which(name, path=path) is not None
+
+
 def write_wrappers(folder: Path, inside: Path, path: str) -> None:
     """Writes the scripts into `folder`, which the sandbox knows as `inside`. The real programs
     are found on `path`."""
     ofctl, vsctl = (shutil.which(name, path=path) or "" for name in ("ovs-ofctl", "ovs-vsctl"))
     detour = [sys.executable, "-IS", _ofctl_detour.__file__, str(inside.parent), ofctl]
     first_line, guard = OFCTL_GUARD.format(program=ofctl).split("\n", 1)
+    where = [sys.executable, "-IS", _where_command.__file__]
+    where.append(str(inside.parent / _where_command.SOCKET_NAME))
     scripts = {
+        _WHERE: f'#!/bin/sh\nexec {shlex.join(where)} "$@"\n',
         "ovs-ofctl": f"{first_line}\n{_OFCTL_DETOUR.format(detour=shlex.join(detour))}{guard}",
         "ovs-vsctl": _VSCTL_GUARD.format(
             refusal=shlex.quote(_QOS_REFUSAL), program=shlex.quote(vsctl)

@@ -13,6 +13,7 @@ from miniorbit.arrays import Bools
 from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import PORTS
 from miniorbit.world import World
+from miniorbit.world.hosts import default_hosts
 
 from .trunk import TAGS
 from .userspace import BRIDGES_PER_DAEMON
@@ -62,6 +63,8 @@ def first_switches(world: World) -> Bools | str:
         return f"the ground has over {MOST_PLACES} places"
     needed = np.zeros(size, bool)
     needed[world.clusters.controller] = True  # a controller times the switch of its own satellite
+    senders = [*default_hosts(world), *world.sessions.source.tolist()]
+    needed[world.terminals._carriers[np.isin(world.terminals._computers, senders)]] = True
     for step in range(first_steps(world) + 1):
         needed |= in_view(world, step)
         if needed.sum() > size / 2:

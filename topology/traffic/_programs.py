@@ -2,7 +2,6 @@
 
 import filecmp
 import os
-import shutil
 import signal
 import time
 from collections.abc import Sequence
@@ -18,6 +17,7 @@ from miniorbit.scenario.load import complaint
 
 from ..nodes import GroundHost
 from ..sandbox.namespaces import Process, environment, search_path
+from ..sandbox.wrappers import _is_program
 from ._terminal import Echo
 
 STREAMS = ("stdout", "stderr")
@@ -38,7 +38,7 @@ def check_programs(scenario: Scenario, *, attached: int = 0) -> None:
             if Path(first).parts[:1] not in [(Path(file).name,) for file in program.files]:
                 cause = f"there is no program '{first}' in the working folder; list it in files"
                 raise complaint(scenario, (*key, "command"), cause)
-        elif not shutil.which(first, path=search_path()):
+        elif not _is_program(first, search_path()):
             raise complaint(scenario, (*key, "command"), f"there is no program '{first}'")
         if isinstance(program.command, str) and not program.shell:
             for operator in sorted(
@@ -68,6 +68,7 @@ class RunningProgram:
         self._echoes: list[Echo] = []
         self._signals, self._signal_due = list(STOPPING), 0.0
         self._stopped_as: str | None = None
+        self._is_halted = False
         self._start_s: float | None = None
         self._end_s: float | None = None
 
@@ -81,12 +82,19 @@ class RunningProgram:
         """Whether the program has ended, or will never start."""
         return self._end_s is not None or not self._may_start
 
-    def poll(self, now: float) -> None:
-        """Starts or stops the program when its time has come. Call it often."""
+    def poll(self, now: float, *, host_works: bool = True) -> None:
+        """Starts or stops the program when its time has come. Call it often.
+
+        While its host does not work, as on a failed satellite, the program stands still.
+        """
         if self._process is None:
             if self._may_start and now >= self.program.start_s:
-                self._start(now)
+                if host_works:
+                    self._start(now)
+                else:
+                    self._may_start = now < self.last_s
         elif self._end_s is None:
+            self._halt(not host_works and not self._stopped_as)
             if now >= self.last_s and self.program.duration_s is not None:
                 self.stop(now)
             elif self._stopped_as or self._output_bytes() > MOST_OUTPUT_BYTES:
@@ -107,6 +115,7 @@ class RunningProgram:
             usual = "stopped" if is_planned else "unfinished"
             self._stopped_as = self._stopped_as or outcome or usual
             self._send(self._signals.pop(0))
+            self._halt(False)
             self._signal_due = time.monotonic() + GRACE_S
 
     def expect_end(self) -> None:
@@ -151,6 +160,11 @@ class RunningProgram:
                 ends = [ours.enter_context(file.open("wb")) for file in self._outputs]
             self._process = self._host.popen(words, stdout=ends[0], stderr=ends[1], **options)
         self._start_s = now
+
+    def _halt(self, halted: bool) -> None:
+        if halted != self._is_halted:
+            self._is_halted = halted
+            self._send(signal.SIGSTOP if halted else signal.SIGCONT)
 
     @property
     def _has_the_terminal(self) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from miniorbit.errors import RunError
 from miniorbit.routing.control.controller import patience_s
 from miniorbit.scenario.model import Flow, Ping
+from miniorbit.space.constellation import NOBODY
 
 from ..control.control_plane import NoAnswerError
 from ..engine._run_clock import SCHEDULE, done_until
@@ -159,6 +160,13 @@ class Traffic:
             self.error = f"the machine fell hopelessly behind, so {outcome}"
         self.ended.set()
 
+    def _works(self, host: str) -> bool:
+        """Whether a host can compute. A computer on board cannot while its satellite is down."""
+        terminals = self._emulation.world.terminals
+        number = terminals.number(host)
+        attached_to = self._emulation.engine.tables.terminals["satellite"][number, 0]
+        return bool(attached_to != NOBODY or not terminals._is_computer[number])
+
     def _watch(self) -> None:
         emulation, clock = self._emulation, self._emulation.clock
         bursts = emulation.engine.tables.bursts
@@ -169,7 +177,7 @@ class Traffic:
                     transfer.poll(clock)
                 now = clock.now()
                 for running in self._programs:
-                    running.poll(now)
+                    running.poll(now, host_works=self._works(running.program.host))
                 done_until(clock, SCHEDULE, now + 2 * POLL_S / clock.slowdown)
                 if self._overload.is_hopeless() and self._may_give_up:
                     clock.source.check(stuck_s=HOPELESS_S)  # no slowdown would help with that

@@ -79,7 +79,9 @@ class Transfer(ABC):
         if not (isinstance(self._settings, model.Flow) and self._settings.protocol == "tcp"):
             named["MINIORBIT_PART"] = f"the program of {self._log.name} on {host}"
         with self._log.with_suffix(suffix).open("wb") as log:
-            process = host.popen(command, stdout=log, stderr=subprocess.STDOUT, env=named)
+            # It measures the network, as in the simulator, so no share of a processor limits it.
+            options = {"stdout": log, "stderr": subprocess.STDOUT, "env": named, "_cgroup": None}
+            process = host.popen(command, **options)
         self._processes.append(process)
 
     def _read(self, suffix: str, last_bytes: int | None = None) -> str:

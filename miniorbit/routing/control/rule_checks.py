@@ -1,5 +1,6 @@
 """Refuses rules that a switch could not hold, in the same words in both engines."""
 
+from miniorbit.ground._orbiting_areas import satellite_of_area
 from miniorbit.ground.areas import AREAS
 from miniorbit.routing.interface.actions import Rule
 from miniorbit.routing.interface.table_rules import (
@@ -60,7 +61,8 @@ class RuleChecks:
             return f"wrote priority {priority}; priorities are 0 to {MAX_PRIORITY}"
         if in_port is not None and not 1 <= in_port <= PORTS:
             return f"matched on port {in_port}; ports are 1 to {PORTS}"
-        if area is not None and (destination is not None or not 0 <= area < AREAS):
+        is_known = area is None or 0 <= area < AREAS or satellite_of_area(area) is not None
+        if not is_known or None not in (area, destination):
             return f"matched on area {area}; give an area from 0 to {AREAS - 1} or a destination"
         if mask is not None and not 0 <= mask < self._max_label:
             return f"used label mask {mask:#x}; masks are 0 to {self._max_label - 1:#x}, or None"

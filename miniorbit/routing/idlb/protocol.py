@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from miniorbit.ground.addresses import area_of
+from miniorbit.ground.seam import EITHER
 from miniorbit.routing.building_blocks.failure_flags import OwnFailures
 from miniorbit.routing.building_blocks.status import BUSY, BusyLinks, Status
 from miniorbit.routing.control.controller import patience_s
@@ -185,7 +186,7 @@ class PlainIdlb(Policy):
         yield from self._follow_terminals(now, self.terminals.handover(event, now))
         if new is None:
             return
-        if not self.knowledge.has_seam and self.owns(new):
+        if self.owns(new) and self.areas.side(area_of(terminal)) == EITHER:
             side = self.areas.side_served_by(area_of(terminal), new, event.step)
             if self.sides.note(terminal, side, event.time_s):
                 yield Wake(now + self.knowledge.cluster_delay_s, SidesDue())

@@ -4,11 +4,14 @@ import os
 import re
 import signal
 import socket
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from bench import FLAGS, background_run, polar_route, summary_in, wait_for
 from support import COMMAND, command, table
+
+from miniorbit import load_scenario
 
 pytestmark = pytest.mark.emulator
 KINDS, HELD = ("net", "pid", "mnt"), []
@@ -43,6 +46,14 @@ def survivors(private):
     return [p.name for p in Path("/proc").glob("[0-9]*") if private & namespaces(p.name)]
 
 
+def programs_in(cgroup):
+    names = []
+    for pid in (cgroup / "cgroup.procs").read_text().split():
+        with suppress(OSError):
+            names.append(Path(f"/proc/{pid}/comm").read_text().strip())
+    return names
+
+
 def test_two_runs_go_at_once_and_leave_nothing(tmp_path):
     interfaces = socket.if_nameindex()
     with background_run(tmp_path / "a", pinging(600)) as first:
@@ -63,11 +74,19 @@ def test_two_runs_go_at_once_and_leave_nothing(tmp_path):
 
 
 def test_kill_9_leaves_nothing_and_the_folder_says_incomplete(tmp_path):
-    with background_run(tmp_path / "run", pinging(60)) as process:
+    on_board = {
+        "constellation.onboard_hosts": [7],
+        "constellation.onboard_cpu_share": 0.5,
+        "traffic.programs": [{"host": "onboard7", "command": "setsid --wait sleep 600"}],
+    }
+    with background_run(tmp_path / "run", load_scenario(pinging(60), on_board)) as process:
         private = namespaces_of_run(process)
+        cgroup = Path(process.running["hosts"]["onboard7"]["cgroup"])
+        wait_for(lambda: "sleep" in programs_in(cgroup), "the program on board")
         assert len(survivors(private)) > 10
         process.kill()
         wait_for(lambda: not survivors(private), "the kernel to remove the run")
+        wait_for(lambda: not cgroup.parent.exists(), "the run's cgroups to be removed")
     assert summary_in(tmp_path / "run")["complete"] is False
     assert command("exec", tmp_path / "run", "true").returncode == 2
 
