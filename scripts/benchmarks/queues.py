@@ -1,7 +1,10 @@
-"""Real Cubic flows under each queue discipline: the table of docs/queues.md.
+"""Cubic flows under each queue discipline, in both engines: the table of docs/queues.md.
 
-Needs root. Takes about four minutes. Arguments: the seconds of each run, then the cases to run.
-tests/topology/switches/test_linux_queues.py compares some cases between the two back ends.
+    queues.py [FOLDER]
+
+All cases share one emulation of 45 s, which needs root and a quiet machine. With a FOLDER, the
+emulation is kept there, and is not run again. tests/topology/switches/test_linux_queues.py compares
+some of the cases between the two back ends.
 """
 
 import sys
@@ -11,12 +14,37 @@ from pathlib import Path
 import miniorbit
 
 sys.path.append(str(Path(__file__).parents[2] / "tests/helpers"))
-from slow_link import CASES, SLOW_START_S, figures, tcp_through_a_bottleneck
+from slow_link import CASES, figures, tcp_through_bottlenecks
 
-seconds = float(sys.argv[1]) if len(sys.argv) > 1 else 25
-for name in sys.argv[2:] or CASES:
-    with tempfile.TemporaryDirectory() as out:
-        settings = tcp_through_a_bottleneck(seconds, **CASES[name])
-        run = miniorbit.emulate(settings, "spf", out=out, backend="userspace")
-        shown = ", ".join(f"{key} {n:.4g}" for key, n in figures(run, SLOW_START_S).items())
-        print(f"{name}: {shown}; the machine {run.summary['fidelity']['verdict']}", flush=True)
+DURATION_S = 45
+COLUMNS = {
+    "Mbit/s": "{mbps:.2f}",
+    "Jain's index": "{fairness:.3f}",
+    "Mean wait, ms": "{delay_ms:.1f}",
+    "Round trip, ms": "{tcp_rtt_ms:.1f}",
+    "Drops": "{drops}",
+    "Marks": "{ecn_marks}",
+}
+
+
+def main(scratch: Path, folder: str = "") -> None:
+    kept = Path(folder or scratch / "emulated")
+    if not kept.exists():
+        # The kernel would take each wait of the clock for a longer round trip.
+        scenario = tcp_through_bottlenecks(DURATION_S, CASES)
+        miniorbit.emulate(scenario, "spf", out=kept, backend="userspace", clock="steady")
+    real = miniorbit.load_run(kept)
+    simulated = miniorbit.simulate(real.scenario, "spf", out=scratch / "simulated")
+    print(f"| Queue | Flows | {' | '.join(COLUMNS)} |\n{'|---' * (2 + len(COLUMNS))}|")
+    for number, (count, keys) in enumerate(CASES.values()):
+        ours, linux = figures(simulated, number), figures(real, number)
+        cells = [f"{cell.format(**linux)} ({cell.format(**ours)})" for cell in COLUMNS.values()]
+        queue = keys.get("queue", "droptail") + " with ECN" * keys.get("ecn", False)
+        print(f"| {queue} | {count} | {' | '.join(cells)} |")
+    verdict = real.summary["fidelity"]["verdict"]
+    print(f"\nThe simulator's figures are in brackets. The emulation's verdict: {verdict}.")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(temporary), *sys.argv[1:])

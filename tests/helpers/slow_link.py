@@ -1,53 +1,66 @@
-"""Real TCP flows through one link of 10 Mbit/s between satellites, with a round trip of 40 ms."""
+"""TCP flows through links of 10 Mbit/s between satellites, with a round trip of 40 ms.
+
+Each case has two hosts and two satellites of its own, so that one run serves all cases.
+"""
 
 import numpy as np
 from bench import small
-from support import scenario
+from support import scenario, sites
 
-BOTTLENECK = "1 7"
-PATH = (1, 7), (7, 13), (13, 12)
+import miniorbit
+
 SLOW_START_S = 5
 CASES = {
-    "droptail": {},
-    "codel": {"queue": "codel"},
-    "codel-ecn": {"queue": "codel", "ecn": True},
-    "red": {"queue": "red"},
-    "red-ecn": {"queue": "red", "ecn": True},
-    "droptail-4": {"flows": 4},
-    "fq_codel-4": {"flows": 4, "queue": "fq_codel"},
-    "fq_codel-ecn-4": {"flows": 4, "queue": "fq_codel", "ecn": True},
+    "droptail": (1, {}),
+    "codel": (1, {"queue": "codel"}),
+    "codel-ecn": (1, {"queue": "codel", "ecn": True}),
+    "red": (1, {"queue": "red"}),
+    "red-ecn": (1, {"queue": "red", "ecn": True}),
+    "droptail-4": (4, {}),
+    "fq_codel-4": (4, {"queue": "fq_codel"}),
+    "fq_codel-ecn-4": (4, {"queue": "fq_codel", "ecn": True}),
 }
+"""Each case's number of flows, and the keys of its link."""
 
 
-def tcp_through_a_bottleneck(seconds, flows=1, **links):
-    """The buffer holds 120 ms. The delays are set, as the orbits' would add up to 214 ms."""
-    changes = [{"link": list(link), "delay_ms": 4} for link in PATH]
-    changes[0]["rate_mbps"] = 10
-    changes += [{"host": host, "delay_ms": 4} for host in ("paris", "tokyo")]
-    ends = {"source": "paris", "destination": "tokyo"}
+def tcp_through_bottlenecks(seconds, cases):
+    """Case n has the link from satellite 2n to 2n + 1. Its buffer holds 120 ms."""
+    still = scenario(small(), motion={"orbit_speed": 0})
+    satellites = miniorbit.snapshot(still, 0).nodes
+    places, flows, changes = {}, [], []
+    for number, case in enumerate(cases):
+        count, keys = CASES[case]
+        link = [2 * number, 2 * number + 1]
+        ends = {"source": f"from{number}", "destination": f"to{number}"}
+        for host, satellite in zip(ends.values(), link, strict=True):
+            x, y, z = satellites[satellite]["position_km"]
+            places[host] = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(2)
+            changes.append({"host": host, "delay_ms": 5})
+        changes.append({"link": link, "delay_ms": 10, "rate_mbps": 10, **keys})
+        flows += [ends] * count
     return scenario(
-        small(),
+        still,
         duration_s=seconds,
-        motion={"orbit_speed": 0},
-        failures=[{"link": [1, 0]}, {"link": [1, 2]}],
-        links={"isl_mbps": 50, "downlink_mbps": 50, "buffer_packets": 100, **links},
+        ground={"sites": sites(**places)},
+        links={"isl_mbps": 50, "uplink_mbps": 50, "downlink_mbps": 50, "buffer_packets": 100},
         link_changes=changes,
-        traffic={"flows": [ends] * flows, "pings": [ends]},
+        traffic={"flows": flows},
     )
 
 
-def figures(run, from_s):
-    """The figures of a run after its slow start."""
+def figures(run, number):
+    """The figures of the run's case with this number, after slow start."""
 
     def after(table, column, key, value):
         cells = zip(*(run.tables[table][name] for name in (column, key, "time_s")), strict=True)
-        span_s = from_s, run.scenario.run_s + 0.5
+        span_s = SLOW_START_S, run.scenario.run_s + 0.5
         return [cell for cell, own, at_s in cells if own == value and span_s[0] < at_s < span_s[1]]
 
-    flows = run.tables["flows"]["flow"]
+    flows = [n for n, host in enumerate(run.tables["flows"]["source"]) if host == f"from{number}"]
     mbps = np.array([np.mean(after("throughput", "mbps", "flow", flow)) for flow in flows])
+    link = f"{2 * number} {2 * number + 1}"
     queue = {
-        column: [cell or 0 for cell in after("queues", column, "subject", BOTTLENECK)] or [0]
+        column: [cell or 0 for cell in after("queues", column, "subject", link)] or [0]
         for column in ("delay_ms", "buffer_drops", "aqm_drops", "ecn_marks")
     }
     return {
@@ -55,5 +68,6 @@ def figures(run, from_s):
         "fairness": mbps.sum() ** 2 / len(mbps) / (mbps**2).sum(),
         "tcp_rtt_ms": np.mean([ms for f in flows for ms in after("tcp", "rtt_ms", "flow", f)]),
         "delay_ms": np.mean(queue.pop("delay_ms")),
+        "drops": sum(queue["buffer_drops"]) + sum(queue["aqm_drops"]),
         **{column: sum(cells) for column, cells in queue.items()},
     }

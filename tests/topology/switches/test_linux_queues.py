@@ -5,13 +5,14 @@ scripts/vm_test.sh -s tests/topology/switches/test_linux_queues.py
 
 import pytest
 from bench import SLOWDOWN, checked, small
-from slow_link import CASES, SLOW_START_S, figures, tcp_through_a_bottleneck
+from slow_link import CASES, figures, tcp_through_bottlenecks
 from support import scenario
 
 import miniorbit
 
 pytestmark = [pytest.mark.emulator, pytest.mark.kernel, pytest.mark.slow]
 SECONDS = 15
+COMPARED = ["codel", "red-ecn", "fq_codel-ecn-4"]
 
 
 @pytest.mark.parametrize("has_priorities", [False, True])
@@ -37,16 +38,25 @@ def test_a_link_goes_through_every_discipline_and_the_books_balance(tmp_path, ha
     assert drops["isl_buffer"] > 5
 
 
-@pytest.mark.parametrize("case", ["codel", "red-ecn", "fq_codel-ecn-4"])
-def test_tcp_fares_alike_under_linuxs_qdisc_and_under_the_shapers(tmp_path, case):
-    settings, found = tcp_through_a_bottleneck(SECONDS, **CASES[case]), {}
-    for backend in ("kernel", "userspace"):
-        options = {"backend": backend, "slowdown": SLOWDOWN, "clock": "steady"}
-        run = miniorbit.emulate(settings, "spf", out=tmp_path / backend, **options)
-        found[backend] = figures(run, SLOW_START_S)
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    settings = tcp_through_bottlenecks(SECONDS, COMPARED)
+    options = {"slowdown": SLOWDOWN, "clock": "steady"}
+    return {
+        backend: miniorbit.emulate(
+            settings, "spf", out=tmp_path_factory.mktemp(backend), backend=backend, **options
+        )
+        for backend in ("kernel", "userspace")
+    }
+
+
+@pytest.mark.parametrize("case", COMPARED)
+def test_tcp_fares_alike_under_linuxs_qdisc_and_under_the_shapers(runs, case):
+    found = {backend: figures(run, COMPARED.index(case)) for backend, run in runs.items()}
+    for backend, run in runs.items():
         shown = ", ".join(f"{key} {value:.4g}" for key, value in found[backend].items())
         print(f"{case}, {backend}: {shown}; the machine {run.summary['fidelity']['verdict']}")
-    signal = "ecn_marks" if settings.links.ecn else "aqm_drops"
+    signal = "ecn_marks" if CASES[case][1].get("ecn") else "aqm_drops"
     assert min(own[signal] for own in found.values()) > 0
     for key in ("mbps", "tcp_rtt_ms", "fairness"):
         assert found["kernel"][key] == pytest.approx(found["userspace"][key], rel=0.15), key
