@@ -19,6 +19,7 @@ from miniorbit.results.reading import Run
 from miniorbit.scenario import Scenario
 
 DURATION_S = 40
+STAGGER_S = 0.75  # between the cases' starts: 80 iperf3 processes at once would stall two cores
 THROUGHPUT_TARGET, ROUND_TRIP_TARGET = 0.10, 0.15
 FLOWS, RATES_MBPS, ROUND_TRIPS_MS, BUFFERS_PACKETS = (1, 4), (5, 20), (30, 120), (25, 100)
 Cases = dict[str, list[int]]
@@ -37,9 +38,9 @@ def side_by_side(queue: str) -> tuple[Scenario, Cases]:
         changes.append({"host": ends["destination"], "queue": queue, **bottleneck})
         label = f"{queue} | {count} | {mbps} | {rtt_ms} | {packets}"
         cases[label] = [*range(len(flows), len(flows) + count)]
-        flows += [ends] * count
+        flows += [ends | {"start_s": number * STAGGER_S, "duration_s": DURATION_S}] * count
     settings = {
-        "duration_s": DURATION_S,
+        "duration_s": DURATION_S + len(cases) * STAGGER_S,
         "constellation": {"planes": 3, "satellites_per_plane": 6, "altitude_km": 4000},
         "clusters": {"planes": 3, "slots": 6},
         "motion": {"orbit_speed": 0, "step_s": 10},

@@ -10,6 +10,7 @@ from support import scenario, sites
 import miniorbit
 
 SLOW_START_S = 5
+STAGGER_S = 0.75  # between the cases' starts, so that starting iperf3 does not stall the machine
 CASES = {
     "droptail": (1, {}),
     "codel": (1, {"queue": "codel"}),
@@ -25,7 +26,7 @@ CASES = {
 
 def tcp_through_bottlenecks(seconds, cases):
     """Case n has the link from satellite 2n to 2n + 1. Its buffer holds 120 ms."""
-    still = scenario(small(), motion={"orbit_speed": 0})
+    still = scenario(small(), motion={"orbit_speed": 0, "step_s": 10})
     satellites = miniorbit.snapshot(still, 0).nodes
     places, flows, changes = {}, [], []
     for number, case in enumerate(cases):
@@ -37,10 +38,11 @@ def tcp_through_bottlenecks(seconds, cases):
             places[host] = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(2)
             changes.append({"host": host, "delay_ms": 5})
         changes.append({"link": link, "delay_ms": 10, "rate_mbps": 10, **keys})
-        flows += [ends] * count
+        flows += [ends | {"start_s": number * STAGGER_S, "duration_s": seconds}] * count
     return scenario(
         still,
-        duration_s=seconds,
+        duration_s=seconds + len(cases) * STAGGER_S,
+        routing={"update_interval_s": 10},  # nothing changes, so spare the machine
         ground={"sites": sites(**places)},
         links={"isl_mbps": 50, "uplink_mbps": 50, "downlink_mbps": 50, "buffer_packets": 100},
         link_changes=changes,
@@ -53,10 +55,11 @@ def figures(run, number):
 
     def after(table, column, key, value):
         cells = zip(*(run.tables[table][name] for name in (column, key, "time_s")), strict=True)
-        span_s = SLOW_START_S, run.scenario.run_s + 0.5
-        return [cell for cell, own, at_s in cells if own == value and span_s[0] < at_s < span_s[1]]
+        return [cell for cell, own, at_s in cells if own == value and from_s < at_s <= until_s]
 
     flows = [n for n, host in enumerate(run.tables["flows"]["source"]) if host == f"from{number}"]
+    first = run.scenario.traffic.flows[flows[0]]
+    from_s, until_s = first.start_s + SLOW_START_S, first.start_s + first.duration_s
     mbps = np.array([np.mean(after("throughput", "mbps", "flow", flow)) for flow in flows])
     link = f"{2 * number} {2 * number + 1}"
     queue = {
