@@ -2,8 +2,9 @@
 
     tcp_agreement.py [FOLDER] [PART...]
 
-The parts are droptail, codel, handover and path. Each is one emulation of 40 s, which needs root
-and a quiet machine. With a FOLDER, the emulations are kept there, and are not run again.
+The parts are droptail-30, droptail-120, codel-30 and codel-120, named by queue and round trip, and
+handover and path. Each is one emulation of under a minute, which needs root. On a busy machine, put
+`nice -n -15` first. With a FOLDER, the emulations are kept there, and are not run again.
 """
 
 import itertools
@@ -19,21 +20,22 @@ from miniorbit.results.reading import Run
 from miniorbit.scenario import Scenario
 
 DURATION_S = 40
-STAGGER_S = 0.75  # between the cases' starts: 80 iperf3 processes at once would stall two cores
+STAGGER_S = 0.75  # between the cases' starts: 40 iperf3 processes at once would stall two cores
 THROUGHPUT_TARGET, ROUND_TRIP_TARGET = 0.10, 0.15
 FLOWS, RATES_MBPS, ROUND_TRIPS_MS, BUFFERS_PACKETS = (1, 4), (5, 20), (30, 120), (25, 100)
 Cases = dict[str, list[int]]
 """The numbers of each case's flows, by the first cells of the case's row."""
 
 
-def side_by_side(queue: str) -> tuple[Scenario, Cases]:
-    """All cases at once, under one satellite. Each has two hosts, whose own links it shapes."""
+def side_by_side(part: str) -> tuple[Scenario, Cases]:
+    """Eight cases at once, under one satellite. Each has two hosts, whose own links it shapes."""
+    queue, rtt_ms = part.split("-")
     sites, flows, changes, cases = [], [], [], {}
-    grid = itertools.product(FLOWS, RATES_MBPS, ROUND_TRIPS_MS, BUFFERS_PACKETS)
-    for number, (count, mbps, rtt_ms, packets) in enumerate(grid):
+    grid = itertools.product(FLOWS, RATES_MBPS, BUFFERS_PACKETS)
+    for number, (count, mbps, packets) in enumerate(grid):
         ends = {"source": f"from{number}", "destination": f"to{number}"}
         sites += [{"name": name, "latitude_deg": 49, "longitude_deg": 2} for name in ends.values()]
-        changes += [{"host": name, "delay_ms": rtt_ms / 4} for name in ends.values()]
+        changes += [{"host": name, "delay_ms": int(rtt_ms) / 4} for name in ends.values()]
         bottleneck = {"direction": "down", "rate_mbps": mbps, "buffer_packets": packets}
         changes.append({"host": ends["destination"], "queue": queue, **bottleneck})
         label = f"{queue} | {count} | {mbps} | {rtt_ms} | {packets}"
@@ -84,7 +86,8 @@ def moving(part: str) -> tuple[Scenario, Cases]:
     return scenario, {f"{part} | 1 | {rest}": [0], f"{part} | 4 | {rest}": [1, 2, 3, 4]}
 
 
-PARTS = {"droptail": side_by_side, "codel": side_by_side, "handover": moving, "path": moving}
+PARTS = {f"{queue}-{ms}": side_by_side for queue in ("droptail", "codel") for ms in ROUND_TRIPS_MS}
+PARTS |= {"handover": moving, "path": moving}
 
 
 def figures(run: Run, flows: list[int]) -> tuple[float, float, int]:
