@@ -1,6 +1,7 @@
 // The yardstick for simulator_speed.py: one stream over a chain of 17 links in ns-3. The argument is
-// "udp" or "tcp". Prints the packet-hops delivered, acknowledgements included, and the processor
-// seconds that Simulator::Run took.
+// "udp" or "tcp". It runs until it gets SIGTERM. Then it prints the packet-hops delivered,
+// acknowledgements included, and the processor seconds that Simulator::Run took.
+#include <csignal>
 #include <ctime>
 #include <iostream>
 
@@ -13,10 +14,13 @@ using namespace ns3;
 
 static const unsigned hops = 17;
 static unsigned long delivered;
+static volatile std::sig_atomic_t must_stop;
 
 static void count(Ptr<const Packet>)
 {
     delivered++;
+    if (must_stop)
+        Simulator::Stop();
 }
 
 static void send_udp(NodeContainer nodes, Ipv4Address last)
@@ -24,7 +28,7 @@ static void send_udp(NodeContainer nodes, Ipv4Address last)
     UdpServerHelper server(9);
     server.Install(nodes.Get(hops));
     UdpClientHelper client(last, 9);
-    client.SetAttribute("MaxPackets", UintegerValue(100000));
+    client.SetAttribute("MaxPackets", UintegerValue(UINT32_MAX));
     client.SetAttribute("Interval", TimeValue(MilliSeconds(1)));
     client.SetAttribute("PacketSize", UintegerValue(1472));
     client.Install(nodes.Get(0));
@@ -37,12 +41,12 @@ static void send_tcp(NodeContainer nodes, Ipv4Address last)
     server.Install(nodes.Get(hops));
     OnOffHelper client("ns3::TcpSocketFactory", InetSocketAddress(last, 9));
     client.SetConstantRate(DataRate("965kbps"), 1448);
-    client.SetAttribute("MaxBytes", UintegerValue(1448 * 60000));
     client.Install(nodes.Get(0));
 }
 
 int main(int argc, char **argv)
 {
+    std::signal(SIGTERM, [](int) { must_stop = 1; });
     Config::SetDefault("ns3::TcpL4Protocol::SocketType", StringValue("ns3::TcpCubic"));
     Config::SetDefault("ns3::TcpSocket::SegmentSize", UintegerValue(1448));
     NodeContainer nodes(hops + 1);

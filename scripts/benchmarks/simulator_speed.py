@@ -1,7 +1,8 @@
 """The simulator's speed, memory and scaling, beside ns-3 in the same run.
 
 Needs g++ and Debian's libns3-dev. Takes about five minutes. Arguments: `udp` or `tcp` for only that
-half. The times are processor times, so other work on the machine changes them little.
+half. The times are processor times. Even those change with the load on a virtual machine, so ns-3
+runs at the same time as each simulation, and for as long.
 """
 
 import json
@@ -13,11 +14,6 @@ from pathlib import Path
 
 MODULES = ("applications", "core", "internet", "network", "point-to-point")
 RUNS = {"udp": (("idlb", 720), ("idlb", 7200)), "tcp": (("idlb", 720), ("spf", 720))}
-
-
-def ns3_hops_per_s(program: Path, protocol: str) -> float:
-    hops, seconds = subprocess.check_output([program, protocol], text=True).split()
-    return int(hops) / float(seconds)
 
 
 def simulate(out: Path, app: str, duration_s: int, protocol: str) -> tuple[int, float, float]:
@@ -43,15 +39,18 @@ def main(protocols: list[str], folder: Path) -> None:
     columns = "Sessions,App,Scenario s,Packet-hops,Processor s,Hops/s,ns-3 hops/s,Ratio,MB"
     print(f"| {columns.replace(',', ' | ')} |\n{'|---' * 9}|")
     for protocol in protocols:
-        before = ns3_hops_per_s(folder / "ns3", protocol)
         for app, duration_s in RUNS[protocol]:
             out = folder / f"{protocol}-{app}{duration_s}"
-            hops, seconds, megabytes = simulate(out, app, duration_s, protocol)
-            after = ns3_hops_per_s(folder / "ns3", protocol)
-            speed, ns3, before = hops / seconds, (before + after) / 2, after
+            beside = subprocess.Popen([folder / "ns3", protocol], stdout=subprocess.PIPE)
+            try:
+                hops, seconds, megabytes = simulate(out, app, duration_s, protocol)
+            finally:
+                beside.terminate()
+            ns3_hops, ns3_seconds = map(float, beside.communicate()[0].split())
+            speed, ns3 = hops / seconds, ns3_hops / ns3_seconds
             print(
                 f"| {protocol.upper()} | {app} | {duration_s:,} | {hops:,} | {seconds:.1f} "
-                f"| {speed:,.0f} | {ns3:,.0f} | {speed / ns3:.0f} | {megabytes:.0f} |",
+                f"| {speed:,.0f} | {ns3:,.0f} | {speed / ns3:.1f} | {megabytes:.0f} |",
                 flush=True,
             )
 
