@@ -58,5 +58,8 @@ def test_tcp_fares_alike_under_linuxs_qdisc_and_under_the_shapers(runs, case):
         print(f"{case}, {backend}: {shown}; the machine {run.summary['fidelity']['verdict']}")
     signal = "ecn_marks" if CASES[case][1].get("ecn") else "aqm_drops"
     assert min(own[signal] for own in found.values()) > 0
+    is_late = any(run.summary["fidelity"]["verdict"] != "kept up" for run in runs.values())
+    advice = "; the machine fell behind, so raise MINIORBIT_VM_SLOWDOWN" * is_late
     for key in ("mbps", "tcp_rtt_ms", "fairness"):
-        assert found["kernel"][key] == pytest.approx(found["userspace"][key], rel=0.15), key
+        expected = pytest.approx(found["userspace"][key], rel=0.15)
+        assert found["kernel"][key] == expected, key + advice
