@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs the system packages, then miniorbit into a virtual environment. Safe to repeat.
-#   --dev           also what scripts/test.sh needs: linters and a browser
+#   --dev           also what scripts/test.sh needs: linters, a browser and the routers
+#   --routers       only BIRD and FRR, for --app ospf and --app isis
 #   --vm, --libvirt, --podman   only the programs that the tests in a VM or container need
 #   MINIORBIT_VENV  where the environment goes (default: .venv in the checkout)
 #   PYTHON          the interpreter to use (default: the first suitable one found)
@@ -14,11 +15,12 @@ extra=test only=()
 case ${1:-} in
 "") ;;
 --dev) extra=dev ;;
+--routers) only=(bird2 frr) ;;
 --vm) only=("${vm_packages[@]}") ;;
 --libvirt) only=("${vm_packages[@]}" curl dnsmasq-base iptables libvirt-clients libvirt-daemon
     libvirt-daemon-driver-qemu vagrant vagrant-libvirt) ;;
 --podman) only=(ca-certificates crun curl git iproute2 iptables mmdebstrap podman vagrant) ;;
-*) echo "usage: scripts/setup.sh [--dev | --vm | --libvirt | --podman]" >&2 && exit 2 ;;
+*) echo "usage: scripts/setup.sh [--dev | --routers | --vm | --libvirt | --podman]" >&2 && exit 2 ;;
 esac
 
 as_root() {
@@ -29,21 +31,21 @@ is_installed() {
     [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]
 }
 
-# A run starts its own Open vSwitch. Debian would start the system's too, now and at every boot.
-# So while apt runs, a policy script forbids starting these services, or restarting one that was
-# there before. Those that are new are then disabled.
-services=(openvswitch-switch dpdk)
+# A run starts its own Open vSwitch and routers. Debian would start the system's too, now and at every
+# boot. So while apt runs, a policy script forbids starting these services, or restarting one that
+# was there before. Those that are new are then disabled.
+services=(openvswitch-switch dpdk bird2 frr)
 APT='policy=/usr/sbin/policy-rc.d
 if [ ! -e $policy ]; then
     trap "rm $policy" EXIT && trap "exit 1" INT TERM HUP
-    printf "#!/bin/sh\ncase \$* in *openvswitch* | *ovs* | *dpdk*) exit 101; esac\n" >$policy
+    printf "#!/bin/sh\ncase \$* in *openvswitch* | *ovs* | *dpdk* | *bird* | *frr*) exit 101; esac\n" >$policy
     chmod +x $policy
 fi
 apt-get update -qq &&
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null'
 
 install_packages() {
-    local missing=() absent=() package
+    local missing=() absent=() package service
     for package in "$@"; do is_installed "$package" || missing+=("$package"); done
     [ ${#missing[@]} -gt 0 ] || return 0
     for package in "${services[@]}"; do is_installed "$package" || absent+=("$package"); done
@@ -51,8 +53,9 @@ install_packages() {
     as_root sh -c "$APT" apt "${missing[@]}" || return
     for package in "${absent[@]}"; do
         is_installed "$package" || continue
-        as_root update-rc.d "$package" disable 2>/dev/null || true # it may have no init script
-        as_root rm -f /etc/systemd/system/*.wants/"$package.service"
+        service=${package/bird2/bird}
+        as_root update-rc.d "$service" disable 2>/dev/null || true # it may have no init script
+        as_root rm -f /etc/systemd/system/*.wants/"$service.service"
     done
 }
 
@@ -78,7 +81,7 @@ elif command -v apt-get >/dev/null; then
     fi
     find_python >/dev/null || install_packages python3.11-venv || true # Ubuntu 22.04
     if [ $extra = dev ]; then
-        install_packages curl git
+        install_packages curl git bird2 frr
         # Ubuntu has no such package. The report's tests then skip.
         ! grep -qx ID=debian /etc/os-release || install_packages chromium
     fi
