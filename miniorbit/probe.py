@@ -102,6 +102,13 @@ class Probe(ABC):
     def flow_table(self, satellite: int) -> list[FlowEntry]:
         """The rules that the satellite's switch holds now."""
 
+    _has_routers = False
+    """Whether routing daemons take the controllers' place."""
+
+    def _router(self, satellite: int) -> dict[str, Any]:
+        """That router's `daemon`, its `neighbours` as text, and `routes`: terminals with ports."""
+        raise InputError("the satellites have no routers")
+
     @abstractmethod
     def health(self) -> Health:
         """Whether the machine has kept up so far."""

@@ -22,6 +22,7 @@ from miniorbit.world import World
 from miniorbit.world.motion import Motion
 
 from ._onboard import cpu_limits, real_cpu_share
+from ._routers.plane import RouterPlane
 from .control._following import HostFollower
 from .control._late_switches import LateSwitches
 from .control._where import WhereService
@@ -118,7 +119,7 @@ class Emulation(EmulationParts):
         self.backend._absent = absent = frozenset(np.flatnonzero(~self._started).tolist())
         sees_every_hop = self.backend.stamps_paths
         self.backend._warn_of_hidden_flows(self._app.policy())
-        self.control_plane = control = ControlPlane(
+        self.control_plane = control = (RouterPlane if self._app._protocol else ControlPlane)(
             world,
             sandbox,
             self._app,
@@ -167,9 +168,14 @@ class Emulation(EmulationParts):
         self.backend.update(motion)
         stack.enter_context(capturing(self))
         self.connected_s = time.monotonic() - self._began
-        if any(outage.kind == "controller" for outage in world.outages):
+        if not self._app._protocol and any(o.kind == "controller" for o in world.outages):
             self._outlast_backoff()
-        control.prepare(motion, first_news)
+        if isinstance(control, RouterPlane):
+            self._routers = control
+            self._run_clock.expect_routers(self._frame_patience_s())
+            control.converge(motion, self._run_clock)
+        else:
+            control.prepare(motion, first_news)
         if not control.runs_only_a_policy:
             self._announce_hosts(radios)
         if cpu_share:  # only now, or the hosts' own set-up would be slow

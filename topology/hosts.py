@@ -11,6 +11,7 @@ from miniorbit.world import World
 from miniorbit.world._queues import Queues
 from miniorbit.world._tcp import socket_buffer_bytes
 
+from ._routers.plane import RouterPlane
 from .nodes import GroundHost
 from .parts import EmulationParts
 from .sandbox.namespaces import RUN_DIR
@@ -83,7 +84,8 @@ def set_up_hosts(emulation: EmulationParts, hosts: Sequence[Any]) -> None:
             steps.append(f"ethtool -K {interface.name} tx off >/dev/null")
         else:
             emulation.engine.tables.terminals["offloads"][terminal_of[host.name]] = True
-        if world.scenario.relays:  # gateways and fibre pass no broadcast on
+        # Gateways, fibre and routers pass no broadcast on.
+        if world.scenario.relays or isinstance(emulation.control_plane, RouterPlane):
             steps.append(_fill_arp_cache(host, hosts))
         elif is_quiet:  # where computers on board are many, they must ask for each other
             knows_all = len(hosts) <= MOST_IN_ARP or host in on_the_ground

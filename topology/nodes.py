@@ -93,7 +93,8 @@ class ShellLessNode(SandboxedNode):
         words = args[0] if len(args) == 1 and isinstance(args[0], list) else args
         line = " ".join(map(str, words))
         with tempfile.TemporaryFile("a+b") as file:  # a background job would keep a pipe open
-            self._popen(["bash", "-c", line], stdout=file, stderr=subprocess.STDOUT).wait()
+            shell = ["env", f"MINIORBIT_NODE={self.name}", "bash", "-c", line]  # for birdc, vtysh
+            self._popen(shell, stdout=file, stderr=subprocess.STDOUT).wait()
             file.seek(0)
             said = file.read().decode(errors="replace")
         if options.get("verbose"):

@@ -9,6 +9,7 @@ from miniorbit.space.constellation import NOBODY
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 
+from ._routers.plane import RouterPlane
 from .control._following import HostFollower
 from .control._late_switches import LateSwitches
 from .control.control_plane import ControlPlane
@@ -55,6 +56,7 @@ class EmulationParts:
     def __init__(self) -> None:
         self._copies = 0  # of broadcasts, at the last check
         self._follower: HostFollower | None = None
+        self._routers: RouterPlane | None = None  # the control plane, if it is one of routers
         self._late: LateSwitches | None = None
         self._cgroups: dict[str, Path] = {}  # by name, of the hosts with a share of a processor
         self._disabled: set[tuple[int, int]] = set()  # the near and far satellite of each such port

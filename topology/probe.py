@@ -56,6 +56,7 @@ class EmulationProbe(Probe):
         self.hosts, self.takeovers = list(emulation.hosts), emulation.control_plane.takeovers
         self.ends_s = math.inf if endless else self.world.scenario.run_s
         self._by_hand, self._actions = ByHand(emulation), emulation._actions
+        self._has_routers = emulation._routers is not None
         self._metered = set(self.hosts[:MOST_METERED_HOSTS])
         self._metered |= {self.world.terminals.number(f.destination) for f in self.world.flows}
         self._logged_paths = LoggedPaths(
@@ -141,6 +142,10 @@ class EmulationProbe(Probe):
             match = NO_MATCH.sub("", rule[4]).strip()
             entries.append(FlowEntry(table, priority, match, rule[5], packets, size))
         return entries
+
+    def _router(self, satellite: int) -> dict[str, Any]:
+        routers = self._emulation._routers
+        return routers.describe(satellite) if routers else super()._router(satellite)
 
     def health(self) -> Health:
         sent = int(self._emulation.engine.tables.header["sent"])

@@ -33,6 +33,8 @@ class Prompt(CLI):  # type: ignore[misc]
         setLogLevel("output")
         output(f"Hosts: {' '.join(host.name for host in net.hosts)}\n")
         output("Try: HOST ping HOST, iperf HOST HOST, path HOST HOST, help. End with exit.\n")
+        if routers := net._emulation._routers:
+            output(f"To ask a router, try: sat0 {routers.example_command}\n")
         if traffic_ends_s is not None:
             output(f"The scenario's traffic ends at {traffic_ends_s:g} s, and the run goes on.\n")
         wanted = net.congestion_control
@@ -65,7 +67,7 @@ class Prompt(CLI):  # type: ignore[misc]
     def default(self, line: str) -> None:
         name, command, _ = self.parseline(line)
         if name in self.mn and isinstance(self.mn[name], ShellLessNode):
-            self.do_sh(command)
+            self.do_sh(f"export MINIORBIT_NODE={name}; {command}")  # for birdc and vtysh
         else:
             super().default(line)
 

@@ -20,6 +20,7 @@ from miniorbit.world import World
 from miniorbit.world.hosts import default_hosts, interactive_hosts
 
 from ._onboard import check_cpu_share, warn_of_missing_computers
+from ._routers.checks import check_routers, for_routers
 from .capacity import estimate
 from .control._listening import check_open_files
 from .control.inspection import inspect_app, warn_about_discovery
@@ -58,6 +59,8 @@ def check(world: World, app: App, **settings: Any) -> None:
         raise InputError("--capture needs tcpdump: apt install tcpdump")
     options.controller_address()
     check_open_files(world.constellation.size, world.clusters.count)
+    if app._protocol:
+        check_routers(world, app._protocol, options)
     _, facts = inspect_app(world, app, options)
     check_congestion_control(world)
     check_cpu_share(world, options.slowdown)
@@ -182,7 +185,8 @@ def _running(
         note(f"all {size:,} switches are started, and not only those in view, because {started}")
     some = None if isinstance(started, str) else started.copy()
     count = size if some is None else f"{some.sum()} of {size}"
-    progress(f"starting {count} switches{pace} ({backend.name} back end: {why})", 0)
+    routers = " and their routers" * bool(app._protocol)
+    progress(f"starting {count} switches{routers}{pace} ({backend.name} back end: {why})", 0)
     hosts = _hosts(world, interactive=interactive or watcher is not None)
     if interactive or watcher or world.scenario.traffic.programs:
         warn_of_missing_computers(world)
@@ -215,7 +219,7 @@ def _options(world: World, app: App, settings: dict[str, Any]) -> tuple[Options,
     options = Options(**{k: v for k, v in settings.items() if k != "slowdown" or not is_auto})
     if is_auto and options.clock == "auto":
         options = replace(options, clock="steady")
-    choice = choose(world, options)
+    choice = for_routers(world, app.name, options) if app._protocol else choose(world, options)
     options = replace(options, clock=_choose_clock(options, choice.backend))
     if is_auto:
         options = replace(options, slowdown=float(estimate(world, app, choice.backend).slowdown))
@@ -237,6 +241,8 @@ def _first_switches(
         return "a prompt, a script or a live view may use any"
     if options.controller or app.ryu_parts or inspect_app(world, app, options)[1].observes_links:
         return "an ordinary Ryu app may expect them"
+    if app._protocol:
+        return "each has a router"
     if options.captures_links:
         return "a link is captured"
     return first_switches(world) if backend.stamps_paths else "the back end is kernel"

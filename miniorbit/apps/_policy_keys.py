@@ -99,7 +99,7 @@ def _check_keys(scenario: Scenario, apps: Sequence[App]) -> None:
             cause = f"is no parameter of {whom}; only a policy that declares `parameters` has any"
         error = complaint(scenario, ("policy", name), cause)
         # A study's scenario file must also serve for its baselines alone.
-        are_built_in = all(part in BUILT_IN for app in apps for part in app.parts)
+        are_built_in = all(part in BUILT_IN or app._protocol for app in apps for part in app.parts)
         if not are_built_in or str(error).startswith("--set:"):
             raise error
         caution(str(complaint(scenario, ("policy", name), f"has no effect under {whom}")))

@@ -39,6 +39,8 @@ BUILT_IN: dict[str, type[Policy]] = {
     "elb": Elb,
     "central": Central,
 }
+_PROTOCOLS = ("ospf", "isis")
+"""The apps in which each satellite runs a routing daemon, and there are no controllers."""
 MODULE = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+")
 RYU_MODULES = re.compile(r"(ryu|os_ken|miniorbit\.ryu_apps)\b")
 
@@ -76,7 +78,16 @@ class App:
         names = [p.stem if isinstance(p, Path) else p.rpartition(".")[2] for p in parts]
         if len(set(names)) < len(names):
             raise InputError(f"apps that are loaded together need different names: {names}")
+        if len(parts) > 1 and (protocol := next((p for p in parts if p in _PROTOCOLS), None)):
+            raise InputError(
+                f"{protocol} runs no controller, so no other app can be loaded with it"
+            )
         return cls("+".join(names), parts)
+
+    @property
+    def _protocol(self) -> str | None:
+        """`ospf` or `isis`, if real routers take the controllers' place."""
+        return next((name for name in _PROTOCOLS if name in self.parts), None)
 
     @property
     def files(self) -> list[Path]:
@@ -92,7 +103,9 @@ class App:
         return [p for p in self.parts if (_uses_ryu(p) if isinstance(p, Path) else "." in p)]
 
     def policy(self) -> type[Policy] | None:
-        """Loads the app's routing policy; None if there are only Ryu apps."""
+        """Loads the app's routing policy; None if there are only Ryu apps, or routers."""
+        if self._protocol:
+            return None
         ryu_parts = self.ryu_parts
         found = [_policy_of(part) for part in self.parts if part not in ryu_parts]
         if len(found) > 1:
@@ -143,8 +156,8 @@ def _find_part(wanted: object) -> str | Path:
         if not Path(text).is_file():
             raise InputError(f"{text}: no such file")
         return Path(text).resolve()
-    if text not in BUILT_IN and not MODULE.fullmatch(text):
-        raise InputError(f"there is no app '{text}'; {suggest(text, BUILT_IN)}")
+    if text not in (names := [*BUILT_IN, *_PROTOCOLS]) and not MODULE.fullmatch(text):
+        raise InputError(f"there is no app '{text}'; {suggest(text, names)}")
     return text
 
 

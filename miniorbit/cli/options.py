@@ -25,8 +25,8 @@ AppNames = Annotated[
     Option(
         "--app",
         metavar="NAME|FILE.py",
-        help="idlb (the default), idlb-plain, idlb-reactive, spf, sspf, minhop, elb, central "
-        "or a file. Repeat it to load several.",
+        help="idlb (the default), idlb-plain, idlb-reactive, spf, sspf, minhop, elb, central, "
+        "ospf, isis or a file. Repeat it to load several.",
     ),
 ]
 AppList = Annotated[str, Option(metavar="A,B", help="Names or files.")]

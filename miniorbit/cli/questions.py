@@ -96,6 +96,10 @@ def doctor() -> None:
     choice = importlib.import_module(f"{switches}.choice")
     no_waiting = choice._clock_problem()
     print(f"no  waiting clock: {no_waiting}" if no_waiting else "ok  waiting clock")
+    routers = importlib.import_module("miniorbit.topology._routers.checks")
+    for daemon, use in (("bird", "BIRD, for --app ospf"), ("frr", "FRR, for --app isis")):
+        absent = routers.daemon_problem(daemon)
+        print(f"no  {use}: {absent}" if absent else f"ok  {use}")
     trunk = "packet socket" if is_old else "afxdp" if no_vhost else "vhost-user"
     cores = usable_cores()
     print(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from miniorbit.errors import InputError
+from miniorbit.ground.addresses import ip
 from miniorbit.live.actions import check_satellite
 from miniorbit.live.meters import Meters
 from miniorbit.probe import Probe
@@ -45,7 +46,18 @@ class Details:
             "computer": terminals.names[computers[0]] if computers else None,
             "ruleCount": len(rules),
             "rules": shown,
+            "router": self._router(number) if probe._has_routers else None,
         }
+
+    def _router(self, satellite: int) -> dict[str, Any]:
+        """Each route is a terminal's name, its IP address and the next satellites."""
+        facts, names = self._probe._router(satellite), self._world.terminals.names
+        neighbours = self._world.constellation.neighbour_lists[satellite]
+        routes = [
+            (names[terminal], ip(terminal), [neighbours[port - 1] for port in ports])
+            for terminal, ports in facts["routes"][:MOST_RULES]
+        ]
+        return facts | {"routes": routes, "routeCount": len(facts["routes"])}
 
     def _port(self, satellite: int, column: int) -> dict[str, Any] | None:
         counts, motion, at = self._meters.counts, self._probe.motion, (satellite, column)
@@ -78,7 +90,7 @@ class Details:
         facts = {
             "cluster": number,
             "size": len(clusters.members[number]),
-            "controller": motion.controller_at.item(number),
+            "controller": None if self._probe._has_routers else motion.controller_at.item(number),
         }
         knowledge = self._knowledge.of_shell(clusters.shell.item(number))
         failures = frozenset(

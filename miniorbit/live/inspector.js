@@ -62,12 +62,25 @@ class Inspector {
     const toggle = () => (Object.assign(this, { showsUnused: !this.showsUnused, askedAt: 0 }), this.refresh());
     return [
       this.heading(`Satellite ${satellite}${works ? "" : " (failed)"}`, actionButton(works ? "Fail it" : "Repair it", { action: works ? "fail" : "repair", satellite })),
-      element("p", {}, "It is in ", this.link("cluster", facts.cluster), ", whose controller is on ", this.link("satellite", facts.controller), `, ${facts.controlDelayMs} ms away. `,
+      element("p", {}, ...(facts.router ? [`Its router is ${facts.router.daemon.toUpperCase()}. `]
+        : ["It is in ", this.link("cluster", facts.cluster), ", whose controller is on ", this.link("satellite", facts.controller), `, ${facts.controlDelayMs} ms away. `]),
         facts.terminalCount ? `It serves ${facts.terminals.join(", ")}${more ? ` and ${more} more` : ""}.` : "It serves no terminal.",
         facts.computer ? ` Its computer is the host ${facts.computer}.` : ""),
       element("div", { id: "ports", className: "scrolls" }, table(["Port", "To", "State", "Delay", "Load", "Packets", "Drops", ""], ports)),
+      ...(facts.router ? this.router(facts.router) : []),
       element("p", {}, `Its flow table has ${counted(facts.ruleCount, "rule")}. ${which}`, linkButton(this.showsUnused ? "Hide the unused rules" : "Show the unused rules too", toggle)),
       element("div", { id: "rules" }, table(["Table", "Priority", "Packets", "Bytes", "Match", "Actions"], rules)),
+    ];
+  }
+
+  router({ neighbours, routes, routeCount }) {
+    const rows = routes.map(([name, address, next]) =>
+      [name, address, element("span", {}, ...next.flatMap((far, n) => [n ? " or " : "", this.link("satellite", far)]))]);
+    return [
+      element("p", {}, "The daemon lists these neighbours:"),
+      element("pre", { id: "neighbours", className: "scrolls" }, neighbours),
+      element("p", {}, `It has routes to ${counted(routeCount, "terminal")}.${routeCount > rows.length ? ` These are the first ${rows.length}.` : ""}`),
+      element("div", { id: "routerRoutes" }, table(["Terminal", "Address", "Next hop"], rows)),
     ];
   }
 
@@ -85,7 +98,8 @@ class Inspector {
       next[0] === cluster ? "its own areas" : next.length ? `on to cluster ${next.join(" or ")}` : "no way"));
     return [
       this.heading(`Cluster ${cluster}`),
-      element("p", {}, `It has ${counted(size, "satellite")}, ringed on the map. Its controller is on `, this.link("satellite", controller), "."),
+      element("p", {}, `It has ${counted(size, "satellite")}, ringed on the map. `,
+        ...(controller === null ? ["Routers take no notice of clusters."] : ["Its controller is on ", this.link("satellite", controller), "."])),
       element("p", {}, directions ? "The map shows its geographic switching table: where it sends the packets for each area." : "This app has no geographic switching table to show here."),
       element("p", { id: "directions" }, ...legend),
     ];

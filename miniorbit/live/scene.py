@@ -89,7 +89,7 @@ class Scene:
             "seam": seam_deg(world, time_s),
             "moved": {n: place_of(motion.terminals, n) for n in world.terminals.moving.tolist()},
             "dead": np.flatnonzero(~motion.alive).tolist(),
-            "controllers": motion.controller_at.tolist(),
+            "controllers": [] if probe._has_routers else motion.controller_at.tolist(),
             "pairs": self._routes._offers(),
             "paths": self._routes.current(),
             "events": self.events.latest(),

@@ -169,8 +169,11 @@ def _signalling(world: World, measured: Measurements, counted_s: float) -> dict[
 def _overhead(measured: Measurements, policy: type[Policy] | None) -> dict[str, float | None]:
     """The control messages' and the path headers' shares of all bytes between satellites."""
     control_bytes = sum(measured.signalling_bytes.values())
-    all_bytes = control_bytes + int(measured.links.bytes[:, : GROUND - 1].sum())
-    figures = {"share_of_traffic": _ratio(control_bytes, all_bytes) if policy else None}
+    all_bytes = int(measured.links.bytes[:, : GROUND - 1].sum())
+    if not (has_routers := "routers" in measured.details):  # the links have counted their packets
+        all_bytes += control_bytes
+    share = _ratio(control_bytes, all_bytes) if policy or has_routers else None
+    figures = {"share_of_traffic": share}
     if policy and policy._writes_paths_into_packets:  # then every such packet has a header
         figures["header_bytes"] = header_bytes = HEADER_BYTES * measured.packet_hops
         figures["header_share_of_traffic"] = _ratio(header_bytes, all_bytes)

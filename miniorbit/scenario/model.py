@@ -22,6 +22,7 @@ from miniorbit.scenario._plugin_files import Files, PluginFile, check_choice, re
 from miniorbit.scenario._policy import checked
 from miniorbit.scenario._programs import MAX_PROGRAMS, Program
 from miniorbit.scenario._queues import LinksQueues, OwnQueue
+from miniorbit.scenario._routers import Routers
 from miniorbit.scenario.access import TRACE_KEYS, Access, Fade
 from miniorbit.scenario.constellation import MAX_SATELLITES as MAX_SATELLITES
 from miniorbit.scenario.constellation import Constellation as Constellation
@@ -42,6 +43,8 @@ FILE_KEYS = (
     ("ground", "terminals_file"),
     ("ground", "population_file"),
     ("traffic", "sessions_file"),
+    ("routers", "ospf_template"),
+    ("routers", "isis_template"),
     *(("access", key) for key in TRACE_KEYS),
 )
 PlaceColumns = dict[Literal["name", "latitude", "longitude"], str | int]
@@ -411,6 +414,7 @@ class Scenario(Table):
     access: Access = Access()
     traffic: Traffic = Traffic()
     routing: Routing = Routing()
+    routers: Routers = Routers()
     policy: dict[str, Any] = Field(default={})
     failures: list[Failure] = Field(default=[], max_length=10_000)
     link_changes: list[LinkChange] = Field(default=[], max_length=10_000)

@@ -17,6 +17,11 @@ PROGRESS_EVERY_NS = 10**9
 
 def check(world: World, app: App) -> None:
     """Raises InputError if this run cannot start."""
+    if app._protocol:
+        raise InputError(
+            f"{app.name}: the simulator cannot run real routing daemons; use `emulate`, "
+            "or --engine emulate"
+        )
     if app.ryu_parts or not app.policy():
         raise InputError(f"{app.name}: an ordinary Ryu app needs real switches; use `emulate`")
     if world.scenario.traffic.programs:

@@ -27,6 +27,7 @@ PARTS = {  # by a word in the thread's name or the command line
     "ryu_apps": "controllers",
     "relay": "control proxy",
 }
+ROUTER_PARTS = {"_routers.agent": "routers' agent", "sbin/bird": "BIRD", "lib/frr/": "FRR"}
 
 
 def _processes(sandbox_pid: int) -> Iterator[Path]:
@@ -55,7 +56,7 @@ def memory_by_part_mb(sandbox_pid: int) -> Counter[str]:
 
 
 def _part(name: str) -> str:
-    return next((part for word, part in PARTS.items() if word in name), "the rest")
+    return next((part for word, part in (PARTS | ROUTER_PARTS).items() if word in name), "the rest")
 
 
 def processor_s(sandbox_pid: int) -> Counter[str]:

@@ -124,6 +124,19 @@ def control_channel(dice):
     return keys | dice.some(lossy, control_loss=[0.02, 0.1], control_timeout_ms=[2, 5])
 
 
+def routers(dice):
+    """Only `ospf` and `isis` heed these keys. The other apps' run folders must still keep them."""
+    keys = dice.some(0.3, ospf_daemon=["bird", "frr"], hello_s=[1, 2], dead_s=[4, 10])
+    keys |= dice.some(0.3, metric=["hops", "delay"], metric_tolerance=[0, 0.3])
+    keys |= dice.some(0.1, backbone_planes=[1])
+    built_in = EXAMPLES.parent / "topology/_routers"
+    for protocol, daemon in (("ospf", keys.get("ospf_daemon", "bird")), ("isis", "frr")):
+        if dice.chance(0.1):
+            keys[f"{protocol}_template"] = name = f"{daemon}-{protocol}.j2"
+            (dice.folder / name).write_text((built_in / name).read_text())
+    return keys
+
+
 def idlb_additions(dice):
     return dice.some(
         0.15, connection_counters=[False], sideways_exits=[False], announce_moves=[False]

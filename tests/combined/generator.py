@@ -52,6 +52,7 @@ def write_scenario(seed, folder):
     draw_queues.add_disciplines(Dice(f"queues {seed}", folder), values, has_antennas)
     values["traffic"] |= draw_events.tcp(dice, values["traffic"])
     draw_events.computers(Dice(f"computers {seed}", folder), stage, values)
+    values["routers"] = draw_network.routers(Dice(f"routers {seed}", folder))
     file.write_text(tomli_w.dumps(values), encoding="utf-8")
     return file
 

@@ -26,6 +26,7 @@ from miniorbit.routing.control import message_sizes as sizes
 from miniorbit.routing.control._convergence import Ledger, Progress
 from miniorbit.routing.control._impairments import RETRANSMISSIONS, channel_settings, times_hops
 from miniorbit.routing.control.notices import Briefing, briefing, notices, warm_up_s
+from miniorbit.routing.control.signalling import KINDS
 from miniorbit.space.ports import GROUND
 from miniorbit.world import World
 from miniorbit.world.motion import Motion, News
@@ -75,6 +76,8 @@ class ControlPlane:
     It starts their processes, tells the controllers what happens, and gathers their reports.
     """
 
+    _signalling_kinds: tuple[str, ...] = KINDS
+
     def __init__(
         self,
         world: World,
@@ -117,6 +120,19 @@ class ControlPlane:
         """By satellite: when a controller first closed its connection, by the monotonic clock."""
         self._shared: set[int] = set()
         self._hosts: list[int] = []
+        self._start(app, options, log_rules, engine_tables, counter_tables, _absent)
+
+    def _start(
+        self,
+        app: App,
+        options: Options,
+        log_rules: bool,
+        engine_tables: Tables | None,
+        counter_tables: Tables | None,
+        _absent: frozenset[int],
+    ) -> None:
+        """Starts the control proxy and the controllers."""
+        world, sandbox, channel = self._world, self._sandbox, channel_settings(self._world)
         clusters, external = world.clusters, options.controller_address()
         self.controllers = 0 if external else clusters.count
         self.runtime, facts = inspect_app(world, app, options)
@@ -276,6 +292,9 @@ class ControlPlane:
         if not self.runs_only_a_policy:
             switched = [(s, column + 1) for s, column in np.argwhere(news.switched).tolist()]
             self._send_ports(motion, [*switched, *news.new_rates])
+
+    def _follow(self, motion: Motion, time_s: float) -> None:
+        """Called after every update of the links and beams. Controllers need only the news."""
 
     def brief(self, cluster: int, motion: Motion, now: float) -> None:
         """Sends a replacement controller the events that describe the present state."""

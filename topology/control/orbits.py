@@ -110,6 +110,7 @@ class Orbits:
             news = make_change(self._motion, now)
             self._backend.update(self._motion)
             changed_s = self._clock.now()
+            self._control._follow(self._motion, changed_s)
             self._announce(news, changed_s - now)
         self._wake.set()
         return changed_s
@@ -201,6 +202,7 @@ class Orbits:
         self._backend.update(self._motion)
         self.work_ms.append((worked_s + time.monotonic() - began) * 1000)
         self.lateness_ms.append((self._clock.now() - due_s) * 1000)
+        self._control._follow(self._motion, due_s)
         for news in filter(None, all_news):
             self._announce(news, self._paused_s)
 

@@ -88,6 +88,7 @@ class RunClock:
             _preload.offer(sandbox.pid, _preload.CLOCK_LINK)
         self._holding: tuple[int, ...] = ()
         self._held_for = Stopwatch()
+        self._waited_before_s = 0.0  # before time 0
         self.met_storm = False
         self.hang = ""
         """Once a part hangs, the message that says so."""
@@ -97,12 +98,29 @@ class RunClock:
 
         `frame_patience_s` is how long the switches may take for a frame, in real time.
         """
-        clock = SharedClock(time.monotonic() + notice_s, self._slowdown, source=self)
-        self._page.frame_patience_ns = round(1e9 * frame_patience_s)
+        page, now = self._page, self.read()
+        clock = SharedClock(now + notice_s, self._slowdown, source=self)
+        if page.may_wait:  # the waits so far belong to the set-up
+            self._waited_before_s, page.stall_ns = time.monotonic() - now, 0
+            for part in page.parts[0 : page.parts_used]:
+                part.waited_ns = 0
         for part in (ORBITS, SCHEDULE):  # until their threads have started
             self.done_until(part, clock.zero)
-        self._page.may_wait = self.waits
+        self._begin_waiting(frame_patience_s)
         return clock
+
+    def expect_routers(self, frame_patience_s: float) -> None:
+        """Lets the clock wait already, while routers converge before time 0.
+
+        Each router writes its own switch's rules at its own moment, and each write costs Open
+        vSwitch a pass over all bridges. With more patience, one pass serves many writes.
+        """
+        self._page.control_patience_ns = self._ns(MOST_PATIENCE_S)
+        self._begin_waiting(frame_patience_s)
+
+    def _begin_waiting(self, frame_patience_s: float) -> None:
+        self._page.frame_patience_ns = round(1e9 * frame_patience_s)
+        self._page.may_wait = self.waits
 
     def expect_polls(self, clock: Clock, interval_s: float) -> None:
         """Has the switches bring their counters up to date just before each poll of a policy."""
@@ -129,8 +147,9 @@ class RunClock:
         return math.inf if done_ns == NEVER else done_ns / 1e9
 
     def waited_s(self) -> float:
-        """The real time for which the clock has stood still so far."""
-        return max(0.0, time.monotonic() - self.read()) if self.waits else 0.0
+        """The real time for which the clock has stood still since `start`."""
+        waited_s = time.monotonic() - self.read() - self._waited_before_s
+        return max(0.0, waited_s) if self.waits else 0.0
 
     def waited_for_s(self) -> dict[str, float]:
         """By the name of a part: the real time for which the clock has waited for it."""
@@ -190,7 +209,8 @@ class RunClock:
     def release(self) -> None:
         """Lets the clock run on by itself after a failure, so that no program waits for ever."""
         if self._page.may_wait:
-            self._page.offset_ns = max(self._page.offset_ns, round(1e9 * self.waited_s()))
+            offset_ns = round(1e9 * (time.monotonic() - self.read()))
+            self._page.offset_ns = max(self._page.offset_ns, offset_ns)
             self._page.may_wait = False
 
     def _ns(self, scenario_s: float) -> int:

@@ -20,6 +20,7 @@ struct part {
     int64_t is_program; /* it sends or receives the scenario's traffic, and is always urgent */
     int64_t is_urgent; /* the clock has less patience with it than with the control plane */
     int64_t is_stuck; /* the thread was last seen neither asleep nor running, but stopped */
+    int64_t router; /* for a routing daemon's thread, its satellite plus 1; otherwise 0 */
     int64_t waited_ns; /* how long the clock has waited for this part */
     char name[PART_NAME_BYTES];
 };
@@ -54,6 +55,8 @@ struct clock_page {
     char stalled_part[PART_NAME_BYTES];
     int64_t parts_used, waits_made;
     struct doorbell doorbells[DOORBELLS];
+    /* By satellite: goes up whenever its router gets a frame, or reads the clock. See watch.c. */
+    int64_t stirs[MAX_PARTS];
     struct part parts[MAX_PARTS];
     struct wait waits[REMEMBERED_WAITS]; /* a ring */
 };

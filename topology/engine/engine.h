@@ -60,7 +60,9 @@ _Static_assert(sizeof(struct frame) <= FRAME_STRIDE, "a frame must fit its place
 extern struct tables shared;
 extern uint8_t *shared_memory; /* the rings and frames that vhost.h describes */
 extern struct clock_page *run_clock;
-/* The epoll instance. It reports an "endpoint": n for terminal n's host, or ~n for veth trunk n. */
+/* The epoll instance. It reports an "endpoint": n for terminal n's host, ~n for veth trunk n, or
+ * FIRST_ROUTER_ENDPOINT + n for the router's port with link id n. */
+enum { FIRST_ROUTER_ENDPOINT = 1 << 24 };
 extern int poller;
 
 /* One of the machine's own clocks. */
@@ -331,6 +333,11 @@ void trunks_flush(void);
 trunk_reader from_trunk;
 void trunks_update_window(void);
 void trunks_widen_window(int64_t by_ns);
+
+/* routers.c: frames to and from the routing daemons */
+void routers_start(void);
+bool router_receive(int id);
+void to_router(struct frame *frame, int id);
 
 /* steps.c: what each `enum next_step` does */
 void take_step(struct frame *frame);

@@ -40,7 +40,9 @@ static bool receive_all(void)
     bool more = count == BATCH;
     for (int i = 0; i < count; i++) {
         int endpoint = ready[i].data.fd;
-        if (endpoint >= 0)
+        if (endpoint >= FIRST_ROUTER_ENDPOINT)
+            more |= router_receive(endpoint - FIRST_ROUTER_ENDPOINT);
+        else if (endpoint >= 0)
             more |= host_receive(endpoint);
         else if (endpoint != VHOST_SIGNAL)
             veth_receive(~endpoint, from_trunk);
@@ -123,6 +125,7 @@ int link_engine_main(int tables_file)
     for (bool started = false;;) {
         if (!started && (started = shared.header->start_ns))
             sessions_start();
+        routers_start();
         deliver_to_hosts();
         bool more = receive_all();
         int64_t now_ns = run_clock_ns();

@@ -38,7 +38,7 @@ void take_step(struct frame *frame)
         enter_uplink(frame, target);
         break;
     case TO_SWITCH:
-        to_switch(frame, target);
+        (frame->trailer.is_routers ? to_router : to_switch)(frame, target);
         break;
     case FROM_SWITCH:
         from_switch(frame, target);

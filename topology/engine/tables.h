@@ -20,6 +20,8 @@ enum cause {
 enum discipline { DROPTAIL, CODEL, FQ_CODEL, RED };
 enum direction { UP, DOWN };
 enum other_kind { IPV6, IPV4_MULTICAST, NOT_IP, OTHER_KINDS }; /* of frames: see tallies.c */
+enum router_message { HELLOS, LINK_STATE, ROUTER_MESSAGES };
+#define ROUTER_MAC 0x0a0000000000 /* plus its satellite: the address of each port of a router */
 enum { PAIRS = 8192 };
 #define CERTAIN_LOSS 0x100000000 /* a link's random loss is a share of this */
 
@@ -57,6 +59,8 @@ struct header {
     /* What the machine lost at the hosts: packets that a host's interface refused, that a full socket
      * dropped before the shaper read them, and that were too long for a link. */
     int64_t refused_by_hosts, socket_overflows, too_long;
+    /* For routers.c: the agent's process id, whether a link is captured, and what the routers sent. */
+    int64_t router_agent, captures_routers, router_packets[ROUTER_MESSAGES], router_bytes[ROUTER_MESSAGES];
     /* Histograms. Lateness is how long after the model's time a packet really arrived. `tcp_waits` is
      * how long the clock waited while a TCP packet was under way. */
     int64_t latency[LATENCY_BINS], lateness[LATENESS_BINS], host_lateness[LATENESS_BINS];
@@ -124,6 +128,7 @@ struct port {
     /* On a ground port: what it has sent beyond what its downlink has, and what it has received by
      * way of the local port. The bytes are those of layer 3. */
     int64_t more_packets, more_bytes, local_packets, local_bytes;
+    int64_t tap_file; /* the agent's file for the router's interface at this port, or 0 */
 };
 
 /* The packets from one host to another under an ordinary app. All times are times of sending: of

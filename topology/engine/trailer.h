@@ -21,6 +21,7 @@ struct trailer {
     uint8_t is_local : 1; /* it entered its first switch by the local port */
     uint8_t is_announcement : 1; /* the shaper's own gratuitous ARP: see announcements.c */
     uint8_t is_tallied : 1;      /* a host's frame that is neither unicast IPv4 nor ARP */
+    uint8_t is_routers : 1;      /* a routing daemon's frame to its neighbour: see routers.c */
     /* Where gateways relay, `path` and `hops` are those of the present leg: see gateways.c. */
     uint16_t source, destination, earlier_hops, legs;
     uint64_t earlier;     /* a digest of the earlier legs */

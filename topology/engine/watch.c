@@ -1,5 +1,5 @@
 /* Finds out which of the run's threads have work: the control proxy, the controllers, Open
- * vSwitch's main loops and revalidators, and the scenario's iperf3 and ping.
+ * vSwitch's main loops and revalidators, the routing daemons, and the scenario's iperf3 and ping.
  *
  * A thread that is asleep has done all that it was given, since the kernel wakes a thread as soon
  * as anyone sends it a message or its timer ends. So the shaper asks the kernel for each thread's
@@ -16,6 +16,7 @@ enum { CONGESTION_NS = 200000000 };
 
 static struct watched {
     int64_t thread, looked_ns;
+    int64_t stirs; /* its router's count when the thread was last seen asleep */
     int file;
 } watched[MAX_PARTS];
 static bool is_congested;
@@ -72,15 +73,25 @@ int64_t allowed_by(int number)
 static void look_at(int number, int64_t thread, int64_t now_ns)
 {
     struct part *part = &run_clock->parts[number];
+    int64_t stirs = part->router ? LOAD(run_clock->stirs[part->router - 1]) : 0;
     char state = state_of(&watched[number], thread);
     part->is_stuck = state != 'S' && state != 'R';
     if (state == 'S') {
         part->done_ns = watched[number].looked_ns = now_ns;
+        watched[number].stirs = stirs;
     } else if (state == 'X') {
         close(watched[number].file);
         watched[number].thread = NO_THREAD;
         STORE(part->thread, NO_THREAD);
     }
+}
+
+/* Whether this is a routing daemon's thread, and nothing has stirred in its router since the thread
+ * was seen asleep. There may be thousands of such threads, too many to ask the kernel about each. */
+static bool router_rests(int number)
+{
+    int64_t router = run_clock->parts[number].router;
+    return router && watched[number].stirs == LOAD(run_clock->stirs[router - 1]);
 }
 
 /* Brings the `done_ns` of the watched threads up to date, and returns the one that holds the clock
@@ -107,7 +118,7 @@ int slowest_thread(int64_t now_ns, bool clock_stands)
             continue;
         bool is_due = now_ns - watched[number].looked_ns >= QUIET_LOOK_NS || part->is_stuck;
         bool is_vouched_for = is_quiet && !part->is_program; /* a stopped iperf3 would send a burst */
-        if (is_vouched_for && !is_due) {
+        if ((is_vouched_for && !is_due) || router_rests(number)) {
             part->done_ns = now_ns;
         } else if (looks_left && (is_vouched_for || now_ns - part->done_ns >= patience_with(part) / 2)) {
             look_at(number, thread, now_ns);

@@ -34,7 +34,7 @@ def wait_figures(emulation: EmulationParts) -> dict[str, Any]:
     return {
         "clock_waits": run_clock.waits,
         "storm_ended_the_waiting": run_clock.met_storm,
-        "controller_is_outside": not emulation.control_plane.controllers,
+        "controller_is_outside": not (emulation.control_plane.controllers or emulation._routers),
         "waited_s": round(run_clock.waited_s(), 3),
         "waited_share": round(1 - pace(emulation) * clock.slowdown, 4),
         "waited_for_s": {name: round(waited_for[name], 3) for name in longest_first[:MOST_NAMED]},

@@ -6,7 +6,7 @@ from miniorbit._warm_up import subtract
 from miniorbit.ipc._journal import take_journals
 from miniorbit.measurements import CAUSES, BurstCounts, Measurements
 from miniorbit.routing.control._impairments import RETRANSMISSIONS
-from miniorbit.routing.control.signalling import _HANDOVERS, KINDS
+from miniorbit.routing.control.signalling import _HANDOVERS
 
 from ..control._warm_up import read_counters
 from ..hosts import tcp_buffer_bytes
@@ -36,7 +36,8 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
     warmup_s = emulation.world.scenario.warmup_s
     ns_per_ms = 1e6 * emulation.options.slowdown
     known = 1 if backend.stamps_paths else np.nan  # the kernel's hops leave no trace in a frame
-    kinds = [*KINDS, *(kind for kind in (_HANDOVERS, RETRANSMISSIONS) if control.counts[kind])]
+    kinds = [*control._signalling_kinds]
+    kinds += [kind for kind in (_HANDOVERS, RETRANSMISSIONS) if control.counts[kind]]
     measurements = Measurements(
         engine="emulate",
         complete=traffic.error is None,
@@ -103,6 +104,8 @@ def measure(emulation: EmulationParts, traffic: Traffic, duration_s: float) -> M
         },
         **symptoms(emulation),
     }
+    if emulation._routers:
+        measurements.details |= {"controllers": 0, "routers": emulation._routers.summary()}
     if warmup_s:
         # A run may be stopped before its warm-up has ended.
         warm_up, unseen = emulation.orbits._warm_up or read_counters(

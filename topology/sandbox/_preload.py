@@ -8,10 +8,12 @@ CLOCK_PAGE = RUN_DIR / "clock"  # CLOCK_PAGE_FILE in engine/run_clock.h
 # LD_PRELOAD cannot hold a path with a space, so it names these links in the sandbox.
 CLOCK_LINK, SWITCH_LINK = RUN_DIR / "clock.so", RUN_DIR / "switch.so"
 SOURCES = {CLOCK_LINK: "sandbox/_follow_clock*.so", SWITCH_LINK: "switches/_idle_sockets*.so"}
+ROUTER_LINK = RUN_DIR / "router.so"  # the clock's library: routers need it under a steady clock too
+SOURCES[ROUTER_LINK] = SOURCES[CLOCK_LINK]
 
 
 def built_library(link: Path) -> Path | None:
-    """The compiled library that belongs behind one of the two links, if it was built."""
+    """The compiled library that belongs behind one of the links, if it was built."""
     return next(Path(__file__).parents[1].glob(SOURCES[link]), None)
 
 

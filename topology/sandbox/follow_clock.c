@@ -1,5 +1,5 @@
 /* Makes a program follow the run's waiting clock. It is preloaded into the control proxy, the
- * controllers, Open vSwitch and every program on a host.
+ * controllers, Open vSwitch, the routing daemons and every program on a host.
  *
  * The program reads the run's clock in place of the machine's, and its sleeps and timeouts last
  * until the run's clock has reached their end. That clock never runs faster than the machine's. So
@@ -12,6 +12,7 @@
 #include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
@@ -27,10 +28,15 @@
     ({ static void *found; (typeof(&function))(found ? found : (found = dlsym(RTLD_NEXT, #function))); })
 
 enum { SHORTEST_RETRY_NS = 500000, READINGS_OF_A_BUSY_WAIT = 2000, MOST_CREEP_NS = 500000 };
+enum { ROUTER_RETRY_NS = 25000 }; /* for each watched thread, or the routers' retries would fill the machine */
 
 static struct clock_page *page;
 static const char *part_name; /* if set, the clock waits for every thread of this process */
 static bool is_iperf3;
+/* A routing daemon has its satellite plus 1 here. Its timers cannot all be configured, so under a
+ * slowdown its monotonic clock runs that much slower, and its poll() waits that much longer. */
+static int router;
+static double router_slowdown = 1;
 static __thread struct part *own_part;
 static __thread bool has_asked_to_be_watched;
 
@@ -49,6 +55,8 @@ __attribute__((constructor)) static void map_page(void)
     }
     page = mapped ? mapped : &steady;
     is_iperf3 = !strcmp(program_invocation_short_name, "iperf3");
+    if (getenv("MINIORBIT_ROUTER"))
+        sscanf(getenv("MINIORBIT_ROUTER"), "%d %lf", &router, &router_slowdown);
     if ((part_name = getenv("MINIORBIT_PART")))
         time(NULL); /* the first reading of the clock has a thread watched */
     errno = error;
@@ -66,6 +74,8 @@ void miniorbit_watch_thread(const char *name)
 {
     has_asked_to_be_watched = true;
     own_part = watch_this_thread(page, name, part_name != NULL, read_run_clock(page, LIBC(clock_gettime)));
+    if (own_part)
+        own_part->router = router;
 }
 
 static int64_t now_ns(void)
@@ -105,7 +115,8 @@ static int64_t remaining_ns(int64_t deadline_ns)
     int64_t time_ns = now_ns(), left_ns = deadline_ns - time_ns;
     if (left_ns <= 0)
         return 0;
-    return left_ns < SHORTEST_RETRY_NS && time_ns == page->limit_ns ? SHORTEST_RETRY_NS : left_ns;
+    int64_t retry_ns = router ? ROUTER_RETRY_NS * page->parts_used : SHORTEST_RETRY_NS;
+    return left_ns < retry_ns && time_ns == page->limit_ns ? retry_ns : left_ns;
 }
 
 /* The same, as a time of the machine's CLOCK_MONOTONIC. */
@@ -160,6 +171,10 @@ int clock_gettime(clockid_t clock, struct timespec *now)
     if (is_followed(clock)) {
         int64_t time_ns = now_ns();
         time_ns = is_iperf3 ? creeping_ns(time_ns) : time_ns;
+        if (router) {
+            __atomic_add_fetch(&page->stirs[router - 1], 1, __ATOMIC_RELEASE);
+            time_ns = is_wall(clock) ? time_ns : (int64_t)(time_ns / router_slowdown);
+        }
         *now = timespec_of(time_ns + is_wall(clock) * page->epoch_ns);
     } else if (LIBC(clock_gettime)(clock, now)) {
         return -1;
@@ -266,7 +281,8 @@ int ppoll(struct pollfd *files, nfds_t count, const struct timespec *timeout, co
 {
     if (!is_timed(timeout))
         return LIBC(ppoll)(files, count, timeout, mask);
-    int64_t left_ns = ns_of(timeout), deadline_ns = now_ns() + left_ns;
+    int64_t left_ns = router ? (int64_t)(ns_of(timeout) * router_slowdown) : ns_of(timeout);
+    int64_t deadline_ns = now_ns() + left_ns;
     int ready;
     do {
         struct timespec span = timespec_of(left_ns);

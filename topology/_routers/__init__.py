@@ -1,0 +1,1 @@
+"""Real routing daemons on the satellites: `--app ospf` and `--app isis`."""
