@@ -46,6 +46,7 @@ def test_a_ping_takes_the_beams_round_trip_and_follows_the_satellite_away(tmp_pa
 
 
 @pytest.mark.parametrize("app", ["idlb", "idlb-plain", "spf", "sspf", "minhop"])
+@pytest.mark.slow
 def test_a_computer_fails_with_its_satellite_and_comes_back_with_it(tmp_path, app):
     far = {"destination": "onboard42"}
     pings = [PING | far, {"source": "onboard42", "destination": "onboard20", "interval_s": 0.25}]
@@ -63,6 +64,7 @@ def test_a_computer_fails_with_its_satellite_and_comes_back_with_it(tmp_path, ap
         assert 1 < min(lost_s) < max(lost_s) < 5.5
 
 
+@pytest.mark.slow
 def test_computers_without_traffic_change_nothing(tmp_path):
     keys = {"duration_s": 3, "ground.terminals": 20, "ground.moving_share": 0.5}
     keys |= {"traffic.sessions": 10, "traffic.flows": []}
@@ -123,6 +125,7 @@ def test_path_and_snapshot_know_the_computers():
     assert graph.nodes["onboard7"]["position_km"] == pytest.approx(place_km, abs=1)
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_the_computers_and_its_runs_repeat(tmp_path):
     vary = {"constellation.onboard_hosts": [[OVERHEAD], "all"]}
     swept = miniorbit.sweep(still(traffic={"pings": [PING]}), ["spf"], vary=vary, out=tmp_path)
@@ -133,6 +136,7 @@ def test_a_sweep_varies_the_computers_and_its_runs_repeat(tmp_path):
     assert round_trips(again) == round_trips(runs[0]) != []
 
 
+@pytest.mark.slow
 def test_an_agent_routes_a_flow_to_a_computer():
     flow = UDP | {"source": "paris", "destination": "onboard12", "rate_mbps": 1}
     keys = {"constellation.onboard_hosts": [12], "traffic.flows": [flow], "duration_s": 2}
