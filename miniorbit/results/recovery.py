@@ -27,6 +27,8 @@ class _Arrivals(NamedTuple):
     """Roughly when the last of them was sent."""
     spans_s: dict[Pair, list[tuple[float, float]]]
     """Spans of time in each of which a packet arrived, in order. Sessions have none."""
+    pings_s: dict[Pair, list[float]]
+    """When each ping that was answered was sent."""
 
 
 class Recovery(NamedTuple):
@@ -61,9 +63,13 @@ def _recoveries(
     for change in sorted(measured.paths) if begun else ():
         history.setdefault(change[1:3], []).append(change)
     spans = _spans(world, measured)
-    arrivals = _Arrivals({}, {})
+    arrivals = _Arrivals({}, {}, {})
     if begun:
-        arrivals = _Arrivals(_last_arrivals(world, measured), _arrival_spans(world, measured))
+        arrivals = _Arrivals(
+            _last_arrivals(world, measured),
+            _arrival_spans(world, measured),
+            _answered_pings(world, measured),
+        )
     rows = [
         Recovery("controller", str(cluster), lost_s, resumed_s, None, None, resumed_s - lost_s)
         for cluster, lost_s, resumed_s in measured.takeovers
@@ -205,6 +211,14 @@ def _arrival_spans(world: World, measured: Measurements) -> dict[Pair, list[tupl
     return {pair: sorted(own) for pair, own in spans.items()}
 
 
+def _answered_pings(world: World, measured: Measurements) -> dict[Pair, list[float]]:
+    sent_s: dict[Pair, list[float]] = {}
+    for ping in measured.pings:
+        for pair in _pairs(world, ping):
+            sent_s.setdefault(pair, []).extend(at for at, rtt in ping.samples if rtt is not None)
+    return sent_s
+
+
 def _wait_s(
     pair: Pair, changes: list[PathChange], outage: Outage, flight_s: float, arrivals: _Arrivals
 ) -> float | None:
@@ -235,4 +249,7 @@ def _wait_s(
         back_s = outage.until_s
     if back_s == math.inf and arrivals.last_s.get(pair, -math.inf) >= outage.until_s:
         back_s = outage.until_s
+    if back_s == math.inf:  # the broken path may have been that of another connection of the pair
+        pings_s = arrivals.pings_s.get(pair, [])
+        back_s = min((at_s for at_s in pings_s if at_s > outage.from_s), default=math.inf)
     return max(back_s - outage.from_s, 0)
