@@ -64,7 +64,8 @@ finish() { # Waits for all that were started. After a failure the other tests st
 }
 
 # These tests only compute, so they take whatever time the others leave idle.
-computing=(tests/{combined,files,ground,results,routing,scenario,simulator,space,world})
+computing=(tests/{bound,combined,files,ground,learning,plugins,policies,results,routing,scenario}
+    tests/{simulator,space,world})
 when_idle=(nice -n 19)
 ! command -v chrt >/dev/null || when_idle=(chrt --idle 0)
 "${when_idle[@]}" "${without_root[@]}" -q "${computing[@]}" &
