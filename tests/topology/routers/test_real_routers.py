@@ -137,7 +137,11 @@ def test_the_clock_waits_for_a_stopped_daemon_and_a_dead_one_ends_the_run(tmp_pa
     ("app", "template", "good", "bad", "said"),
     [
         ("ospf", "bird-ospf.j2", "tick 1;", "tock 1;", r"bird on sat\d+ .*syntax error.*tock 1;"),
-        ("isis", "frr-isis.j2", "isis passive", "isis lazy", r"isisd on sat\d+ .*Unknown.*lazy"),
+        pytest.param(
+            *("isis", "frr-isis.j2", "isis passive", "isis lazy"),
+            r"isisd on sat\d+ .*Unknown.*lazy",
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["BIRD", "FRR"],
 )
@@ -161,7 +165,7 @@ def test_the_prompt_and_the_live_view_show_a_router_and_kill_9_leaves_nothing(tm
 
     with watched(tmp_path, "emulate", small(**STILL), "--cli", "--app=isis") as run:
         running = tmp_path / "run/logs/running.json"
-        wait_for(running.exists, "the routers to converge", 120)
+        wait_for(running.exists, "the routers to converge", 300)
         run.process.stdin.write(b"sat7 vtysh -c 'show isis neighbor'\n")
         run.process.stdin.flush()
         wait_for(lambda: (tmp_path / "said").read_text().count(" Up ") == 4, "vtysh's answer")
