@@ -232,17 +232,16 @@ class HandoverPlanner:
         throughout the step. Under an access link's slots, it must stay until the next slot.
         """
         begin_s, end_s = (step * self._ephemeris.step_s for step in (self._step, self._step + 1))
-        begin, end, later = (
-            np.isfinite(self._height(terminals, satellites, time_s))
-            for time_s in (begin_s, end_s, end_s + self._overlap_s)
-        )
+        times_s = begin_s, end_s, end_s + self._overlap_s  # the last two may be the same
+        in_view = {t: np.isfinite(self._height(terminals, satellites, t)) for t in set(times_s)}
+        begin, end, later = (in_view[time_s] for time_s in times_s)
         if self._slot_steps:
             until_s = (
                 (self._step // self._slot_steps + 1) * self._slot_steps * self._ephemeris.step_s
             )
             lasts = np.isfinite(self._height(terminals, satellites, until_s + self._overlap_s))
             slotted = (self._terminals.has_access_link | self._terminals.is_antenna)[terminals]
-            later &= lasts | ~slotted
+            later = later & (lasts | ~slotted)
         constellation, on_side = self._ephemeris.constellation, np.ones(len(terminals))
         for shell, home in self._home.items():
             inside = (constellation.shell[satellites] == shell) & (satellites != NOBODY)

@@ -50,13 +50,20 @@ class Population:
         """The running total of the cells' people, with dense cells capped."""
         return np.cumsum(np.minimum(self.density, DENSITY_CAP_PER_KM2) * self.cell_km2)
 
-    def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
-        """Draws random places by capped density; returns latitudes and longitudes in degrees."""
+    def draw(
+        self, count: int, random: np.random.Generator, *, _first: int | None = None
+    ) -> tuple[Floats, Floats]:
+        """Draws random places by capped density; returns latitudes and longitudes in degrees.
+
+        With `_first`, it looks up and returns only that many of the places.
+        """
         cumulative = self._cumulative
-        cells = np.searchsorted(cumulative, random.uniform(0, cumulative[-1], count), "right")
+        cells = np.searchsorted(
+            cumulative, random.uniform(0, cumulative[-1], count)[:_first], "right"
+        )
         row, column = np.divmod(cells, self.density.shape[1])
-        latitude = self.north_deg - (row + random.random(count)) * self.height_deg
-        longitude = self.west_deg + (column + random.random(count)) * self.width_deg
+        latitude = self.north_deg - (row + random.random(count)[:_first]) * self.height_deg
+        longitude = self.west_deg + (column + random.random(count)[:_first]) * self.width_deg
         return np.clip(latitude, -90, 90), (longitude + 180) % 360 - 180
 
 

@@ -216,6 +216,5 @@ def _draw_pool(scenario: Scenario, ephemeris: Ephemeris) -> tuple[Floats, Floats
         key = "terminals" if ground.population_file is None else "population_file"
         cause = f"nobody lives within {limit_deg:.0f}° of the equator, where the shell reaches"
         raise complaint(scenario, ("ground", key), cause)
-    return population.draw(
-        max(ground.terminal_pool, ground.terminals), scenario.random("terminals")
-    )
+    pool = max(ground.terminal_pool, ground.terminals)
+    return population.draw(pool, scenario.random("terminals"), _first=ground.terminals)

@@ -30,6 +30,15 @@ from miniorbit.world.shaping import HOST_DIRECTIONS, OneWayLink, Shape, own_link
 
 FIRST_RULE_ROWS = 512
 _ENDLESS_BUFFER = 2**62  # of a link with no rate
+_numba_types: dict[object, object] = {}
+
+
+def _numba_type(state: State) -> object:
+    """Caches `numba.typeof`, which would otherwise be a tenth of a small run's set-up."""
+    key = tuple((array.dtype, array.ndim, array.flags.c_contiguous) for array in state)
+    if key not in _numba_types:
+        _numba_types[key] = numba.typeof(state)
+    return _numba_types[key]
 
 
 class Network(Switches):
@@ -104,7 +113,7 @@ class Network(Switches):
             self._reshape(link, Shape())  # so that the link keeps its packets in order from now on
         self._add_events(1024)
         self._addresses: list[int] = []
-        self._call = loop.compiled(numba.typeof(self.state))
+        self._call = loop.compiled(_numba_type(self.state))
         self._qos_classes = streams._qos_classes  # a list that grows with the streams
         if len(streams.table) and streams.table["packets"][0]:
             self._orders += (layout.SEND, int(streams.table["start"][0]), 0, 0)
