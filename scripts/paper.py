@@ -204,6 +204,7 @@ class Paper:
 def save_chart(report: Path, chart: str) -> None:
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.set_default_timeout(0)  # a busy machine must not lose the parts that follow
         page.goto(report.resolve().as_uri())
         with page.expect_download() as download:
             page.click(f"#chart-{chart} button")
