@@ -150,7 +150,9 @@ class OpenFlowEnd(Endpoint):
             if kind == CAUSES_MARK:
                 self._note_causes(bytes(body[OPENFLOW_HEADER.size :]))
                 continue
-            if self.relay._channel and is_probe(message):
+            # A probe measures the machine, so it skips every delay of the model. Its switch has
+            # a delay too, once a failure has moved the controller to another satellite.
+            if is_probe(message) and (self.relay._channel or self.delay_s):
                 self.other.write(bytes(body))
                 continue
             sent, due = usual, None

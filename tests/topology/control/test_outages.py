@@ -10,7 +10,9 @@ from bench import (
     OPTIONS,
     PLACES,
     background_run,
+    emulate,
     emulate_together,
+    small,
     still_route,
     summary_in,
     wait_for,
@@ -129,3 +131,12 @@ def test_the_death_of_a_part_ends_the_run_and_keeps_its_results(tmp_path, name, 
     assert "Traceback" not in errors
     assert not summary["complete"]
     assert summary["packets_delivered"] > 20
+
+
+@pytest.mark.slow
+def test_the_way_to_a_controller_that_has_moved_is_not_taken_for_the_machines_lag(tmp_path):
+    """The controller's satellite fails briefly. Its switch is then 30 ms from the controller."""
+    own = int(World(small()).clusters.controller[0])
+    failure = {"satellite": own, "at_s": 0.5, "duration_s": 1}
+    run = emulate(small(duration_s=8, failures=[failure]), "idlb", tmp_path)
+    assert run.summary["fidelity"]["control_lag_ms"]["p50"] < 30
