@@ -60,6 +60,7 @@ class KernelBackend(Backend):
         self._wired = [
             (s, port) for s, ports in enumerate(constellation.wiring) for port in ports.values()
         ]
+        self._one_way_links = {link: OneWayLink("isl", link_id(*link)) for link in self._wired}
         self._set: dict[tuple[int, int], str] = {}
         self._shapes: dict[tuple[int, int], Shape] = {}
         self._lossy: list[tuple[int, int]] = []
@@ -118,11 +119,11 @@ class KernelBackend(Backend):
         super().update(motion)
         delay_us = np.rint(motion.link_delay_ms * 1000 * self.engine.slowdown).tolist()
         up, states, commands = motion.link_up.tolist(), {}, []
-        for link in self._wired:
+        shapes, unshaped = motion.shapes.current, Shape()
+        for link, one_way in self._one_way_links.items():
             satellite, port = link
-            shape = motion.shapes.current.get(OneWayLink("isl", link_id(*link)), Shape())
-            before = self._shapes.get(link, Shape())
-            if (before, before._queue) != (shape, shape._queue):
+            shape, before = shapes.get(one_way, unshaped), self._shapes.get(link, unshaped)
+            if shape is not before and (before, before._queue) != (shape, shape._queue):
                 self._shapes[link] = shape
                 self._set.pop(link, None)
                 commands += self._buffers("change", *link)
