@@ -3,21 +3,23 @@
 # The system gets scripts/setup.sh and nothing else, and boots without a network card.
 #   scripts/vm_test.sh [--short | PYTEST-ARGUMENTS]
 #   MINIORBIT_VM_DIR       keep the system there, and reuse it next time
-#   MINIORBIT_VM_SLOWDOWN  real seconds per scenario second (default 5: the processor is emulated)
+#   MINIORBIT_VM_SLOWDOWN  real seconds per scenario second (default 5, or 10 with --short: the processor is emulated)
 set -euo pipefail
 script=$(realpath "$0")
 cd "$(dirname "$script")/.."
 . scripts/machines/debian.sh
 need_root "$@"
+slowdown=5
 case ${1:-} in
---short) set -- tests/topology/switches/test_kernel.py ;;
+# CI runs other tests beside the short one. An update of all links can then take 0.4 s, and one is due every 50 ms.
+--short) slowdown=10 && set -- tests/topology/switches/test_kernel.py ;;
 "") set -- tests/topology/{switches,engine/test_priorities.py} tests/topology/test_{link_changes,mininet_calls}.py \
     tests/ryu_apps/test_{discovery,pipeline,ports}.py --deselect=tests/ryu_apps/test_discovery.py::test_the_example_carries_pings_through_handovers_and_a_polar_shutdown[ryu] ;;
 esac
 scripts/setup.sh --vm
 work=${MINIORBIT_VM_DIR:-$(mktemp -d)}
 [ -n "${MINIORBIT_VM_DIR:-}" ] || remove_at_exit "$work"
-root=$work/root slowdown=${MINIORBIT_VM_SLOWDOWN:-5}
+root=$work/root slowdown=${MINIORBIT_VM_SLOWDOWN:-$slowdown}
 
 if [ ! -e "$work/vmlinuz" ]; then
     mkdir -p "$work"
