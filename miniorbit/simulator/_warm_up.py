@@ -29,7 +29,9 @@ def _leave_out_of_flow(flow: FlowResult, earlier: FlowResult) -> None:
         flow._end_in_warm_up()
         return
     megabits = flow.received_mbps * flow._sending_s
-    flow.received_mbps = (megabits - (earlier.received_mbps or 0) * earlier._sending_s) / left_s
+    megabits -= (earlier.received_mbps or 0) * earlier._sending_s
+    # Whole bits: a rounding error would give a rate to a flow that has received nothing since.
+    flow.received_mbps = abs(round(megabits, 6)) / left_s
     for name in ("datagrams", "datagrams_lost", "retransmits"):
         if getattr(flow, name) is not None:
             setattr(flow, name, getattr(flow, name) - (getattr(earlier, name) or 0))
