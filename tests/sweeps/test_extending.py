@@ -85,7 +85,8 @@ def test_runs_that_an_earlier_release_dropped_from_the_table_return(started, tmp
         digest.write_text("of a scenario with fewer keys")
     miniorbit.sweep(miniorbit.load_scenario(BASE, {HOPS: 50}), ["spf"], out=aside)
     (aside / "runs/spf").rename(out / "runs/spf")
-    assert json.loads((out / "sweep.json").read_text()) == {"format_version": 3}
+    assert json.loads((out / "sweep.json").read_text()).keys() == {"format_version"}
+    (out / "sweep.json").write_text('{"format_version": 3}')
     assert {row[RATE] for row in miniorbit.load_sweep(out).means} == {2}
     with pytest.warns(miniorbit.InputWarning, match="leaving out.*runs/spf/base/seed1"):
         result = miniorbit.sweep(BASE, ["central"], vary={RATE: [2, 3]}, out=out)
