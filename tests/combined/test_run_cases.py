@@ -133,6 +133,7 @@ def test_an_antenna_leaves_a_setting_satellite_with_an_overlap(run):
 @pytest.mark.parametrize("antennas", [2, 8])
 @pytest.mark.parametrize("step_s", [0.5, 1, 2])
 @pytest.mark.parametrize("app", ["idlb", "spf"])
+@pytest.mark.slow
 def test_no_packet_meets_an_antenna_that_has_turned_away(tmp_path, app, step_s, antennas):
     pings = [{"source": "g1", "destination": "g0", "interval_s": 0.02}]
     settings = {"motion.step_s": step_s, "ground.gateway_antennas": antennas}

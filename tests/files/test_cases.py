@@ -140,6 +140,7 @@ def test_an_impossible_scenario_is_refused_in_one_line(tmp_path, name, message):
     assert f"{name}, {message}" in ended.stderr
 
 
+@pytest.mark.slow
 def test_an_idle_year_simulates_only_the_time_around_its_sessions(tmp_path):
     summary = miniorbit.simulate(CASES / "year_idle.toml", out=tmp_path).summary
     assert (summary["complete"], summary["sessions"]["count"]) == (True, 10)

@@ -71,6 +71,7 @@ def test_a_cut_from_the_page_changes_the_path_of_a_real_ping(tmp_path):
     assert ended.summary["ping"]["loss_rate"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_comparison_goes_from_app_to_app_and_names_stay_text(tmp_path):
     flow = {"source": "tokyo", "destination": HOSTILE, "protocol": "udp", "rate_mbps": 1}
     settings = scenario(

@@ -133,6 +133,7 @@ def test_few_paths_on_starlink_visit_a_satellite_twice(tmp_path):
     assert np.mean([len(set(path)) < len(path) for path in paths]) < 0.01
 
 
+@pytest.mark.slow
 def test_it_balances_by_its_reports():
     class Blind(PublishedIdlb):
         monitors = "nothing"

@@ -132,6 +132,7 @@ def test_uneven_fleets_deliver_too(tmp_path_factory, app, counts, spread, gaps, 
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf", "elb"])
 @settings(max_examples=15)
 @given(shapes(), st.floats(0, 200_000), st.lists(places, min_size=1, max_size=2))
+@pytest.mark.slow
 def test_no_packet_loops_while_the_orbits_move(app, shape, start_s, ends):
     network = FakeNetwork(world_with(shape, start_s, ends, orbit_speed=30), BUILT_IN[app])
     packets = []

@@ -17,6 +17,7 @@ def symbols(file, flag):
     return {line.split()[-1] for line in lines}
 
 
+@pytest.mark.slow
 def test_each_file_uses_only_those_that_the_header_lists_before_it():
     headings = re.findall(
         r"^/\* ([\w. ]+\.c)[: ]", (SOURCES / "engine.h").read_text(), re.MULTILINE
