@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from support import scenario, sites
 
 import miniorbit
+from miniorbit.results.folder import FORMAT_VERSION
 from miniorbit.space.fleet import Fleet
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*using .* of its:miniorbit.InputWarning")
@@ -170,7 +171,7 @@ def test_a_run_of_an_earlier_format_keeps_its_satellite_numbers(tmp_path):
     stored = with_fleet(tmp_path, close_planes, stop_s=1, constellation={"sorting": "fixed_gaps"})
     folder = miniorbit.simulate(stored, "spf", out=tmp_path / "run").folder
     for file, new, old in (
-        ("summary.json", '"format_version": 3', '"format_version": 1'),
+        ("summary.json", f'"format_version": {FORMAT_VERSION}', '"format_version": 1'),
         ("scenario.toml", 'sorting = "fixed_gaps"', ""),
     ):
         assert new in (folder / file).read_text()
