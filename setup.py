@@ -19,8 +19,8 @@ setup(
         ),
         Extension(
             "miniorbit.topology.switches._idle_sockets",
-            sources=["topology/switches/idle_sockets.c", "topology/switches/switch_threads.c"],
-            depends=HEADERS,
+            sources=sorted(map(str, Path("topology/switches").glob("*.c"))),
+            depends=[*HEADERS, "topology/switches/switch_threads.h"],
             extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
             optional=True,  # without it Open vSwitch is slower, and the clock cannot wait
         ),

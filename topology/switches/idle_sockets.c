@@ -18,16 +18,15 @@
 
 #include "switch_threads.h"
 
-#define MAX_FILES 4096
-
-
 static __thread unsigned polls, idle_at[MAX_FILES]; /* by file: the last poll that found it idle */
 
 int poll(struct pollfd *files, nfds_t count, int timeout_ms)
 {
     int64_t timeout_ns = before_poll(count, timeout_ms);
     struct timespec timeout = {timeout_ns / 1000000000, timeout_ns % 1000000000};
-    int ready = ppoll(files, count, timeout_ms < 0 ? NULL : &timeout, NULL);
+    const struct timespec *limit = timeout_ms < 0 ? NULL : &timeout;
+    bool ends_a_pass = count > FILES_OF_AN_RCU_WAIT && is_main_loop();
+    int ready = ends_a_pass ? standing_poll(files, count, limit) : ppoll(files, count, limit, NULL);
     polls += count > FILES_OF_AN_RCU_WAIT; /* such a wait comes in the middle of a pass */
     after_poll(ready);
     for (nfds_t i = 0; ready >= 0 && i < count; i++)

@@ -1,5 +1,5 @@
 /* Makes ovs-vswitchd's threads wake when there is work for them, and not otherwise. It is preloaded,
- * in one library with idle_sockets.c.
+ * in one library with idle_sockets.c and standing_poll.c.
  *
  * - The forwarding thread would look at its trunk a thousand times a second. Instead it sleeps until
  *   the shaper rings its doorbell.
@@ -74,6 +74,11 @@ static enum role own_role(void)
     if (page && (role == REVALIDATING || role == MAIN))
         own_part = watch_this_thread(page, page->parts[FIRST_TRUNK_PART + daemon_number].name, false, now_ns());
     return role;
+}
+
+bool is_main_loop(void)
+{
+    return own_role() == MAIN;
 }
 
 /* After each change of a rule, the main loop waits until every thread has let go of the old tables
