@@ -17,6 +17,7 @@ enum { NO_THREAD = 0, BEING_NAMED = -1 };
 struct part {
     int64_t thread;  /* from FIRST_THREAD_PART on: the id of a thread that the shaper watches */
     int64_t done_ns; /* the part has done all its work up to this time of the clock */
+    int64_t reported_ns; /* the same, as a thread that has not slept since says it of itself */
     int64_t is_program; /* it sends or receives the scenario's traffic, and is always urgent */
     int64_t is_urgent; /* the clock has less patience with it than with the control plane */
     int64_t is_stuck; /* the thread was last seen neither asleep nor running, but stopped */

@@ -78,7 +78,7 @@ static inline struct part *watch_this_thread(struct clock_page *page, const char
         if (!__sync_bool_compare_and_swap(&part->thread, NO_THREAD, BEING_NAMED))
             continue;
         memmove(memset(part->name, 0, sizeof part->name), name, strnlen(name, sizeof part->name - 1));
-        part->done_ns = now_ns;
+        part->done_ns = part->reported_ns = now_ns;
         part->is_urgent = part->is_program = is_program;
         part->is_stuck = part->waited_ns = part->router = 0;
         STORE(part->thread, thread);

@@ -3,7 +3,10 @@
  *
  * A thread that is asleep has done all that it was given, since the kernel wakes a thread as soon
  * as anyone sends it a message or its timer ends. So the shaper asks the kernel for each thread's
- * state. That also notices a thread that waits for a processor, or has been stopped. */
+ * state. That also notices a thread that waits for a processor, or has been stopped.
+ *
+ * Open vSwitch's threads can be busy for long without being late, when rules come in a stream. So
+ * they also report how far they have got: see switches/switch_threads.c. */
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
@@ -75,6 +78,7 @@ static void look_at(int number, int64_t thread, int64_t now_ns)
     struct part *part = &run_clock->parts[number];
     int64_t stirs = part->router ? LOAD(run_clock->stirs[part->router - 1]) : 0;
     char state = state_of(&watched[number], thread);
+    part->done_ns = later(part->done_ns, LOAD(part->reported_ns));
     part->is_stuck = state != 'S' && state != 'R';
     if (state == 'S') {
         part->done_ns = watched[number].looked_ns = now_ns;
@@ -116,6 +120,7 @@ int slowest_thread(int64_t now_ns, bool clock_stands)
         int64_t thread = LOAD(part->thread);
         if (thread <= NO_THREAD)
             continue;
+        part->done_ns = later(part->done_ns, LOAD(part->reported_ns));
         bool is_due = now_ns - watched[number].looked_ns >= QUIET_LOOK_NS || part->is_stuck;
         bool is_vouched_for = is_quiet && !part->is_program; /* a stopped iperf3 would send a burst */
         if ((is_vouched_for && !is_due) || router_rests(number)) {

@@ -19,16 +19,28 @@
 #include "switch_threads.h"
 
 static __thread unsigned polls, idle_at[MAX_FILES]; /* by file: the last poll that found it idle */
+/* A pass reads at most 50 messages from a connection. These two notice when it leaves some unread. */
+static __thread int file_being_read = -1;
+static __thread unsigned left_unread_at;
+
+static void stop_reading(void)
+{
+    left_unread_at = file_being_read >= 0 ? polls : left_unread_at;
+    file_being_read = -1;
+}
 
 int poll(struct pollfd *files, nfds_t count, int timeout_ms)
 {
+    bool ends_a_pass = count > FILES_OF_AN_RCU_WAIT; /* such a wait comes in the middle of a pass */
+    stop_reading();
+    if (ends_a_pass && polls - left_unread_at >= 2)
+        report_progress();
     int64_t timeout_ns = before_poll(count, timeout_ms);
     struct timespec timeout = {timeout_ns / 1000000000, timeout_ns % 1000000000};
     const struct timespec *limit = timeout_ms < 0 ? NULL : &timeout;
-    bool ends_a_pass = count > FILES_OF_AN_RCU_WAIT && is_main_loop();
-    int ready = ends_a_pass ? standing_poll(files, count, limit) : ppoll(files, count, limit, NULL);
-    polls += count > FILES_OF_AN_RCU_WAIT; /* such a wait comes in the middle of a pass */
-    after_poll(ready);
+    int ready = ends_a_pass && is_main_loop() ? standing_poll(files, count, limit) : ppoll(files, count, limit, NULL);
+    polls += ends_a_pass;
+    after_poll(count, ready);
     for (nfds_t i = 0; ready >= 0 && i < count; i++)
         if ((unsigned)files[i].fd < MAX_FILES && files[i].events & POLLIN && !files[i].revents)
             idle_at[files[i].fd] = polls;
@@ -51,5 +63,9 @@ int accept(int file, __SOCKADDR_ARG address, socklen_t *length)
 
 ssize_t recv(int file, void *buffer, size_t size, int flags)
 {
-    return was_idle(file) ? -1 : recvfrom(file, buffer, size, flags, NULL, NULL);
+    if (file != file_being_read)
+        stop_reading();
+    ssize_t length = was_idle(file) ? -1 : recvfrom(file, buffer, size, flags, NULL, NULL);
+    file_being_read = length > 0 ? file : -1;
+    return length;
 }

@@ -5,7 +5,7 @@
  *   the shaper rings its doorbell.
  * - The revalidator credits packets to the OpenFlow counters. Each of its rounds also costs the main
  *   loop a pass over all bridges. So it runs seldom, but always just before a policy polls.
- * - A waiting clock waits for the main loop and for the revalidator.
+ * - A waiting clock waits for the main loop and for the revalidator, which report their progress.
  *
  * Nothing about switching or OpenFlow changes. */
 #define _GNU_SOURCE
@@ -29,6 +29,7 @@ static struct clock_page *page;
 static int daemon_number, looks_without_sleep;
 static bool has_doorbell;
 static __thread struct part *own_part;
+static __thread int64_t pass_began_ns, pass_before_began_ns;
 
 __attribute__((constructor)) static void map_page(void)
 {
@@ -92,6 +93,16 @@ static void hurry_forwarding_thread(void)
     syscall(SYS_futex, &bell->rings, FUTEX_WAKE, 1);
 }
 
+/* Call it when the thread has ended a pass of its loop, in which it has read all that had come.
+ *
+ * The revalidator has then done the work that it had when the pass began. The main loop needs two
+ * passes for a rule: one to read it, and one to hand it to the revalidator. */
+void report_progress(void)
+{
+    if (own_part)
+        STORE(own_part->reported_ns, own_role() == MAIN ? pass_before_began_ns : pass_began_ns);
+}
+
 /* Call it before a poll() of this many files. Returns how long that should wait at most, in ns.
  * Negative is for ever. */
 int64_t before_poll(int files, int timeout_ms)
@@ -109,11 +120,17 @@ int64_t before_poll(int files, int timeout_ms)
     return until_ns < timeout_ns ? until_ns : timeout_ns;
 }
 
-/* Call it with the result of that poll(). A round that new rules have caused is not urgent. */
-void after_poll(int ready)
+/* Call it after that poll(), with its result. A round that new rules have caused is not urgent. */
+void after_poll(int files, int ready)
 {
-    if (ready && own_part)
+    if (!own_part)
+        return;
+    if (ready)
         own_part->is_urgent = false;
+    if (files > FILES_OF_AN_RCU_WAIT) {
+        pass_before_began_ns = pass_began_ns;
+        pass_began_ns = now_ns();
+    }
 }
 
 /* The forwarding thread sleeps only after it has emptied its trunk. It must not follow a waiting

@@ -12,7 +12,8 @@ enum { FILES_OF_AN_RCU_WAIT = 2 };
 /* switch_threads.c */
 bool is_main_loop(void);
 int64_t before_poll(int files, int timeout_ms);
-void after_poll(int ready);
+void after_poll(int files, int ready);
+void report_progress(void);
 
 /* standing_poll.c */
 int standing_poll(struct pollfd *files, nfds_t count, const struct timespec *timeout);
