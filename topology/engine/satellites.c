@@ -73,6 +73,7 @@ void from_switch(struct frame *frame, int id)
             frame_free(frame);
     } else if (report == REPORT_TABLE_MISS) { /* a copy; the controller gets the packet itself */
         shared.links[id].table_misses += frame->trailer.counted;
+        shared.header->table_misses += frame->trailer.counted;
         frame_free(frame);
     } else if (report == REPORT_NO_ROUTE || report == REPORT_HOP_LIMIT) {
         drop(frame, report == REPORT_NO_ROUTE ? NO_ROUTE : HOP_LIMIT);

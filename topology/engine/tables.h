@@ -46,6 +46,7 @@ struct header {
     /* `held` counts the packets now inside the shaper, `loops` those that crossed a link twice, and
      * `missed_turns` those that came too late for their true place in a queue. */
     int64_t sent, delivered, hops, latency_sum_ns, held, loops, missed_turns, drops[CAUSES];
+    int64_t table_misses; /* the sum of the links' `table_misses` */
     int64_t random;          /* the state of the generator for random loss */
     int64_t local_ports;     /* whether the switches have them: see control/local_port.py */
     int64_t has_onboard_hosts; /* whether any satellite's computer is a Mininet host */

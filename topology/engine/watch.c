@@ -16,13 +16,14 @@
 /* While nothing else on the machine runs, a thread is looked at only this often. */
 enum { QUIET_LOOK_NS = 50000000, FEWEST_LOOKS = 8 };
 enum { CONGESTION_NS = 200000000 };
+enum { DETOUR_NS = 500000000, DETOUR_PATIENCE_NS = 1000000, PACKETS_PER_RARE_DETOUR = 200 };
 
 static struct watched {
     int64_t thread, looked_ns;
     int64_t stirs; /* its router's count when the thread was last seen asleep */
     int file;
 } watched[MAX_PARTS];
-static bool is_congested;
+static bool is_congested, has_detour;
 
 /* Whether the shaper is the only thread on the machine that wants a processor. One question then
  * answers for all threads, except for stopped ones. */
@@ -51,6 +52,8 @@ static char state_of(struct watched *seen, int64_t thread)
 
 static int64_t patience_with(const struct part *part)
 {
+    if (has_detour)
+        return DETOUR_PATIENCE_NS * shared.header->slowdown;
     if (is_congested)
         return run_clock->congested_patience_ns;
     return part->is_urgent ? run_clock->urgent_patience_ns : run_clock->control_patience_ns;
@@ -65,6 +68,19 @@ static void note_congestion(int64_t now_ns)
         until_ns = now_ns + CONGESTION_NS * shared.header->slowdown;
     drops = overflows;
     is_congested = now_ns < until_ns;
+}
+
+/* A packet that misses a switch's tables makes a detour through the daemon, the control proxy and a
+ * controller, and comes back late by the sum of their delays. Little patience keeps that sum small,
+ * but slows the run. So it is spared where too few packets make a detour to affect a percentile. */
+static void note_detours(int64_t now_ns)
+{
+    static int64_t misses, until_ns;
+    const struct header *header = shared.header;
+    if (misses != header->table_misses && header->table_misses * PACKETS_PER_RARE_DETOUR > header->sent)
+        until_ns = now_ns + DETOUR_NS * header->slowdown;
+    misses = header->table_misses;
+    has_detour = now_ns < until_ns;
 }
 
 /* How far a watched thread lets the clock run. */
@@ -107,6 +123,7 @@ int slowest_thread(int64_t now_ns, bool clock_stands)
     int count = LOAD(run_clock->parts_used) - FIRST_THREAD_PART, slowest = NOBODY;
     int holder = run_clock->holder;
     note_congestion(now_ns);
+    note_detours(now_ns);
     if (clock_stands && holder >= FIRST_THREAD_PART && run_clock->parts[holder].thread > NO_THREAD) {
         look_at(holder, run_clock->parts[holder].thread, now_ns);
         if (run_clock->parts[holder].thread && run_clock->parts[holder].done_ns < now_ns)
