@@ -53,7 +53,9 @@ class Pairs(NamedTuple):
 
     def starts(self) -> Ints:
         """The index of each terminal's first pair."""
-        return np.flatnonzero(np.diff(self.terminal, prepend=-1))
+        is_first = np.ones(len(self.terminal), bool)
+        is_first[1:] = self.terminal[1:] != self.terminal[:-1]
+        return is_first.nonzero()[0]
 
 
 class Candidates:
@@ -235,7 +237,8 @@ def as_choice(moment: Moment, pairs: Pairs, answer: object) -> Ints:
     """A rule's answer as a satellite for each terminal. Each must be one of its candidates."""
     chosen, starts = as_satellites(answer), pairs.starts()
     check_length(chosen, len(starts), "a satellite for each of candidates.terminals")
-    is_chosen = pairs.satellite == chosen.repeat(np.diff(starts, append=len(pairs.terminal)))
+    turns = starts.searchsorted(np.arange(len(pairs.terminal)), "right") - 1
+    is_chosen = pairs.satellite == chosen[turns]
     for turn in np.flatnonzero(~np.logical_or.reduceat(is_chosen, starts)):
         terminal, satellite = pairs.terminal[starts[turn], None], chosen[turn, None]
         why = "does not exist"

@@ -220,21 +220,24 @@ class HandoverPlanner:
 
     def _height(self, terminals: Ints, satellites: Ints, time_s: float) -> Floats:
         """The sine of each satellite's elevation; minus infinity if out of view or failed."""
-        positions = self._ephemeris.positions_km(time_s)[satellites]
+        positions = self._ephemeris.positions_km(time_s).take(satellites, axis=0)
         height = self._terminals.elevation_sine(terminals, positions)
-        return np.where(self._alive[satellites] & ~self.closed[terminals], height, -np.inf)
+        height[self.closed[terminals] | ~self._alive[satellites]] = -np.inf
+        return height
 
-    def _rank(self, terminals: Ints, satellites: Ints) -> Floats:
+    def _rank(self, terminals: Ints, satellites: Ints, *, are_in_view: bool = False) -> Floats:
         """Scores each pair of a terminal and a satellite; higher is better.
 
         A satellite gets 2 for staying in view long enough for a handover after this step, plus 1
         for being on the right side of the seam. It gets minus infinity unless it is in view
         throughout the step. Under an access link's slots, it must stay until the next slot.
+        `are_in_view` says that all the satellites are in view when the step begins.
         """
         begin_s, end_s = (step * self._ephemeris.step_s for step in (self._step, self._step + 1))
-        times_s = begin_s, end_s, end_s + self._overlap_s  # the last two may be the same
-        in_view = {t: np.isfinite(self._height(terminals, satellites, t)) for t in set(times_s)}
-        begin, end, later = (in_view[time_s] for time_s in times_s)
+        begin = are_in_view or np.isfinite(self._height(terminals, satellites, begin_s))
+        later = end = np.isfinite(self._height(terminals, satellites, end_s))
+        if self._overlap_s:
+            later = np.isfinite(self._height(terminals, satellites, end_s + self._overlap_s))
         if self._slot_steps:
             until_s = (
                 (self._step // self._slot_steps + 1) * self._slot_steps * self._ephemeris.step_s
@@ -260,7 +263,7 @@ class HandoverPlanner:
         height = self._height(terminal, satellite, time_s)
         in_view = np.isfinite(height)
         terminal, satellite, height = terminal[in_view], satellite[in_view], height[in_view]
-        rank = self._rank(terminal, satellite)
+        rank = self._rank(terminal, satellite, are_in_view=True)
         row, best_rank = row[in_view], np.full(len(batch), -np.inf)
         np.maximum.at(best_rank, row, rank)
         is_best = (rank == best_rank[row]) & np.isfinite(rank)
@@ -268,10 +271,12 @@ class HandoverPlanner:
 
     def _move(self, time_s: float, terminals: Ints, new: Ints) -> list[Change]:
         old = self.serving[terminals]
-        lasts = np.isfinite(self._height(terminals, old, time_s + self._overlap_s))
-        # An antenna that goes idle also needs time to pass its traffic to the other antennas.
-        has_successor = (new != NOBODY) | self._terminals.is_antenna[terminals]
-        overlap_s = np.where((old != NOBODY) & has_successor & lasts, self._overlap_s, 0.0)
+        overlap_s = np.zeros(len(terminals))
+        if self._overlap_s:
+            lasts = np.isfinite(self._height(terminals, old, time_s + self._overlap_s))
+            # An antenna that goes idle also needs time to pass its traffic to the other antennas.
+            has_successor = (new != NOBODY) | self._terminals.is_antenna[terminals]
+            overlap_s[(old != NOBODY) & has_successor & lasts] = self._overlap_s
         self.serving[terminals] = new
         self._overlap_ends_s[terminals] = time_s + overlap_s
         if self._needs_loads:
@@ -279,7 +284,7 @@ class HandoverPlanner:
             np.subtract.at(self._load, old, demand)
             np.add.at(self._load, new, demand)
         columns = (terminals.tolist(), old.tolist(), new.tolist(), overlap_s.tolist())
-        return [Change(time_s, *row) for row in zip(*columns, strict=True)]
+        return list(map(partial(Change, time_s), *columns))
 
 
 def _when(moment: Moment) -> str:

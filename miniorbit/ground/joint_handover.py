@@ -41,8 +41,8 @@ class JointPlanner(HandoverPlanner):
         # that link lasts long enough for a handover after the step.
         self._reaches_gateway = self._reaches_gateway_later = np.ones(len(self.island), bool)
 
-    def _rank(self, terminals: Ints, satellites: Ints) -> Floats:
-        rank = super()._rank(terminals, satellites)
+    def _rank(self, terminals: Ints, satellites: Ints, *, are_in_view: bool = False) -> Floats:
+        rank = super()._rank(terminals, satellites, are_in_view=are_in_view)
         now, later = self._reaches_gateway[satellites], self._reaches_gateway_later[satellites]
         soon_cut_off = now & ~later & (rank >= LASTING_RANK - 0.5)
         rank += FED_RANK * now - LASTING_RANK * soon_cut_off

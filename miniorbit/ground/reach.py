@@ -1,5 +1,8 @@
 """How far from the equator a shell serves user terminals."""
 
+from collections.abc import Iterator
+from functools import cache
+
 import numpy as np
 from skyfield.toposlib import wgs84
 
@@ -33,19 +36,22 @@ def highest_latitude_deg(scenario: Scenario, ephemeris: Ephemeris) -> float:
     constellation, ground = ephemeris.constellation, scenario.ground
     kept_s = (scenario.motion.step_s + ground.handover_overlap_s) * scenario.motion.orbit_speed
     times_s = ephemeris.orbit_s(0) + constellation.period_s * np.arange(MOMENTS) * 0.618 / MOMENTS
-    moments = [
-        (constellation.positions_km(t), constellation.positions_km(t + kept_s)) for t in times_s
-    ]
+
+    @cache
+    def moment(time_s: float) -> tuple[Floats, Floats]:
+        return constellation.positions_km(time_s), constellation.positions_km(time_s + kept_s)
+
     sine_of_mask = float(np.sin(np.radians(ground.terminal_elevation_deg)))
 
-    def coverage(latitude_deg: float) -> float:
-        """The share of the samples that see one satellite for a whole step and a handover."""
+    def covered(latitude_deg: float) -> Iterator[float]:
+        """For each moment, the share of a circle of latitude that sees one satellite for a whole
+        step and a handover."""
         longitudes = np.linspace(-180, 180, LONGITUDES if latitude_deg < 90 else 1, endpoint=False)
         latitudes = np.full(len(longitudes), latitude_deg)
         places_km = wgs84.latlon(latitudes, longitudes).itrs_xyz.km.T
-        zenith, covered = unit_vectors(latitudes, longitudes), 0
+        zenith = unit_vectors(latitudes, longitudes)
         horizon_km = zenith[0] @ places_km[0]
-        for before_km, after_km in moments:
+        for before_km, after_km in map(moment, times_s):
             # Only a satellite that rises over the circle at its own longitude can be in view.
             highest_km = zenith[0, 2] * before_km[:, 2] + np.hypot(*zenith[0, :2]) * np.hypot(
                 *before_km.T[:2]
@@ -59,18 +65,21 @@ def highest_latitude_deg(scenario: Scenario, ephemeris: Ephemeris) -> float:
                     height_of(sight_km, zenith[place], sine_of_mask, ground.max_range_km)
                 )
                 place, satellite = place[seen], satellite[seen]
-            covered += len(np.unique(place))
-        return covered / len(longitudes) / MOMENTS
+            yield len(np.unique(place)) / len(longitudes)
 
-    if coverage(90):
+    def is_unbroken(latitude_deg: float) -> bool:
+        return all(share == 1 for share in covered(latitude_deg))
+
+    if any(covered(90)):
         return 90
-    positions_km = np.concatenate([before_km for before_km, _ in moments])
+    positions_km = np.concatenate([moment(time_s)[0] for time_s in times_s])
     sines = abs(positions_km[:, 2]) / np.linalg.norm(positions_km, axis=1)
     served, unserved = float(np.degrees(np.arcsin(sines.max()))), 90.0
-    if not (at_the_top := coverage(served)):
+    if not any(covered(served)):
         return 90  # hardly anything is served, and the run will say so
+    has_no_gaps = is_unbroken(served)
     while unserved - served > PRECISION_DEG:
-        share = coverage(middle := (served + unserved) / 2)
-        good = share == 1 if at_the_top == 1 else share > 0
+        middle = (served + unserved) / 2
+        good = is_unbroken(middle) if has_no_gaps else any(covered(middle))
         served, unserved = (middle, unserved) if good else (served, middle)
     return served - PRECISION_DEG

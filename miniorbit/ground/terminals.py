@@ -146,7 +146,8 @@ class Terminals:
     def _place(self, latitude_deg: Floats, longitude_deg: Floats) -> None:
         self.latitude_deg, self.longitude_deg = latitude_deg, longitude_deg
         self.area = area_at(latitude_deg, longitude_deg)
-        self.position_km: Floats = wgs84.latlon(latitude_deg, longitude_deg).itrs_xyz.km.T
+        places = wgs84.latlon(latitude_deg, longitude_deg)
+        self.position_km: Floats = np.ascontiguousarray(places.itrs_xyz.km.T)
         self._zenith = unit_vectors(latitude_deg, longitude_deg)
 
     def _plan_journeys(self, scenario: Scenario) -> None:
@@ -192,8 +193,9 @@ class Terminals:
 
     def elevation_sine(self, terminals: Ints, satellites_km: Floats) -> Floats:
         """The sine of each satellite's elevation at its terminal; minus infinity if out of view."""
-        sight = satellites_km - self.position_km[terminals]
-        zenith, sine_of_mask = self._zenith[terminals], self._sin_mask[terminals]
+        # `take` copies rows several times faster than an index does.
+        sight = satellites_km - self.position_km.take(terminals, axis=0)
+        zenith, sine_of_mask = self._zenith.take(terminals, axis=0), self._sin_mask[terminals]
         return height_of(sight, zenith, sine_of_mask, self._max_range_km)
 
     def above_horizon(self, terminals: Ints, satellites_km: Floats) -> tuple[Ints, Ints]:
