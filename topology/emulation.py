@@ -81,13 +81,18 @@ class Emulation(EmulationParts):
         *,
         backend_reason: str = "as asked",
         _started: Bools | None = None,
+        _by_hand: bool = True,
     ) -> None:
-        """`_started` marks the satellites whose switches are started before time 0, if not all."""
+        """`_started` marks the satellites whose switches are started before time 0, if not all.
+
+        `_by_hand` is true if a prompt or a script may use Open vSwitch's tools on the switches.
+        """
         super().__init__()
         self._began = time.monotonic()
         self.world, self.options, self.backend_reason = world, options, backend_reason
         self._app, self._backend_class, self._logs = app, backend, logs
         self._started = np.ones(world.constellation.size, bool) if _started is None else _started
+        self._by_hand = _by_hand
         self.topo = ConstellationTopo(world, hosts)
 
     def __enter__(self) -> Self:
@@ -138,6 +143,11 @@ class Emulation(EmulationParts):
         control.set_delays(motion)
         control.describe_ports(motion, dict.fromkeys(radios))
 
+        policy = self._app.policy()
+        polls = waits and policy is not None and policy.monitors != "nothing"
+        self.backend._splits_for_sessions = (
+            polls and control.runs_only_a_policy and not self._by_hand
+        )
         instances = self.backend.wire()
         stack.callback(self.backend.close)
         if not control.runs_only_a_policy:
@@ -183,7 +193,7 @@ class Emulation(EmulationParts):
         self.setup_s = time.monotonic() - self._began
 
         self.clock = self._run_clock.start(START_NOTICE_S * slowdown, self._frame_patience_s())
-        if waits and (policy := self._app.policy()) and policy.monitors != "nothing":
+        if polls:
             self._run_clock.expect_polls(self.clock, world.scenario.routing.update_interval_s)
         self.steal = StealMeter()
         control.begin(Clock(self.clock.zero, slowdown))

@@ -191,7 +191,10 @@ def _running(
     if interactive or watcher or world.scenario.traffic.programs:
         warn_of_missing_computers(world)
     emulation = Emulation(
-        world, app, backend, logs, options, hosts, backend_reason=why, _started=some
+        *(world, app, backend, logs, options, hosts),
+        backend_reason=why,
+        _started=some,
+        _by_hand=interactive,
     )
     with emulation, allow_exec(emulation):
         for cluster, url in enumerate(emulation.net.rest_urls):

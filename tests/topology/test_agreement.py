@@ -57,6 +57,8 @@ def test_the_means_of_latency_and_drops_agree(tmp_path, app):
         real, simulated = [], []
         for name, run in emulate_together(runs, tmp_path, at_once=3).items():
             real.append(run.summary)
+            has_second_daemon = (run.folder / "logs/ovs-vswitchd1.log").exists()
+            assert has_second_daemon == (app == "idlb" and run.summary["trunk"] == "vhost-user")
             simulated += simulations(*runs[name], tmp_path / f"{name}-simulated")
             assert real[-1]["packets_sent"] == simulated[-1]["packets_sent"]
         real_ms, model_ms = (fmean(r["latency_ms"]["mean"] for r in rs) for rs in (real, simulated))

@@ -292,3 +292,30 @@ def test_a_slowdown_alone_keeps_the_clock_steady_and_repeat_keeps_the_clock(tmp_
     again = miniorbit.repeat(tmp_path / "second", out=tmp_path / "again").summary
     assert (again["clock"], again["slowdown"], again["ping"]["lost"]) == ("waiting", 2, 0)
     assert again["pace"] <= 0.5
+
+
+SLOW_TO_ROUTE = """
+import time
+from miniorbit.routing.idlb import PublishedIdlb
+
+
+class SlowToRoute(PublishedIdlb):
+    def on_new_flow(self, event, now):
+        until_s = time.thread_time() + 0.1
+        while time.thread_time() < until_s:
+            pass
+        return super().on_new_flow(event, now)
+"""
+
+
+def test_a_packet_is_not_late_for_the_time_that_its_controller_computes(tmp_path):
+    """The first of these 9 packets goes to a controller, so it alone sets the 99th percentile."""
+    app, sessions = tmp_path / "slow.py", tmp_path / "sessions.csv"
+    app.write_text(SLOW_TO_ROUTE)
+    sessions.write_text("source,destination,start_s,duration_s,rate_mbps\nberlin,paris,0.7,1,0.1\n")
+    traffic = {"traffic.flows": [], "traffic.pings": [], "traffic.sessions_file": str(sessions)}
+    still = {"duration_s": 2, "motion.orbit_speed": 0, "routing.control_delay": False}
+    scenario = miniorbit.load_scenario("demo", still | traffic)
+    real = checked(miniorbit.emulate(scenario, app, out=tmp_path / "real", **OPTIONS)).summary
+    assert real["signalling"]["counted"]["packets_without_rule"]
+    assert real["fidelity"]["packet_lateness_ms"]["max"] < 10

@@ -37,6 +37,8 @@ class Backend(ABC):
         self.world, self.sandbox, self.engine = world, sandbox, engine
         self.fabrics: list[Fabric] = []
         self._absent: frozenset[int] = frozenset()  # the satellites that `wire` leaves out
+        self._splits_for_sessions = False
+        """Whether many sessions may be a reason for more daemons than the switches need."""
         self._watches_links = False
         self._liveness: list[Liveness] = []
         self._queue_log = QueueLog(self._queue_counts, engine.slowdown)

@@ -10,6 +10,7 @@ import numpy as np
 
 from miniorbit.errors import RunError
 from miniorbit.space.ports import PORTS, link_id
+from miniorbit.world import World
 
 from ..sandbox.namespaces import HIGHEST_PRIORITY, raise_priority
 from ..topo import port_name, switch_name
@@ -25,6 +26,7 @@ _PACKET_SOCKET = "packet socket"
 BRIDGES_PER_DAEMON = 150
 """Every OpenFlow message costs a daemon one pass over all its bridges, and every daemon costs a
 thread that polls its trunk."""
+_SESSIONS_PER_DAEMON, _MOST_DAEMONS_FOR_SESSIONS = 8, 6
 WITHOUT_NEW_DEVICES = "setpriv --inh-caps=-net_admin --bounding-set=-net_admin"
 """A cheaper way than `_no_local_ports`. After each change of a rule, OVS looks up the device that
 has each bridge's name. If it finds any, it then checks the status of all its ports."""
@@ -51,6 +53,8 @@ class UserspaceBackend(Backend):
         in_order = np.argsort(clusters.of, kind="stable")
         in_order = in_order[~np.isin(in_order, list(self._absent))]
         count = math.ceil(len(in_order) / BRIDGES_PER_DAEMON)
+        if self._splits_for_sessions and self.trunk == VHOST_USER and not self._absent:
+            count = max(count, _daemons_for_sessions(self.world))
         # A forwarding thread sleeps ("naps") between batches. Half of the nap is OVS's own sleep,
         # which starts from 0 after each full batch.
         # The other half is timer slack, with which one interrupt wakes several threads.
@@ -136,6 +140,18 @@ class VhostUserBackend(UserspaceBackend):
     """The userspace back end with its trunks in shared memory."""
 
     trunk = VHOST_USER
+
+
+def _daemons_for_sessions(world: World) -> int:
+    """How many daemons should share the switches, where a policy keeps moving the sessions.
+
+    After each change of a rule, a daemon checks all its cached flows again, and the clock waits for
+    that. With several daemons, each has fewer flows, and they work at the same time.
+    """
+    sessions, run_s = world.sessions, world.scenario.run_s
+    at_once = (np.minimum(sessions.end_s, run_s) - sessions.start_s).clip(0).sum() / run_s
+    wanted = int(at_once / _SESSIONS_PER_DAEMON)
+    return min(wanted, world.clusters.count, _MOST_DAEMONS_FOR_SESSIONS)
 
 
 def _no_local_ports(bridges: list[Bridge]) -> str:
