@@ -239,6 +239,7 @@ def has_ipv6():
     return True
 
 
+@pytest.mark.slow
 def test_a_bent_pipe_at_the_printed_address_shows_its_fibre_its_pop_and_a_lost_pair(tmp_path, tab):
     address = "[::]:0" if has_ipv6() else "0.0.0.0:0"
     settings = bent_pipe(3000, motion={"orbit_speed": 0})

@@ -27,6 +27,7 @@ def unpack(text, kind):
     return np.frombuffer(zlib.decompress(base64.b64decode(text)), kind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "spf"])
 def test_watching_changes_no_result(tmp_path, app):
     settings = scenario("demo", duration_s=8, traffic={"sessions": 200})

@@ -38,6 +38,7 @@ def test_no_example_is_left_untested():
     assert {file.name for file in EXAMPLES.glob("*.py")} == tested
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["avoid_poles.py", "by_destination.py", "plain_ryu_app.py"])
 def test_the_example_apps_carry_a_ping(tmp_path, name):
     settings = still_route(2, pings=[{"interval_s": 0.2}], clusters={"planes": 6, "slots": 12})
@@ -81,6 +82,7 @@ def test_the_satellite_overhead_answers_sooner_than_the_data_centre(tmp_path):
     assert overhead_s < far_s
 
 
+@pytest.mark.slow
 def test_the_experiment_finds_a_way_round_its_cut(tmp_path):
     said = subprocess.check_output(
         [sys.executable, EXAMPLES / "cut_a_link.py"], cwd=tmp_path, text=True

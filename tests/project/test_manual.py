@@ -36,7 +36,11 @@ def type_in(step, folder):
     return ended.stdout
 
 
-@pytest.mark.parametrize("step", SIMULATED, ids=lambda step: step.command.split()[-1])
+@pytest.mark.parametrize(
+    "step",
+    [pytest.param(s, marks=[pytest.mark.slow] * (" sweep " in s.command)) for s in SIMULATED],
+    ids=lambda step: step.command.split()[-1],
+)
 def test_the_simulator_prints_what_the_walkthrough_shows(tmp_path, step):
     for name, text in blocks("walkthrough.md", "toml") + blocks("walkthrough.md", "python"):
         (tmp_path / name).write_text(text)

@@ -105,6 +105,7 @@ def test_the_released_policy_runs_in_the_simulator(tmp_path):
     assert run.summary["packets_delivered"] > 30
 
 
+@pytest.mark.slow
 @pytest.mark.emulator
 @pytest.mark.parametrize("name", ["avoid_poles.py", "plain_ryu_app.py"])
 def test_the_released_apps_carry_a_ping(tmp_path, name):
@@ -113,6 +114,7 @@ def test_the_released_apps_carry_a_ping(tmp_path, name):
     assert (run.summary["ping"]["sent"], run.summary["ping"]["lost"]) == (10, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.emulator
 @pytest.mark.parametrize(
     ("name", "said"),

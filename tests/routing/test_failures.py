@@ -23,6 +23,7 @@ def border(planes, slots):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 def test_delivery_with_5_percent_failed_and_a_whole_border_cut(tmp_path, app):
     failures = [{"share_of_satellites": 0.05}, *border([11], range(8)), *border([17], range(8, 16))]

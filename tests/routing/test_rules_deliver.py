@@ -113,6 +113,7 @@ def assert_first_packets_arrive(app, shape, start_s, ends):
         assert app not in ("idlb", "sspf") or set(packet.waits) <= {GROUND}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive", "spf"])
 @settings(max_examples=25)
 @given(

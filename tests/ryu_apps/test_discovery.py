@@ -31,6 +31,7 @@ class Watcher(app_manager.RyuApp):
 """
 
 
+@pytest.mark.slow
 def test_the_example_carries_pings_through_handovers_and_a_polar_shutdown(tmp_path, runtime_flags):
     settings = polar_route(10, pings=[{"interval_s": 0.05}])
     options = OPTIONS | {"ryu": runtime_flags[1] if runtime_flags else None}

@@ -20,12 +20,14 @@ def test_the_topology_api_finds_every_switch_and_link(tmp_path, runtime_flags):
     assert "--observe-links" not in ended.said
 
 
+@pytest.mark.slow
 def test_an_app_may_switch_discovery_on_by_itself(tmp_path, runtime_flags):
     ended = emulate_case(tmp_path, "--app=links_observed.py", *BRIEFLY, *runtime_flags)
     assert re.findall(r"links (\d+),", ended.log)[-1] == "60"
     assert "--observe-links" not in ended.said
 
 
+@pytest.mark.slow
 def test_the_topology_service_loads_once_and_its_user_gets_hints(tmp_path):
     clusters = "--set=clusters.planes=1"
     ended = emulate_case(tmp_path, "--app=switches_context.py", clusters, *BRIEFLY)

@@ -57,6 +57,7 @@ def test_speed_and_state_are_true_in_every_version(tmp_path, version):
     assert re.findall("STATUS (.*)", log) == list(map(str, changes))
 
 
+@pytest.mark.slow
 def test_a_cost_can_be_worked_out_from_a_ports_speed(tmp_path):
     ended = emulate_case(tmp_path, "--app=cost_from_speed.py", "--duration=0.5")
     assert ended.returncode == 0, ended.stderr

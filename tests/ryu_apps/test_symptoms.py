@@ -29,6 +29,7 @@ def test_a_deaf_controller_is_an_error(tmp_path):
     assert "no OpenFlow handshake" in ended.stderr
 
 
+@pytest.mark.slow
 def test_a_controllers_end_is_reported_with_its_time(tmp_path):
     with controller("dying_controller.py", 16656):
         ended = emulate_case(tmp_path, "--controller=127.0.0.1:16656", "--duration=4")
@@ -44,6 +45,7 @@ def test_unanswered_arp_is_named(tmp_path):
     assert summary_in(tmp_path / "run")["broadcast_storm"] is None
 
 
+@pytest.mark.slow
 def test_a_broadcast_storm_is_named(tmp_path):
     ended = emulate_case(tmp_path, "--app=flood.py", "--duration=3")
     assert "a broadcast storm" in ended.stderr

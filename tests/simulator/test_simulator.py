@@ -99,6 +99,7 @@ def test_loops_are_noticed_and_end_at_the_hop_limit(tmp_path):
     assert measured.details["loops"] == 10
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.sampled_from(list(BUILT_IN)),
@@ -181,6 +182,7 @@ def test_replacing_a_rule_does_not_restart_its_idle_timer(tmp_path):
     assert expired_s == [pytest.approx(-0.5 + 3, abs=0.6)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "preset", ["demo", "p1440", "scn288", "iridium", "oneweb", "starlink", "kuiper"]
 )
@@ -196,6 +198,7 @@ def test_no_preset_drops_packets_when_lightly_loaded(preset):
     assert sum(measured.drops.values()) <= 1e-4 * measured.packets_sent
 
 
+@pytest.mark.slow
 def test_elb_diverts_traffic_from_busy_satellites():
     elb, spf = (
         simulated(scenario("scn288", stop_s=90, traffic={"sessions": 20_000}), BUILT_IN[a])

@@ -284,6 +284,7 @@ def test_the_verdict_sees_a_socket_overflow(tmp_path):
     assert summary["fidelity"]["verdict"] == "fell behind"
 
 
+@pytest.mark.slow
 def test_a_slowdown_alone_keeps_the_clock_steady_and_repeat_keeps_the_clock(tmp_path):
     route = still_route(0.5, pings=[{}])
     first = miniorbit.emulate(route, "spf", out=tmp_path / "first", slowdown=2).summary

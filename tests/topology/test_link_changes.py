@@ -43,6 +43,7 @@ def test_config_changes_one_direction_in_place(tmp_path):
     assert changes[::3] == [("isl", "100.0", ""), ("up", "100.0", ""), ("isl", "", "0.5")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("subject", "cause"),
     [

@@ -141,6 +141,7 @@ def test_hosts_use_the_scenarios_congestion_control(tmp_path):
     assert re.search(rf"tcp_wmem = .*\s{tcp['buffer_bytes']}", said)
 
 
+@pytest.mark.slow
 def test_the_clock_goes_on_if_a_pause_puts_an_update_just_after_a_sample(net):
     """The links' loads are sampled each second, and an update begins before it is due."""
     orbits = net._emulation.orbits

@@ -9,6 +9,7 @@ import miniorbit
 pytestmark = pytest.mark.emulator
 
 
+@pytest.mark.slow
 def test_real_iridium_elements_carry_iperf3(tmp_path, public_data):
     settings = scenario(
         "demo",

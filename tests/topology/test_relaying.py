@@ -24,6 +24,7 @@ def test_a_ping_changes_shell_at_a_gateway(tmp_path, app):
     assert_follows_geometry(run, "north", "lima")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", ROOT / "examples/shortest_path.py"], ids=["policy", "ryu"])
 def test_a_dish_reaches_its_pop_through_a_bent_pipe(tmp_path, app):
     options = {} if app == "idlb" else {"observe_links": True, "one_controller": True}

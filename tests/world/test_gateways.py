@@ -19,6 +19,7 @@ def drops(run):
     return {cause: count for cause, count in run.summary["drops"].items() if count}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "app", ["idlb", "idlb-reactive", "spf", "sspf", "minhop", "elb", "central"]
 )

@@ -95,6 +95,7 @@ def test_a_killed_controllers_switches_forward_on_and_its_successor_routes(tmp_p
     assert 1 <= float(takeover["recover_s"]) < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["idlb", "idlb-reactive"])
 def test_controllers_that_fail_on_schedule_are_succeeded(tmp_path, app):
     """A session runs while there is no controller. The model loses it, not the machine."""
@@ -114,6 +115,7 @@ def test_controllers_that_fail_on_schedule_are_succeeded(tmp_path, app):
     assert None not in run.tables["failures"]["recover_s"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "word"), [("ovs-vswitchd", "ovs-vswitchd"), ("link-engine", "link_engine")]
 )

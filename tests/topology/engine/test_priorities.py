@@ -7,6 +7,7 @@ from bench import SLACK_MS, emulate_together, one_link, packets_waited, still_ro
 pytestmark = pytest.mark.emulator
 
 
+@pytest.mark.slow
 def test_the_first_class_keeps_its_delay_budget_only_with_priority_queues(tmp_path):
     def overloaded(priority_queues):
         return one_link(

@@ -30,6 +30,7 @@ def test_each_file_uses_only_those_that_the_header_lists_before_it():
             assert not used & symbols(objects()[later], "--defined-only"), (stem, later)
 
 
+@pytest.mark.slow
 @pytest.mark.emulator
 @pytest.mark.parametrize("trunk", ["auto", "afxdp"])
 def test_a_run_with_every_kind_of_traffic_trips_no_sanitizer(tmp_path, monkeypatch, trunk):

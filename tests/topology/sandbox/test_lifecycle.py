@@ -54,6 +54,7 @@ def programs_in(cgroup):
     return names
 
 
+@pytest.mark.slow
 def test_two_runs_go_at_once_and_leave_nothing(tmp_path):
     interfaces = socket.if_nameindex()
     with background_run(tmp_path / "a", pinging(600)) as first:
