@@ -141,13 +141,15 @@ class Paper:
         save_chart(self._out / "loads/report.html", "drop_rate")
 
     def additions(self) -> None:
-        heavy, rows = SHORT | {"traffic.sessions": 40_000}, []
+        heavy = SHORT | {"traffic.sessions": 40_000}
+        rows = [(["none"], self._groups("none", heavy, "idlb-plain")[0].runs)]
         for addition in ADDITIONS:
             only = {f"routing.{key}": key == addition for key in ADDITIONS}
             rows.append(([f"`{addition}`"], self._groups(addition, heavy | only, "idlb")[0].runs))
+        rows.append((["all"], self._groups("all", heavy, "idlb")[0].runs))
         blind = Path(__file__).with_name("idlb_without_reports.py")
         rows.append((["all, but no load reports"], self._groups("blind", heavy, blind)[0].runs))
-        print_table(["Additions"], rows, DROPS | LATENCY | SIGNALLING)
+        print_table(["Additions"], rows, DROPS | LATENCY)
 
     def intervals(self) -> None:
         rows = []
