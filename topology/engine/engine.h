@@ -226,6 +226,7 @@ void tally_arrival(const struct frame *frame, int terminal);
 
 /* records.c: statistics and paths of delivered frames */
 void record_leg(struct frame *frame, int gateway);
+bool is_measured_tcp(const struct frame *frame);
 void record_delivery(const struct frame *frame, int terminal, int64_t at_ns);
 
 /* ledger.c: each link's recent transmissions. `entry_ns` is when a frame enters link `id`, and must

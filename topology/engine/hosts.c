@@ -84,6 +84,8 @@ bool host_receive(int terminal)
         struct frame *frames = is_whole ? cut_into_frames(&headers[i], packets[i], length) : NULL;
         shared.header->too_long += !frames;
         last_sent_ns = now_ns;
+        if (frames && is_measured_tcp(frames))
+            note_tcp(now_ns);
         schedule_frames(frames, terminal, sent_ns);
     }
     if (count == RX_BATCH) { /* only a socket with a backlog can have overflowed */

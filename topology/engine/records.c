@@ -65,12 +65,20 @@ static void log_path_change(const struct frame *frame, int destination)
     log_last_leg(trailer);
 }
 
+/* Whether a host's frame is TCP, other than on the control connection of a UDP test. */
+bool is_measured_tcp(const struct frame *frame)
+{
+    if (frame->data[12] != 0x08 || frame->data[13] != 0x00)
+        return false;
+    uint64_t connection = connection_of(frame);
+    const int64_t *is_control = shared.header->is_control_port;
+    return connection >> 32 == IPPROTO_TCP && !is_control[ntohs(connection)] && !is_control[ntohs(connection >> 16)];
+}
+
 /* The kernel's TCP keeps the machine's time, so it takes a wait of the clock for a longer path. */
 static void record_tcp_wait(const struct frame *frame, int64_t at_ns)
 {
-    uint64_t connection = connection_of(frame);
-    const int64_t *is_control = shared.header->is_control_port;
-    if (connection >> 32 != IPPROTO_TCP || is_control[ntohs(connection)] || is_control[ntohs(connection >> 16)])
+    if (!is_measured_tcp(frame))
         return;
     note_tcp(at_ns);
     int64_t bin = waited_since_ns(frame->trailer.born_ns) / LATENESS_BIN_NS;
