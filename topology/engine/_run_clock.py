@@ -32,6 +32,9 @@ CONGESTED_PATIENCE_S = 0.003
 TCP_MARGIN_S = 0.035
 """Added to every patience while the kernel's TCP is sending. A short hitch makes only the packets
 at the switches late, but a wait would delay every TCP packet that is under way."""
+CONTROLLERS_TCP_MARGIN_S = 0.065
+"""The controllers and the control proxy get this much more. All controllers compute at the same
+instants, and their messages' way to the switches hides a part of their lateness: see _causes.py."""
 STUCK_S, COMPUTING_S = 15, 60
 """A part hangs if it holds the run up for this long: while it is stopped, or while it computes."""
 STORM_PATIENCE_S = 1
@@ -76,6 +79,7 @@ class RunClock:
         page.urgent_patience_ns = page.control_patience_ns = self._ns(PATIENCE_S)
         page.congested_patience_ns = page.urgent_patience_ns
         page.tcp_margin_ns = self._ns(TCP_MARGIN_S) * waits
+        page.controllers_tcp_margin_ns = self._ns(CONTROLLERS_TCP_MARGIN_S) * waits
         names = {
             ENGINE: "the shaper (link-engine)",
             ORBITS: "the thread that moves the orbits",

@@ -19,6 +19,7 @@ struct part {
     int64_t done_ns; /* the part has done all its work up to this time of the clock */
     int64_t reported_ns; /* the same, as a thread that has not slept since says it of itself */
     int64_t is_program; /* it sends or receives the scenario's traffic, and is always urgent */
+    int64_t is_controller; /* a controller, the control proxy, or the routers' agent */
     int64_t is_urgent; /* the clock has less patience with it than with the control plane */
     int64_t is_stuck; /* the thread was last seen neither asleep nor running, but stopped */
     int64_t router; /* for a routing daemon's thread, its satellite plus 1; otherwise 0 */
@@ -46,7 +47,7 @@ struct clock_page {
      * TCP is sending, since every wait disturbs it. */
     int64_t frame_patience_ns, urgent_patience_ns, control_patience_ns;
     int64_t congested_patience_ns; /* for all threads, while a link between satellites overflows */
-    int64_t tcp_margin_ns;
+    int64_t tcp_margin_ns, controllers_tcp_margin_ns; /* a controller gets both */
     /* The switches bring their counters up to date at `refresh_ns`, and every period after it. */
     int64_t refresh_ns, refresh_period_ns;
     int64_t heartbeat_ns; /* when the shaper last moved the limit, by the machine's clock */

@@ -195,7 +195,7 @@ enum event_queue next_model_queue(void);
 struct frame *event_take(enum event_queue queue);
 
 /* watch.c: which of the run's threads have work */
-int slowest_thread(int64_t now_ns, bool clock_stands);
+int slowest_thread(int64_t now_ns, bool clock_stands, bool tcp_is_sending);
 int64_t allowed_by(int part);
 
 /* timekeeper.c: the run's clock. `struct progress` says how far the work has got. */
@@ -210,6 +210,7 @@ struct progress {
 };
 void timekeeper_start(void);
 void keep_time(struct progress progress);
+bool tcp_is_sending(int64_t now_ns);
 bool clock_is_standing(void);
 void note_tcp(int64_t now_ns);
 int64_t waited_since_ns(int64_t then_ns);

@@ -130,8 +130,9 @@ int link_engine_main(int tables_file)
         bool more = receive_all();
         int64_t now_ns = run_clock_ns();
         /* Before any frame wakes a forwarding thread, the machine is most often quiet. */
-        struct progress progress = {
-            .slowest_thread = LOAD(run_clock->may_wait) ? slowest_thread(now_ns, clock_is_standing()) : NOBODY};
+        struct progress progress = {.slowest_thread = NOBODY};
+        if (LOAD(run_clock->may_wait))
+            progress.slowest_thread = slowest_thread(now_ns, clock_is_standing(), tcp_is_sending(now_ns));
         announce_hosts(now_ns);
         run_due_events(now_ns);
         progress.next_event_ns = event_next_ns(next_model_queue());

@@ -80,7 +80,7 @@ static inline struct part *watch_this_thread(struct clock_page *page, const char
         memmove(memset(part->name, 0, sizeof part->name), name, strnlen(name, sizeof part->name - 1));
         part->done_ns = part->reported_ns = now_ns;
         part->is_urgent = part->is_program = is_program;
-        part->is_stuck = part->waited_ns = part->router = 0;
+        part->is_controller = part->is_stuck = part->waited_ns = part->router = 0;
         STORE(part->thread, thread);
         for (int64_t used; (used = LOAD(page->parts_used)) <= number;)
             __sync_bool_compare_and_swap(&page->parts_used, used, number + 1);

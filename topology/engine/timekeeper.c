@@ -24,6 +24,11 @@ void note_tcp(int64_t now_ns)
     last_tcp_ns = now_ns;
 }
 
+bool tcp_is_sending(int64_t now_ns)
+{
+    return now_ns - last_tcp_ns < TCP_PAUSE_NS;
+}
+
 /* Whether the clock had reached its limit, and the limit could not move, at the last keep_time(). */
 bool clock_is_standing(void)
 {
@@ -99,7 +104,7 @@ void keep_time(struct progress progress)
     }
     page->heartbeat_ns = machine_ns;
 
-    int64_t margin_ns = now_ns - last_tcp_ns < TCP_PAUSE_NS ? page->tcp_margin_ns : 0;
+    int64_t margin_ns = tcp_is_sending(now_ns) ? page->tcp_margin_ns : 0;
     int64_t frame_ns = page->frame_patience_ns + margin_ns + 2 * progress.extra_nap_ns;
     /* A limit never goes back, so it must not pass the time at which a new frame could be urgent. */
     int64_t lease_ns = shared.header->has_onboard_hosts && may_wait && !margin_ns ? 0 : LEASE_NS;

@@ -23,7 +23,7 @@ static struct watched {
     int64_t stirs; /* its router's count when the thread was last seen asleep */
     int file;
 } watched[MAX_PARTS];
-static bool is_congested, has_detour;
+static bool is_congested, has_detour, has_tcp;
 
 /* Whether the shaper is the only thread on the machine that wants a processor. One question then
  * answers for all threads, except for stopped ones. */
@@ -86,7 +86,9 @@ static void note_detours(int64_t now_ns)
 /* How far a watched thread lets the clock run. */
 int64_t allowed_by(int number)
 {
-    return run_clock->parts[number].done_ns + patience_with(&run_clock->parts[number]);
+    const struct part *part = &run_clock->parts[number];
+    int64_t margin_ns = has_tcp && part->is_controller ? run_clock->controllers_tcp_margin_ns : 0;
+    return part->done_ns + patience_with(part) + margin_ns;
 }
 
 static void look_at(int number, int64_t thread, int64_t now_ns)
@@ -117,11 +119,12 @@ static bool router_rests(int number)
 /* Brings the `done_ns` of the watched threads up to date, and returns the one that holds the clock
  * back most, or NOBODY. Looking takes microseconds, so the threads take turns, and a thread is left
  * alone until half of the clock's patience with it has passed. */
-int slowest_thread(int64_t now_ns, bool clock_stands)
+int slowest_thread(int64_t now_ns, bool clock_stands, bool tcp_is_sending)
 {
     static int turn;
     int count = LOAD(run_clock->parts_used) - FIRST_THREAD_PART, slowest = NOBODY;
     int holder = run_clock->holder;
+    has_tcp = tcp_is_sending;
     note_congestion(now_ns);
     note_detours(now_ns);
     if (clock_stands && holder >= FIRST_THREAD_PART && run_clock->parts[holder].thread > NO_THREAD) {

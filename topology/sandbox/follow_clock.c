@@ -74,8 +74,10 @@ void miniorbit_watch_thread(const char *name)
 {
     has_asked_to_be_watched = true;
     own_part = watch_this_thread(page, name, part_name != NULL, read_run_clock(page, LIBC(clock_gettime)));
-    if (own_part)
+    if (own_part) {
         own_part->router = router;
+        own_part->is_controller = !part_name && !router;
+    }
 }
 
 static int64_t now_ns(void)
