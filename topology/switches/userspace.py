@@ -34,6 +34,7 @@ DATAPATH_TAP = "ip tuntap add ovs-netdev mode tap user 0; ip link set ovs-netdev
 SLEEP_LONGER = "{ echo 10000000 >/proc/self/timerslack_ns || true; } 2>/dev/null"
 """Until `_tune`, so that the forwarding threads leave the processor to daemons that still start."""
 USUAL_SLACK_NS = 50_000
+_LONE_DAEMONS_NICENESS = -5
 
 
 class UserspaceBackend(Backend):
@@ -99,7 +100,7 @@ class UserspaceBackend(Backend):
                 )
         super().switches_started(instances)
         for instance in instances:
-            _tune(self.sandbox.pid_of(instance.daemon), self._half_nap_ns)
+            _tune(self.sandbox.pid_of(instance.daemon), self._half_nap_ns, len(instances) == 1)
 
     def _start_late(self, instance: Instance, satellite: int) -> None:
         fabric = self.fabrics[instance.number]
@@ -167,16 +168,19 @@ def _no_local_ports(bridges: list[Bridge]) -> str:
     return f"printf '{commands}' | ip -batch -"
 
 
-def _tune(pid: int, slack_ns: int) -> None:
-    """Lets a daemon run on any core, and sets its forwarding threads' priority and timer slack.
+def _tune(pid: int, slack_ns: int, is_alone: bool) -> None:
+    """Lets a daemon run on any core, and sets its threads' priority and timer slack.
 
     Every packet waits for a forwarding thread, so that thread goes first. Real-time priority would
-    not do, because the thread spins on locks that the other threads hold.
+    not do, because the thread spins on locks that the other threads hold. A daemon that `is_alone`
+    serves all the controllers, which have work at the same instants, so it goes ahead of them.
     """
     for thread in Path(f"/proc/{pid}/task").iterdir():
         with contextlib.suppress(OSError):
             os.sched_setaffinity(int(thread.name), os.sched_getaffinity(0))
             if forwards := (thread / "comm").read_text().startswith("pmd"):
                 raise_priority(int(thread.name), HIGHEST_PRIORITY)
+            elif is_alone:
+                raise_priority(int(thread.name), _LONE_DAEMONS_NICENESS)
             own_ns = slack_ns if forwards else USUAL_SLACK_NS
             Path(f"/proc/{thread.name}/timerslack_ns").write_text(str(own_ns))
