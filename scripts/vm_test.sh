@@ -13,7 +13,9 @@ slowdown=5
 case ${1:-} in
 # CI runs other tests beside the short one. An update of all links can then take 0.4 s, and one is due every 50 ms.
 --short) slowdown=10 && set -- tests/topology/switches/test_kernel.py ;;
+# The comparison of queues needs a slowdown of 15: see docs/queues.md.
 "") set -- tests/topology/{switches,engine/test_priorities.py} tests/topology/test_{link_changes,mininet_calls}.py \
+    --deselect=tests/topology/switches/test_linux_queues.py::test_tcp_fares_alike_under_linuxs_qdisc_and_under_the_shapers \
     tests/ryu_apps/test_{discovery,pipeline,ports}.py --deselect=tests/ryu_apps/test_discovery.py::test_the_example_carries_pings_through_handovers_and_a_polar_shutdown[ryu] ;;
 esac
 scripts/setup.sh --vm

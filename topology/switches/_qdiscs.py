@@ -12,6 +12,10 @@ from miniorbit.world._queues import CODEL, DROPTAIL, FQ_CODEL, NAMES, Discipline
 
 FASTEST_RED_BPS = 32 * 10**9  # tc keeps RED's rate in 32 bits, as bytes per second
 HIGHEST_PROBABILITY = 0.999999  # tc keeps it as a share of 2**32, in 32 bits
+ABOVE_RED = "ets strict 1"
+"""A qdisc that only passes packets on. Linux's RED ages its average only after it has been asked
+for a packet in vain. tbf never asks an empty queue, but ets does. Without it, an average above the
+upper threshold would stay there, and RED would drop all that an idle link is offered."""
 
 
 def options(queue: Discipline, limit_bytes: int, packet_bytes: int, slowdown: float) -> str:

@@ -256,10 +256,13 @@ class KernelBackend(Backend):
             verb, now = "replace", now._replace(handle=0x20 if now.handle == 0x10 else 0x10)
             options += _qdiscs.first_options(queue, bps)
         self._managed[link] = now
-        return [
-            f"qdisc {verb} dev {_queue(*link)} parent {parent} handle {handle:x}: {options}"
-            for handle, parent in enumerate(parents, now.handle)
-        ]
+        commands, start = [], f"qdisc {verb} dev {_queue(*link)}"
+        for handle, parent in enumerate(parents, now.handle):
+            if queue.kind == RED:
+                commands.append(f"{start} parent {parent} handle {handle:x}: {_qdiscs.ABOVE_RED}")
+                parent, handle = f"{handle:x}:1", handle + len(parents)
+            commands.append(f"{start} parent {parent} handle {handle:x}: {options}")
+        return commands
 
     def _shaping(self, satellite: int, port: int) -> list[str]:
         wire, queue = port_name(satellite, port), _queue(satellite, port)
