@@ -1,6 +1,6 @@
 """Linux's own qdiscs, on the kernel back end, against the shaper's queues.
 
-scripts/vm_test.sh -s tests/topology/switches/test_linux_queues.py
+MINIORBIT_VM_SLOWDOWN=15 scripts/vm_test.sh -s tests/topology/switches/test_linux_queues.py
 """
 
 import pytest
@@ -40,7 +40,12 @@ def test_a_link_goes_through_every_discipline_and_the_books_balance(tmp_path, ha
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
+    """RED gets Reno. A slowdown does not stretch CUBIC's clock, so CUBIC's window would grow 15
+    times too fast for RED's slow average, and both back ends would swing at random."""
     settings = tcp_through_bottlenecks(SECONDS, COMPARED)
+    flows = [flow.model_dump(exclude_none=True) for flow in settings.traffic.flows]
+    flows[COMPARED.index("red-ecn")]["congestion_control"] = "reno"
+    settings = miniorbit.load_scenario(settings, {"traffic.flows": flows})
     options = {"slowdown": SLOWDOWN, "clock": "steady"}
     return {
         backend: miniorbit.emulate(
