@@ -50,6 +50,12 @@ def test_each_priority_gets_a_qdisc_and_keeps_it_while_nothing_changes():
     assert buffers(made, "change") == [f"qdisc change {TBF}"]
 
 
+def test_red_lies_below_a_qdisc_that_asks_it_for_packets_while_it_is_empty():
+    ets, red = buffers(backend(queue="red"))[1:]
+    assert ets == "qdisc replace parent 1:1 handle 10: ets strict 1"
+    assert red.startswith("qdisc replace parent 10:1 handle 11: red limit")
+
+
 def said_by_tc(options):
     """tc has checked all options by the time a kernel without this qdisc refuses it."""
     if os.geteuid() or not shutil.which("tc"):
@@ -78,4 +84,4 @@ def test_reds_burst_is_the_least_that_gives_the_weight(min_packets):
     ],
 )
 def test_tc_accepts_the_options(links):
-    assert said_by_tc(buffers(backend(**links))[1].partition("10: ")[2]) == ""
+    assert said_by_tc(buffers(backend(**links))[-1].partition(": ")[2]) == ""
