@@ -92,7 +92,7 @@ class LearnedPolicy(SourceRouting):
         self._running: dict[Match, Flow] = {}
         self._shown: list[Match] = []  # the flows in the last observation
         self._chosen: dict[Match, list[int]] = {}  # the paths that an action is moving flows to
-        self._moved_on: set[Match] = set()  # ingresses that their sources have left
+        self._left: set[tuple[int, int]] = set()  # each terminal with a satellite that it has left
         self._measured: set[Match] = set()
         # These two outlast handovers, so they are by source and destination.
         self._choices: dict[tuple[int, int], int] = {}
@@ -144,7 +144,7 @@ class LearnedPolicy(SourceRouting):
         for entry, bps in event.rates_bps.items():
             ends = entry.source, entry.destination
             # After a handover, the new ingress's first rate covers a time with no packets yet.
-            if entry not in self._moved_on and (entry in self._measured or ends not in self._rates):
+            if self._is_ingress(entry) and (entry in self._measured or ends not in self._rates):
                 self._rates[ends] = bps / self.knowledge.rates.isl_bps
         self._measured.update(event.rates_bps)
         return ()
@@ -154,16 +154,24 @@ class LearnedPolicy(SourceRouting):
         return ()
 
     def on_handover(self, event: events.Handover, now: float) -> Actions:
-        for entry in [entry for entry in self._routes if entry.source == event.terminal]:
-            if entry.satellite == event.new:
-                self._moved_on.discard(entry)
-            elif entry.satellite == event.old and event.new is not None:
-                self._moved_on.add(entry)
-                ends = entry.source, entry.destination
-                if ends in self._rates and not self.owns(event.new):
+        if event.new is not None:
+            if event.old is not None:
+                self._left.add((event.terminal, event.old))
+            self._left.discard((event.terminal, event.new))
+        if event.new is not None and not self.owns(event.new):
+            left = event.terminal, event.old
+            for entry in [e for e in self._routes if (e.source, e.satellite) == left]:
+                if (ends := (entry.source, entry.destination)) in self._rates:
                     moving = MovingFlow(*ends, self._choices.get(ends, 0), self._rates[ends])
                     yield Send([self.knowledge.cluster_of[event.new]], moving)
         yield from super().on_handover(event, now)
+
+    def _is_ingress(self, entry: Match) -> bool:
+        """Whether the flow's source is still under this satellite.
+
+        A flow that begins during a handover gets a route from the old satellite too.
+        """
+        return (entry.source, entry.satellite) not in self._left
 
     def on_message(self, event: events.Message, now: float) -> Actions:
         if type(moving := event.content) is not MovingFlow:
@@ -196,9 +204,10 @@ class LearnedPolicy(SourceRouting):
 
     def _observe(self, now: float) -> Observation:
         """What this controller knows now. The next action refers to these flows and paths."""
-        self._moved_on.intersection_update(self._routes)
         self._measured.intersection_update(self._routes)
-        entries = sorted(self._routes.keys() - self._moved_on, key=lambda entry: entry[2:] + entry)
+        entries = sorted(
+            filter(self._is_ingress, self._routes), key=lambda entry: entry[2:] + entry
+        )
         running = self._running = {entry: self._update(entry) for entry in entries}
         if len(entries) > self.max_flows:
             entries.sort(key=lambda entry: -running[entry].rate)

@@ -243,3 +243,16 @@ def test_a_trained_policy_needs_neither_library():
     """
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert ended.stderr.endswith("pip install 'miniorbit[learning]'\n")
+
+
+def test_a_flow_that_begins_during_a_handover_is_seen_once_and_at_its_rate(tmp_path):
+    """Under this seed Paris has a new satellite from 0.5 s on, and sends through it from 1 s."""
+    file = tmp_path / "sessions.csv"
+    file.write_text("source,destination,start_s,duration_s,rate_mbps\nparis,seoul,0.9,9,4\n")
+    traffic = {"traffic.flows": [], "traffic.pings": [], "traffic.sessions_file": str(file)}
+    env = RoutingEnv(demo(duration_s=3.5, **traffic), max_flows=4)
+    env.reset(seed=3)
+    seen = [env.step(np.zeros(4, int))[0]["flows"] for _ in range(6)]
+    present, rate = map(learning.FLOW_COLUMNS.index, ("present", "rate"))
+    assert [flows[:, present].sum() for flows in seen[1:]] == [1] * 5
+    assert seen[-1][0, rate] == pytest.approx(0.4, rel=0.05)
