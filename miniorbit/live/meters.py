@@ -86,7 +86,7 @@ class Meters:
             "rtt": rtt,
             "throughput": throughput,
             "drops": [
-                series(c.replace("_", " ").replace("isl", "ISL"), times_s, y)
+                series(c.replace("_", " ").replace("isl", "ISL").replace("aqm", "AQM"), times_s, y)
                 for c, y in drops.items()
             ],
             "queues": queues,

@@ -123,7 +123,9 @@ def _holding(histograms: list[Floats], share: float) -> tuple[float, float]:
 def _causes(study: Study) -> Chart:
     drops = {app: run.summary["drops"] for app, run in study.shown.items()}
     causes = [cause for cause in CAUSES if any(counts.get(cause) for counts in drops.values())]
-    labels = [cause.replace("_", " ").replace("isl", "ISL") for cause in causes]
+    labels = [
+        cause.replace("_", " ").replace("isl", "ISL").replace("aqm", "AQM") for cause in causes
+    ]
     data = [
         _bars(study, app, labels, [counts.get(cause, 0) for cause in causes])
         | {"texttemplate": "%{y:,}", "textposition": "outside", "cliponaxis": False}
