@@ -26,8 +26,8 @@ setup(
         ),
         Extension(
             "miniorbit.topology.sandbox._follow_clock",
-            sources=["topology/sandbox/follow_clock.c"],
-            depends=HEADERS,
+            sources=sorted(map(str, Path("topology/sandbox").glob("follow_*.c"))),
+            depends=[*HEADERS, "topology/sandbox/follow_clock.h"],
             extra_compile_args=["-O2", "-std=gnu11", "-Wall", "-Wextra"],
             libraries=["dl", "pthread"],
             optional=True,  # without it the clock cannot wait, and `miniorbit doctor` says so
