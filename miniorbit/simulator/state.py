@@ -20,6 +20,7 @@ NONE = -1
 _ADD_HEADER = -2  # as a rule's port: write the rule's path into the packet, and follow that
 PRIORITIES = 3
 HUGE_PAGE_BYTES = 1 << 21
+_CACHE_LINE_BYTES = 64
 PATH_WORDS = 8  # two bits a hop: enough for the largest hop limit
 
 # The kinds of event. The kinds up to HELD are packets; a HELD packet waits for its controller.
@@ -96,13 +97,15 @@ def _in_cache_lines(fields: list[Any]) -> np.dtype[np.void]:
 
 
 def aligned_zeros(count: int, record: np.dtype[Any]) -> Records:
-    """Makes a zeroed array that starts on a huge page.
+    """Makes a zeroed array that starts on a huge page, or on a cache line if the array is small.
 
-    The alignment matters because the loop spends most of its time waiting for memory.
+    The alignment matters because the loop spends most of its time waiting for memory. But clearing
+    a huge page for each small array would slow a learner's many short runs.
     """
     size = count * record.itemsize
-    memory = np.zeros(size + 2 * HUGE_PAGE_BYTES, np.uint8)  # numpy asks for huge pages from 4 MB
-    start = -memory.ctypes.data % HUGE_PAGE_BYTES
+    boundary = HUGE_PAGE_BYTES if size > HUGE_PAGE_BYTES // 8 else _CACHE_LINE_BYTES
+    memory = np.zeros(size + 2 * boundary, np.uint8)  # numpy asks for huge pages from 4 MB
+    start = -memory.ctypes.data % boundary
     return memory[start : start + size].view(record)
 
 
@@ -198,6 +201,7 @@ FLOW = _record("source destination connection")
 TERMINAL = _record(
     "sending_beam is_shaped is_antenna node address access_link", satellite=2, delay=2
 )
+"""A computer on board has `is_antenna` too, since neither uses its satellite's shared links."""
 OWN_LINK = LINK
 """On a terminal's own link, a `delay` of NONE stands for the beam's."""
 STREAM = _record(
