@@ -114,6 +114,7 @@ MOVES = {
     "space.shells:OFF_STATION_KM": "space.planes:OFF_STATION_KM",
     "space.shells:SMALLEST_PLANE": "space.planes:SMALLEST_PLANE",
     "space.shells:SPARE_SPACING": "space.planes:SPARE_SPACING",
+    "sweeps.sweep:FINISHED": "sweeps._earlier:FINISHED",
     "topology.backend": "topology.switches.backend",
     "topology.capture": "topology.measure.capture",
     "topology.channel": "topology.control.channel",
