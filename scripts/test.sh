@@ -80,7 +80,8 @@ fi
 
 # The emulator's tests mostly wait, so groups of them run at once. These groups measure no delay.
 first=(tests/ryu_apps/test_{apps,ports,symptoms,stock_apps}.py)
-second=(tests/ryu_apps/test_{ryu_itself,loading,idlb_plain}.py tests/project/test_{manual,released}.py)
+second=(tests/ryu_apps/test_{ryu_itself,loading,idlb_plain}.py tests/project/test_{manual,released}.py
+    tests/topology/routers/test_routers_*.py)
 third=(tests/topology/{sandbox/test_lifecycle,test_other_worlds,test_prompt,test_mininet_calls}.py
     tests/project/test_examples.py tests/live)
 fourth=(tests/topology/test_{clock,choices}.py tests/sweeps tests/combined)
@@ -91,7 +92,7 @@ start "${emulator[@]}" -q "${fourth[@]}"
 finish
 
 # The rest measure delays, so only two run at once. The last overloads the machine on purpose.
-timed=(tests/topology/switches tests/topology/test_{agreement,relaying}.py)
+timed=(tests/topology/{engine,switches} tests/topology/test_{agreement,link_changes,relaying}.py)
 alone=(tests/topology/test_capacity.py)
 elsewhere=("${first[@]}" "${second[@]}" "${third[@]}" "${fourth[@]}" "${timed[@]}" "${alone[@]}")
 running+=("$computing_job")
