@@ -130,6 +130,8 @@ ways = {
     "nanosleep": lambda: subprocess.run(["sleep", "0.6"]),
 }
 threads = [threading.Thread(target=timed, args=way) for way in ways.items()]
+print("ready", flush=True)
+input()
 for thread in threads: thread.start()
 print("waiting", flush=True)
 timed("alarm", alarm)
@@ -165,8 +167,10 @@ def test_programs_on_hosts_and_an_apps_timers_follow_the_clock(tmp_path, runtime
         usual_ms = min(
             map(float, re.findall(r"time=(\S+)", paris.cmd("ping -c6 -i0.2", net["tokyo"].IP())))
         )
-        waiter = paris.popen([sys.executable, "-c", WAITS], text=True)
+        waiter = paris.popen([sys.executable, "-c", WAITS], stdin=subprocess.PIPE, text=True)
+        waiter.stdout.readline()  # on a busy machine, Python takes longer to start than ping to end
         pinger = paris.popen(["ping", "-c8", "-i0.1", "-W1", net["tokyo"].IP()], text=True)
+        print(file=waiter.stdin, flush=True)
         waiter.stdout.readline()
         began_s = net.now()
         with stopped(switches):
