@@ -19,10 +19,9 @@ def shown_path(page):
 
 @pytest.mark.emulator
 def test_a_cut_from_the_page_changes_the_path_of_a_real_ping(tmp_path):
-    with (
-        watched(tmp_path, "emulate", still_route(1), "--cli", *FLAGS) as run,
-        browser_page() as page,
-    ):
+    # The clock does not wait for a browser. At this speed the first handover comes after 90 s.
+    route = miniorbit.load_scenario(still_route(1), {"motion.orbit_speed": 2})
+    with browser_page() as page, watched(tmp_path, "emulate", route, "--cli", *FLAGS) as run:
         page.set_default_timeout(PATIENCE_MS)
         page.goto(run.url)
         page.fill("#seconds", "600")
