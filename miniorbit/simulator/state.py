@@ -92,7 +92,8 @@ def _record(wide: str, narrow: str = "", **arrays: int) -> np.dtype[np.void]:
 def _in_cache_lines(fields: list[Any]) -> np.dtype[np.void]:
     """Pads a record to whole cache lines. The fields that every hop uses fill the first line."""
     return np.dtype(
-        [*fields, ("padding", np.uint8, (-np.dtype(fields).itemsize % 64,))], align=True
+        [*fields, ("padding", np.uint8, (-np.dtype(fields).itemsize % _CACHE_LINE_BYTES,))],
+        align=True,
     )
 
 

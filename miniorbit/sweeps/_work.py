@@ -9,9 +9,7 @@ from miniorbit.api._bound import add_bound
 from miniorbit.apps._policy_keys import is_for_others
 from miniorbit.measurements import CAUSES
 from miniorbit.results._records import figure_of, recorded_figures
-from miniorbit.results._sweep_tables import (
-    Row,
-)
+from miniorbit.results._sweep_tables import Row
 from miniorbit.results.comparison import _passed_verdict, lookup
 from miniorbit.results.reading import load_run
 from miniorbit.sweeps._baselines import beside_the_others
